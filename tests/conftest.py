@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    """The folder of public recordings; tests that ask for it are skipped without it."""
+    folder = os.environ.get("RP_TORCH_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs the public recordings: set RP_TORCH_DATA to their folder")
+    return Path(folder)
