@@ -1,0 +1,59 @@
+"""The look that all figures share. Nothing here touches pyplot or matplotlib's global settings."""
+
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+
+__all__ = ["MODEL_COLOURS", "PALETTE", "make_figure", "shades"]
+
+#: Okabe and Ito's eight colours, which colour-blind readers can tell apart.
+PALETTE = {
+    "blue": "#0072B2",
+    "vermilion": "#D55E00",
+    "green": "#009E73",
+    "orange": "#E69F00",
+    "purple": "#CC79A7",
+    "sky": "#56B4E9",
+    "yellow": "#F0E442",
+    "black": "#000000",
+}
+
+#: A model family has the same colour in every figure. There are more families than the palette
+#: has colours; the others are a grey and four from Paul Tol's colour-blind-safe "muted" scheme.
+MODEL_COLOURS = {
+    "data": PALETTE["black"],
+    "independent": "#888888",
+    "pairwise": PALETTE["orange"],
+    "kpairwise": PALETTE["vermilion"],
+    "synchrony": "#999933",
+    "high_order": PALETTE["green"],
+    "parity": PALETTE["purple"],
+    "rp": PALETTE["blue"],
+    "composite": PALETTE["sky"],
+    "adapted": "#332288",
+    "reshaped": "#882255",
+    "mixture": "#117733",
+}
+
+
+def make_figure(
+    rows: int = 1, columns: int = 1, *, panel_size: tuple[float, float] = (3.8, 3.0)
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its axes as one flat list, row by row.
+
+    `panel_size` is the width and height of one panel, in inches.
+    """
+    width, height = panel_size
+    figure = Figure(figsize=(columns * width, rows * height), dpi=110, layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=9)
+        axes.set_prop_cycle(color=list(PALETTE.values()))
+    return figure, panels
+
+
+def shades(n: int) -> list[str]:
+    """Return `n` colours from dark to light, for curves that differ in one ordered quantity."""
+    return [to_hex(colormaps["viridis"](0.85 * i / max(n - 1, 1))) for i in range(n)]
