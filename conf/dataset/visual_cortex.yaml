@@ -1,0 +1,3 @@
+# Macaque visual cortex, 50 neurons in 20 ms bins (Maoz et al., PNAS 2020).
+_target_: rp_torch.data.load_dataset
+name: visual_cortex

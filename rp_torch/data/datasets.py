@@ -1,0 +1,88 @@
+"""Public recordings by name."""
+
+import hashlib
+import logging
+import os
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from rp_torch.data.loading import load_raster
+from rp_torch.data.raster import Raster
+
+HOST = "https://raw.githubusercontent.com"
+_MAOZ = "orimaoz/rp_learning_rule/9b168c393b3c481af56e0d49f7c39bba286dbde9/data"
+
+
+class Dataset(NamedTuple):
+    location: str  # repository/commit/path
+    sha256: str
+    bin_size: float | None
+
+
+DATASETS = {
+    "visual_cortex": Dataset(
+        f"{_MAOZ}/visual_50.mat",
+        "4238a8e99b7851d049c589663dd0d8e1c03b9f6e780470de32ca81ffa003275a",
+        0.02,
+    ),
+    "prefrontal_cortex": Dataset(
+        f"{_MAOZ}/prefrontal_50.mat",
+        "1e8f122bdab4dd5a999e2e083ef8687bc46b534c6674cab64ca03d250d0aff0f",
+        0.02,
+    ),
+    "retina": Dataset(
+        "Harshahi/GangCellsVis/9cacb7292aae02f396e4440c83f0970398e4bb3b/bint_fishmovie32_100.mat",
+        "50fa85a05950b76033809c8468f70c91fcd0c76d04587a685c1b76085f7f4dae",
+        0.02,
+    ),
+    "hippocampus": Dataset(
+        "ChrisWLynn/Minimal_computation/43c18e3761c5f68914aeb059516d53ebe15af06d/"
+        "data_mouse_hippocampus.mat",
+        "909bc6dde01529b84c99d4959f93a2dbff1c6f3968aec6b8aa91707e4cbaa949",
+        None,
+    ),
+}
+
+
+def load_dataset(name: str) -> Raster:
+    """Read `"visual_cortex"`, `"prefrontal_cortex"`, `"retina"` or `"hippocampus"`.
+
+    The file is looked for in the folder `RP_TORCH_DATA`, then in the user's cache, and is
+    otherwise downloaded into the cache. Wherever it comes from, its checksum must match.
+    """
+    if name not in DATASETS:
+        raise ValueError(
+            f"There is no data set {name!r}. Choose from {', '.join(DATASETS)}, "
+            "or read a file of your own with load_raster."
+        )
+    dataset = DATASETS[name]
+    return load_raster(
+        _fetch(name, dataset), bin_size=dataset.bin_size or 0.02, matrix_bin_size=dataset.bin_size
+    )
+
+
+def _fetch(name: str, dataset: Dataset) -> Path:
+    filename, url = PurePosixPath(dataset.location).name, f"{HOST}/{dataset.location}"
+    folder = os.environ.get("RP_TORCH_DATA")
+    if folder and (path := Path(folder).expanduser() / filename).is_file():
+        if hashlib.sha256(path.read_bytes()).hexdigest() != dataset.sha256:
+            raise ValueError(
+                f"{path} is not the {name} data set: its checksum differs. Delete it to have it "
+                "downloaded, or read it as it is with load_raster."
+            )
+        return path
+
+    import pooch
+
+    cache = Path(pooch.os_cache("rp-torch"))
+    if not (cache / filename).exists():
+        logging.getLogger("rp_torch").info("Downloading the %s data set to %s", name, cache)
+    try:
+        return Path(pooch.retrieve(url, f"sha256:{dataset.sha256}", fname=filename, path=cache))
+    except (OSError, ValueError) as error:  # the errors of requests are OSErrors
+        damaged = not isinstance(error, OSError)
+        cause = "its checksum differs" if damaged else type(error).__name__
+        raise (ValueError if damaged else FileNotFoundError)(
+            f"The {name} data set could not be downloaded ({cause}). Fetch {url} by other means "
+            "and set RP_TORCH_DATA to the folder that holds it."
+        ) from error

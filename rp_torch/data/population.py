@@ -1,0 +1,36 @@
+"""A synthetic population with higher-order structure."""
+
+import numpy as np
+
+from rp_torch.data.raster import Raster
+
+BIN_SIZE = 0.02
+STATE_GAINS = np.array([0.15, 1.0, 2.6])  # quiet, awake, bursting
+STATE_PROBABILITIES = np.array([0.3, 0.58, 0.12])
+ASSEMBLY_SIZE = 6
+ASSEMBLY_PROBABILITY = 0.012  # of igniting in a bin, at gain 1
+ASSEMBLY_RELIABILITY = 0.8  # of each member firing when its assembly ignites
+
+
+def synthetic(n_neurons: int = 32, n_patterns: int = 60_000, seed: int | None = 0) -> Raster:
+    """Draw independent 20 ms patterns from a cortex-like population.
+
+    Each bin has a hidden gain g, shared by all neurons, and each of `n_neurons / 4` overlapping
+    assemblies ignites with a probability proportional to g. A neuron with log-normal rate r that
+    belongs to k ignited assemblies is silent with probability exp(−g r Δt) · (1 − reliability)^k.
+    Both causes tie many neurons together at once, which a pairwise model cannot express.
+
+    The population depends on `n_neurons` and `seed` only, not on `n_patterns`.
+    """
+    for name, value in (("n_neurons", n_neurons), ("n_patterns", n_patterns)):
+        if not isinstance(value, int | np.integer) or value < 1:
+            raise ValueError(f"Expected {name} to be a whole number from 1 up, got {value!r}.")
+    rng = np.random.default_rng(seed)
+    rates = rng.lognormal(np.log(2.2), 0.6, n_neurons)
+    n_assemblies = max(1, n_neurons // 4)
+    members = rng.permuted(np.tile(np.arange(n_neurons) < ASSEMBLY_SIZE, (n_assemblies, 1)), axis=1)
+
+    gain = rng.choice(STATE_GAINS, size=(n_patterns, 1), p=STATE_PROBABILITIES)
+    ignited = rng.random((n_patterns, n_assemblies)) < gain * ASSEMBLY_PROBABILITY
+    drive = gain * rates * BIN_SIZE - np.log1p(-ASSEMBLY_RELIABILITY) * (ignited @ (1.0 * members))
+    return Raster(rng.standard_exponential(drive.shape) < drive, bin_size=BIN_SIZE)

@@ -1,0 +1,249 @@
+"""A recording as binary patterns."""
+
+import copy
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any, overload
+
+import numpy as np
+import torch
+
+from rp_torch.data.patterns import check_patterns
+from rp_torch.data.splitting import hold_out_blocks, hold_out_groups
+from rp_torch.data.units import UnitId, check_unit_ids, find_units
+
+
+class Raster:
+    """A recording as patterns: which neurons fired in each time bin.
+
+    Attributes:
+        patterns: contiguous uint8 tensor `[patterns, neurons]` on the CPU.
+        unit_ids: one distinct str or int per neuron. Where the source gave no names they are the
+            neurons' positions in it, from 0, and `has_unit_names` is false.
+        bin_size: the width of a bin in seconds, or None if it is not known.
+        trials: array `[patterns]` of each pattern's trial, or None.
+        labels: array `[patterns]` of each pattern's condition, numbers or names, or None.
+        times: array `[patterns]` of the start of each bin in seconds, or None.
+    """
+
+    def __init__(
+        self,
+        patterns: Any,
+        *,
+        unit_ids: Iterable[UnitId] | None = None,
+        bin_size: float | None = None,
+        trials: Any = None,
+        labels: Any = None,
+        times: Any = None,
+    ) -> None:
+        patterns = check_patterns(patterns)
+        if patterns.ndim != 2:
+            raise ValueError(
+                f"Expected a matrix [patterns, neurons], got shape {tuple(patterns.shape)}. "
+                "Reshape it, or read trials × neurons × bins with load_raster."
+            )
+        self.patterns: torch.Tensor = patterns.detach().to("cpu", torch.uint8).contiguous()
+        self.has_unit_names = unit_ids is not None
+        self.unit_ids = check_unit_ids(
+            range(self.n_neurons) if unit_ids is None else unit_ids, self.n_neurons
+        )
+        self.bin_size = None if bin_size is None else check_positive("bin_size", bin_size)
+        self.trials = _per_pattern("trials", trials, len(self))
+        self.labels = _per_pattern("labels", labels, len(self))
+        self.times = _per_pattern("times", times, len(self), np.float64)
+        # Neighbours in time differ by 1 here, so gaps stay visible after patterns are taken out.
+        self._positions = _positions(self.times, self.bin_size, len(self))
+        self._origin = ""  # how a reader took its source, for the description
+
+    @property
+    def n_neurons(self) -> int:
+        return self.patterns.shape[1]
+
+    def __len__(self) -> int:
+        return self.patterns.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.patterns.numpy(), dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        active = np.count_nonzero(self.patterns.numpy()) / self.patterns.numel()
+        parts = [f"{self.n_neurons:,} neurons", f"{len(self):,} patterns"]
+        if self.trials is not None:
+            parts[-1] += f" in {len(np.unique(self.trials)):,} trials"
+        if self.labels is not None:
+            parts[-1] += f" with {len(np.unique(self.labels)):,} labels"
+        if self.bin_size is None:
+            parts += ["bin size not stated", f"mean rate {active:.3g} per bin"]
+        else:
+            parts += [f"{self.bin_size * 1e3:g} ms bins"]
+            parts += [f"mean rate {active / self.bin_size:.3g} Hz"]
+        return f"Raster({', '.join(parts)}{self._origin and '; '}{self._origin})"
+
+    @overload
+    def __getitem__(self, index: int) -> torch.Tensor: ...
+    @overload
+    def __getitem__(self, index: slice | list | np.ndarray | torch.Tensor) -> "Raster": ...
+    def __getitem__(self, index: Any) -> "Raster | torch.Tensor":
+        """The raster of a slice, index array or mask of patterns; for an integer, that pattern."""
+        if isinstance(index, Integral):
+            return self.patterns[int(index)]
+        if isinstance(index, tuple):
+            raise ValueError("A raster is indexed by pattern only. Pick neurons with select.")
+        rows = np.arange(len(self))[index.numpy(force=True) if torch.is_tensor(index) else index]
+        return self._derive(self.patterns.numpy()[rows], rows)
+
+    def split(
+        self, test_fraction: float = 0.25, *, by: str | None = None, seed: int | None = None
+    ) -> tuple["Raster", "Raster"]:
+        """Divide the patterns into `(train, test)`, each in time order.
+
+        Neighbouring bins are correlated, so the default holds out whole trials (`by="trials"`)
+        where there are several, and otherwise contiguous blocks spread over the recording
+        (`by="blocks"`). `by="random"` holds out single patterns. Every label gives up the same
+        share.
+        """
+        if not isinstance(test_fraction, Real) or not 0 < test_fraction < 1:
+            raise ValueError(f"Expected test_fraction between 0 and 1, got {test_fraction!r}.")
+        if by not in (None, "trials", "blocks", "random"):
+            raise ValueError(f"Expected by='trials', 'blocks' or 'random', got {by!r}.")
+        if len(self) < 2:
+            raise ValueError("One pattern cannot be split. Use a longer recording.")
+
+        rng = np.random.default_rng(seed)
+        if by == "random":
+            test = hold_out_groups(np.arange(len(self)), self.labels, test_fraction, rng)
+        elif by != "blocks" and self.trials is not None and len(np.unique(self.trials)) > 1:
+            test = hold_out_groups(self.trials, self.labels, test_fraction, rng)
+        elif by == "trials":
+            raise ValueError("by='trials' needs at least two trials. Use by='blocks'.")
+        else:
+            test = hold_out_blocks(len(self), self.labels, test_fraction, rng)
+        return self[~test], self[test]
+
+    def select(self, units: Any) -> "Raster":
+        """Keep some neurons: a list of `unit_ids` in the order wanted, or a slice or mask."""
+        columns = find_units(self.unit_ids, units)
+        raster = self._derive(self.patterns.numpy().take(columns, axis=1), slice(None))
+        raster.unit_ids = check_unit_ids((self.unit_ids[i] for i in columns), len(columns))
+        return raster
+
+    def window(self, n_bins: int) -> "Raster":
+        """Join every `n_bins` consecutive patterns into one of `n_bins × neurons` inputs.
+
+        The earliest bin comes first and gives the time; unit `u` in the `k`-th bin is named
+        `"u@k"`. Windows slide by one bin and never cross a gap or the edge of a trial or label.
+        """
+        rows = self._spans(_check_count("n_bins", n_bins))
+        patterns = self.patterns.numpy()[rows[:, None] + np.arange(n_bins)]
+        raster = self._derive(patterns.reshape(len(rows), -1), rows)
+        if n_bins > 1:
+            raster.unit_ids = tuple(f"{unit}@{k}" for k in range(n_bins) for unit in self.unit_ids)
+        return raster
+
+    def rebin(self, bin_size: float | None = None, *, factor: int | None = None) -> "Raster":
+        """Merge bins into wider ones of `bin_size` seconds, or `factor` bins each.
+
+        A neuron is 1 if it fired in any of the merged bins. Merging starts afresh in each trial
+        and after each gap; bins left over at the end of one are dropped.
+        """
+        if (bin_size is None) == (factor is None):
+            raise ValueError("Give rebin either bin_size or factor.")
+        if bin_size is not None:
+            if self.bin_size is None:
+                raise ValueError("This raster's bin size is not known. Use rebin(factor=...).")
+            factor = round(check_positive("bin_size", bin_size) / self.bin_size)
+            if not math.isclose(factor * self.bin_size, bin_size, rel_tol=1e-6):
+                raise ValueError(
+                    f"Bins of {self.bin_size:g} s cannot be merged into bins of {bin_size:g} s. "
+                    f"Choose a bin_size that is a whole multiple of {self.bin_size:g}."
+                )
+        factor = _check_count("factor", factor)
+        rows = self._spans(factor)
+        rows = rows[(rows - self._run_starts()[rows]) % factor == 0]
+        patterns = self.patterns.numpy()[rows]
+        for offset in range(1, factor):
+            patterns |= self.patterns.numpy()[rows + offset]
+
+        raster = self._derive(patterns, rows)
+        raster._positions = np.cumsum(
+            np.where(np.diff(raster._positions, prepend=0) == factor, 1, 2)
+        )
+        if self.bin_size is not None:
+            raster.bin_size = float(bin_size or f"{factor * self.bin_size:.12g}")
+        return raster
+
+    def _derive(self, patterns: np.ndarray, rows: np.ndarray | slice) -> "Raster":
+        """A raster of `patterns` that carries what is known about these `rows`."""
+        if patterns.ndim != 2 or patterns.size == 0:
+            raise ValueError(
+                f"The selection is empty or not a matrix: it has shape {patterns.shape}. "
+                "Keep at least one pattern and one neuron."
+            )
+        raster = copy.copy(self)
+        raster.patterns = torch.from_numpy(np.ascontiguousarray(patterns))
+        for name in ("trials", "labels", "times", "_positions"):
+            if (values := getattr(self, name)) is not None:
+                setattr(raster, name, values[rows])
+        return raster
+
+    def _run_starts(self) -> np.ndarray:
+        """For each pattern, the row at which its unbroken run of bins begins."""
+        breaks = np.diff(self._positions) != 1
+        for values in (self.trials, self.labels):
+            if values is not None:
+                breaks |= values[1:] != values[:-1]
+        return np.maximum.accumulate(np.arange(len(self)) * np.r_[True, breaks])
+
+    def _spans(self, n_bins: int) -> np.ndarray:
+        """The rows that begin `n_bins` consecutive bins."""
+        depth = np.arange(len(self)) - self._run_starts()
+        if depth.max() + 1 < n_bins:
+            raise ValueError(
+                f"Nowhere are there {n_bins} consecutive bins: the longest trial or unbroken run "
+                f"has {depth.max() + 1}. Join fewer bins, or do it before a random split."
+            )
+        return np.flatnonzero(depth >= n_bins - 1) - (n_bins - 1)
+
+
+def as_raster(data: Any, n_neurons: int | None = None) -> Raster:
+    """`data` itself if it is a `Raster`, or else the raster of a matrix `[patterns, neurons]`."""
+    patterns = check_patterns(data, n_neurons)
+    return data if isinstance(data, Raster) else Raster(patterns)
+
+
+def check_positive(name: str, value: Any) -> float:
+    """`value` as a float, if it is a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"Expected {name} to be a positive number, got {value!r}.")
+    return float(value)
+
+
+def _check_count(name: str, value: Any) -> int:
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"Expected {name} to be a whole number from 1 up, got {value!r}.")
+    return int(value)
+
+
+def _per_pattern(name: str, values: Any, n_patterns: int, dtype: Any = None) -> np.ndarray | None:
+    if values is None:
+        return None
+    array = np.array(values.numpy(force=True) if torch.is_tensor(values) else values, dtype=dtype)
+    if array.shape != (n_patterns,):
+        raise ValueError(
+            f"Expected {name} with one entry for each of the {n_patterns} patterns, got shape "
+            f"{array.shape}. Repeat a trial's entry for each of its bins."
+        )
+    if array.dtype.kind == "f" and not np.isfinite(array).all():
+        raise ValueError(
+            f"The {name} contain NaN or infinity. Drop those patterns or fill them in."
+        )
+    return array.astype(str) if array.dtype.kind in "OS" else array
+
+
+def _positions(times: np.ndarray | None, bin_size: float | None, n_patterns: int) -> np.ndarray:
+    if times is None or n_patterns == 1:
+        return np.arange(n_patterns)
+    steps = np.diff(times)
+    usual = bin_size or np.median(steps)
+    return np.r_[0, np.cumsum(np.where(np.abs(steps - usual) <= 0.25 * usual, 1, 2))]

@@ -1,0 +1,63 @@
+"""Unit ids: the names that tie a raster's columns to the neurons of a recording."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+UnitId = str | int
+
+
+def plain_id(value: Any) -> UnitId:
+    """A built-in int for a whole number, a built-in str for anything else."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if hasattr(value, "item"):
+        value = value.item()
+    if isinstance(value, int | float) and float(value).is_integer():
+        return int(value)
+    return str(value)
+
+
+def check_unit_ids(unit_ids: Iterable[Any], n_neurons: int) -> tuple[UnitId, ...]:
+    """One distinct plain id per neuron."""
+    ids = tuple(plain_id(unit) for unit in unit_ids)
+    if len(ids) != n_neurons:
+        raise ValueError(f"Expected {n_neurons} unit_ids, one per neuron, got {len(ids)}.")
+    if repeated := [unit for unit, count in Counter(ids).items() if count > 1]:
+        raise ValueError(f"The units {abridge(repeated)} occur more than once. Name each once.")
+    return ids
+
+
+def find_units(unit_ids: Sequence[UnitId], units: Any) -> np.ndarray:
+    """The columns that `units` picks: ids in the order given, or a slice or mask of columns.
+
+    Where all the ids are text, integers count columns.
+    """
+    columns = np.arange(len(unit_ids))
+    if isinstance(units, slice):
+        return columns[units]
+    units = units.tolist() if hasattr(units, "tolist") else units
+    wanted = [units] if isinstance(units, str | int) else list(units)
+    if wanted and all(isinstance(unit, bool | np.bool_) for unit in wanted):
+        if len(wanted) != len(unit_ids):
+            raise ValueError(f"Expected a mask of {len(unit_ids)} neurons, got {len(wanted)}.")
+        return columns[np.array(wanted)]
+
+    column_of: dict[UnitId, int] = {unit: column for column, unit in enumerate(unit_ids)}
+    if all(isinstance(unit, str) for unit in unit_ids):
+        column_of |= {column: column for column in range(len(unit_ids))}
+    wanted = [plain_id(unit) for unit in wanted]
+    if missing := [unit for unit in wanted if unit not in column_of]:
+        raise ValueError(
+            f"The data have no units {abridge(missing)}; their units are {abridge(unit_ids)}. "
+            "Give units from that list, or pick columns with a slice or a mask."
+        )
+    return np.array([column_of[unit] for unit in wanted], dtype=np.intp)
+
+
+def abridge(items: Sequence[Any], most: int = 8) -> str:
+    """A list for a message, cut short if it is long."""
+    shown = ", ".join(repr(item) for item in items[:most])
+    return f"[{shown}]" if len(items) <= most else f"[{shown}, … {len(items)} in all]"
