@@ -1,0 +1,224 @@
+"""A vector of 64 numbers as a numba type: one lane for each chain or pattern.
+
+Arithmetic on lanes becomes LLVM vector instructions, which LLVM maps to whatever the processor
+has (AVX-512, AVX2, NEON). Unlike a loop left to the auto-vectorizer, a running sum stays in
+registers. The rules:
+
+- `+ - * ^ | << >>` work lane by lane, and a scalar on the right is cast to the lanes' type.
+  Integers wrap around.
+- `< >= ==` give a *mask*: a `uint64` with one bit for each lane. `where` selects by a mask.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
+
+LANES = 64
+_MASK = ir.VectorType(ir.IntType(1), LANES)
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -> Any:
+    """`value` as lanes: itself, or a scalar copied into each."""
+    if isinstance(given, Lanes):
+        return value
+    empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    scalar = context.cast(builder, value, given, wanted.dtype)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _define(operation: Any, emit: Callable[..., Any], gives_mask: bool = False) -> None:
+    @type_callable(operation)
+    def infer(context: Any) -> Any:
+        def typer(left: Any, right: Any) -> Any:
+            if isinstance(left, Lanes) and (right == left or isinstance(right, types.Number)):
+                return types.uint64 if gives_mask else left
+            return None
+
+        return typer
+
+    @lower_builtin(operation, Lanes, types.Any)
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes, given = signature.args
+        result = emit(
+            builder, lanes.dtype, args[0], _spread(context, builder, args[1], given, lanes)
+        )
+        return builder.bitcast(result, ir.IntType(LANES)) if gives_mask else result
+
+
+def _instruction(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
+        return getattr(builder, f"f{name}" if isinstance(dtype, types.Float) else name)(left, right)
+
+    return emit
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    def emit(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
+        if isinstance(dtype, types.Float):
+            return builder.fcmp_ordered(symbol, left, right)
+        return (builder.icmp_signed if dtype.signed else builder.icmp_unsigned)(symbol, left, right)
+
+    return emit
+
+
+for _operation, _name in [
+    (operator.add, "add"),
+    (operator.iadd, "add"),
+    (operator.sub, "sub"),
+    (operator.mul, "mul"),
+    (operator.xor, "xor"),
+    (operator.or_, "or_"),
+    (operator.lshift, "shl"),
+    (operator.rshift, "lshr"),
+]:
+    _define(_operation, _instruction(_name))
+for _operation, _name in [(operator.lt, "<"), (operator.ge, ">="), (operator.eq, "==")]:
+    _define(_operation, _comparison(_name), gives_mask=True)
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array_type, row_type = signature.args[:2]
+    data = context.make_array(array_type)(context, builder, args[0]).data
+    rows = builder.bitcast(data, context.get_value_type(Lanes(array_type.dtype)).as_pointer())
+    vector = context.get_value_type(Lanes(array_type.dtype))
+    row = context.cast(builder, args[1], row_type, types.intp)
+    return builder.gep(rows, [row], source_etype=vector), vector
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """Elements `64 * row` to `64 * row + 63` of a C-contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, vector = _row_pointer(context, builder, signature, args)
+        return builder.load(pointer, align=1, typ=vector)
+
+    return (Lanes(array.dtype)(array, row), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
+    """The inverse of `load`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _row_pointer(context, builder, signature, args)[0], align=1)
+
+    fits = array.layout == "C" and lanes == Lanes(array.dtype)
+    return (types.void(array, row, lanes), emit) if fits else None
+
+
+@intrinsic
+def full(typing: Any, scalar: Any) -> Any:
+    """`scalar` in every lane."""
+    lanes = Lanes(types.unliteral(scalar))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread(context, builder, args[0], scalar, lanes)
+
+    return lanes(scalar), emit
+
+
+@intrinsic
+def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    """The lanes of `chosen` whose bit is set in `mask`, and elsewhere `other` (maybe a scalar)."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        otherwise = _spread(context, builder, args[2], other, chosen)
+        return builder.select(builder.bitcast(args[0], _MASK), args[1], otherwise)
+
+    return chosen(types.uint64, chosen, other), emit
+
+
+@intrinsic
+def view(typing: Any, lanes: Any, dtype: Any) -> Any:
+    """The same bits as another type of the same width."""
+    result = Lanes(dtype.instance_type)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(result))
+
+    return result(lanes, dtype), emit
+
+
+@intrinsic
+def unsigned_less(typing: Any, lanes: Any, bound: Any) -> Any:
+    """The mask of `0 <= lanes < bound` for signed integers, in one comparison."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        less = builder.icmp_unsigned("<", args[0], _spread(context, builder, args[1], bound, lanes))
+        return builder.bitcast(less, ir.IntType(LANES))
+
+    return types.uint64(lanes, bound), emit
+
+
+@intrinsic
+def as_float(typing: Any, lanes: Any) -> Any:
+    """Signed integers converted to `float32`."""
+    result = Lanes(types.float32)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sitofp(args[0], context.get_value_type(result))
+
+    return result(lanes), emit
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    """The sum over floating-point lanes, folded in halves."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, width = args[0], LANES
+        while width := width // 2:
+            index = ir.VectorType(ir.IntType(32), width)
+            halves = (index(list(range(start, start + width))) for start in (0, width))
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, h) for h in halves))
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return lanes.dtype(lanes), emit
+
+
+@intrinsic
+def popcount(typing: Any, mask: Any) -> Any:
+    """The number of set bits in a mask."""
+    return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def pop_lane(typing: Any, mask: Any) -> Any:
+    """The lowest set lane of a non-zero mask, and the mask without it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lane = builder.cttz(args[0], cgutils.true_bit)
+        rest = builder.and_(args[0], builder.sub(args[0], args[0].type(1)))
+        return context.make_tuple(builder, signature.return_type, [lane, rest])
+
+    return types.UniTuple(types.uint64, 2)(types.uint64), emit

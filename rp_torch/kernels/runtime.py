@@ -1,0 +1,61 @@
+"""How kernels are compiled and spread over cores.
+
+Kernels are serial and release the GIL; a plain thread pool runs them side by side. Numba's own
+threading layers are avoided because they clash with torch's OpenMP and do not survive `fork`.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numba
+import torch
+
+T = TypeVar("T")
+
+# Kernels allocate nothing, so they run without reference counting, which would otherwise cost
+# two atomic operations for each array that one kernel hands to another.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` on first use, and cache it on disk if some folder is writable."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # numba found nowhere to write
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a building block into the kernels that call it."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="rp-torch")
+
+
+_pool: ThreadPoolExecutor
+_new_pool()
+if hasattr(os, "register_at_fork"):  # a child inherits the pool but not its threads
+    os.register_at_fork(after_in_child=_new_pool)
+
+
+def in_parallel(work: Callable[[slice], T], n_items: int) -> list[T]:
+    """Call `work` on consecutive slices of `range(n_items)`, one for each of torch's threads.
+
+    The slices depend on the number of threads, so `work` must treat its items independently, and
+    the results may be combined only exactly: by concatenation or by integer sums.
+    """
+    n_parts = max(1, min(torch.get_num_threads(), n_items))
+    edges = [n_items * part // n_parts for part in range(n_parts + 1)]
+    first, *rest = (slice(start, stop) for start, stop in pairwise(edges))
+    futures = [_pool.submit(work, part) for part in rest]
+    try:
+        mine = work(first)
+    finally:  # even on Ctrl-C, no thread is left writing to the caller's arrays
+        theirs = [future.result() for future in futures]
+    return [mine, *theirs]
