@@ -1,0 +1,50 @@
+"""Checks of the settings that both studies take, and their random numbers."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+import numpy as np
+import torch
+
+
+def check_count(name: str, value: int, *, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"Expected {name} to be a whole number, {least} or more, got {value!r}.")
+
+
+def check_number(name: str, value: float, *, least: float = -math.inf) -> None:
+    """Refuse anything but a finite number of at least `least`."""
+    if not isinstance(value, Real) or not math.isfinite(value) or value < least:
+        bound = f", {least:g} or more" if math.isfinite(least) else ""
+        raise ValueError(f"Expected {name} to be a finite number{bound}, got {value!r}.")
+
+
+def check_list(name: str, values: Sequence) -> None:
+    """Refuse an empty list, and a single value where a list belongs."""
+    if isinstance(values, str) or not isinstance(values, Sequence) or not values:
+        raise ValueError(f"Expected {name} to be a list in [brackets], not empty, got {values!r}.")
+
+
+def make_generator(seed: int | torch.Generator | None) -> torch.Generator:
+    """Return a private generator: seeded, fresh for None, or the one that was passed in."""
+    if isinstance(seed, torch.Generator):
+        return seed
+    generator = torch.Generator()
+    if seed is None:
+        generator.seed()
+    else:
+        check_count("seed", seed, least=0)
+        generator.manual_seed(int(seed))
+    return generator
+
+
+def spawn_seeds(seed: int | None, count: int) -> list[int]:
+    """Derive independent seeds, one per repeat or condition."""
+    return np.random.SeedSequence(seed).generate_state(count).tolist()
+
+
+def random_signs(shape: tuple[int, ...], generator: torch.Generator) -> torch.Tensor:
+    """Return −1.0 or +1.0 with equal odds."""
+    return 2.0 * torch.randint(2, shape, generator=generator) - 1.0
