@@ -1,9 +1,10 @@
 """Checks of arguments, with one wording for their errors."""
 
+import inspect
 import math
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -21,6 +22,13 @@ def check_positive(name: str, value: Any) -> float:
     """`value` as a float, if it is a finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"Expected {name} to be a positive number, got {value!r}.")
+    return float(value)
+
+
+def check_probability(name: str, value: Any) -> float:
+    """`value` as a float, if it lies strictly between 0 and 1."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"Expected {name} strictly between 0 and 1, got {value!r}.")
     return float(value)
 
 
@@ -46,3 +54,15 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("rp_torch."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def check_options(
+    owner: str, options: Collection[str], function: Callable[..., Any], hidden: Collection[str] = ()
+) -> None:
+    """Refuse names in `options` that are not keyword-only arguments of `function`."""
+    parameters = inspect.signature(function).parameters.values()
+    known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name not in hidden]
+    if unknown := [name for name in options if name not in known]:
+        raise ValueError(
+            f"{owner} has no option {unknown[0]!r}. It takes {', '.join(known) or 'none'}."
+        )

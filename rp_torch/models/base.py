@@ -100,10 +100,20 @@ class EnergyModel(nn.Module):
     def normalizer(self, log_z: Estimate | None) -> None:
         self._normalizer = None if log_z is None else (self._fingerprint(), Estimate(*log_z))
 
-    # What follows is the package's side of the contract. Built-in models override the first three.
+    # What follows is the package's side of the contract. Built-in models override up to `_rebuild`.
 
     def _lower(self) -> Form | None:
         """The features in compiled form, if they have one."""
+        return None
+
+    def _closed_form(self) -> Estimate | None:
+        """log Z, for a model that knows it without summing over patterns."""
+        return None
+
+    def _own_chains(
+        self, patterns: Tensor, rng: np.random.Generator, free: np.ndarray, metropolis: bool
+    ) -> Any:
+        """A `sampling.engines.Engine`, for a model with no compiled form but kernels of its own."""
         return None
 
     def _groups(self) -> list[tuple[str, int]]:
@@ -119,10 +129,13 @@ class EnergyModel(nn.Module):
         return cls(**settings)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        # A subclass that changes the energy must not inherit its parent's compiled form.
+        # A subclass that changes the energy must not inherit shortcuts that compute the old one.
         super().__init_subclass__(**kwargs)
-        if {"features", "forward"} & vars(cls).keys() and "_lower" not in vars(cls):
-            cls._lower = EnergyModel._lower  # type: ignore[method-assign]
+        if {"features", "forward"} & vars(cls).keys():
+            for name in {"_lower", "_closed_form", "_own_chains", "_energies", "sample"} - vars(
+                cls
+            ).keys():
+                setattr(cls, name, getattr(EnergyModel, name))
 
     def _compiled(self) -> Form | None:
         """The current compiled form, or None where the torch path must serve."""
@@ -136,12 +149,9 @@ class EnergyModel(nn.Module):
     def _is_linear(self) -> bool:
         """Whether the energy is `readout · features`, with nothing else to learn."""
         owner = next(cls for cls in type(self).__mro__ if "forward" in vars(cls))
-        is_ours = (
-            owner is EnergyModel
-            or "_lower" in vars(owner)
-            and owner._lower is not EnergyModel._lower
-        )  # type: ignore[attr-defined]
-        return is_ours and self.n_features is not None and len(list(self.parameters())) == 1
+        is_ours = owner is EnergyModel or vars(owner)["_lower"] is not EnergyModel._lower
+        learned = [name for name, value in self.named_parameters() if value.requires_grad]
+        return is_ours and self.n_features is not None and learned in ([], ["readout.weight"])
 
     def _weights(self) -> np.ndarray:
         """A copy of the readout as `float64 [features]`."""
@@ -239,7 +249,7 @@ def _as_bytes(x: Tensor) -> np.ndarray:
 
 
 def _checksum(tensors: Iterable[Tensor]) -> int:
-    """A hash of values, not of versions: it sees writes through `.data` and survives `.double()`."""
+    """A hash of the values, so it sees writes through `.data` and survives `.double()`."""
     checksum = 0
     for tensor in tensors:
         values = tensor.detach().float() if tensor.is_floating_point() else tensor

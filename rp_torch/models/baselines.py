@@ -61,7 +61,7 @@ class Independent(_Classical):
 
 
 class Pairwise(_Classical):
-    """The Ising model. The features are the rates, then x_i x_j for (0, 1), (0, 2), …, (1, 2), …."""
+    """The Ising model. Features: the rates, then x_i x_j for (0, 1), (0, 2), …, (1, 2), …."""
 
     _kinds = ("rates", "pairs")
 

@@ -39,8 +39,8 @@ class Composite(EnergyModel):
     def features(self, x: Any) -> Tensor:
         return torch.cat([part.features(part._input(x)) for part in self.parts], dim=-1)
 
-    def _input(self, x: Any) -> Any:
-        return x  # each part has its own rule for what it accepts
+    def _input(self, x: Any) -> Tensor:
+        return self.parts[0]._input(x)  # the other parts apply their own rules in `features`
 
     def _lower(self) -> Form | None:
         forms = [part._lower() for part in self.parts]
@@ -48,3 +48,7 @@ class Composite(EnergyModel):
 
     def _groups(self) -> list[tuple[str, int]]:
         return [group for part in self.parts for group in part._groups()]
+
+    @classmethod
+    def _rebuild(cls, settings: dict[str, Any], *parts: EnergyModel) -> "Composite":
+        return cls(*parts)

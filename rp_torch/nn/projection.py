@@ -95,7 +95,7 @@ class Projection(nn.Module):
                 self.weight = self.weight.new_zeros(len(weight))
             else:
                 raise RuntimeError(
-                    f"Expected a state with {self.n_projections} projections, got {len(starts) - 1}."
+                    f"Expected {self.n_projections} projections, got {len(starts) - 1}."
                 )
         super()._load_from_state_dict(state, prefix, *args)
 

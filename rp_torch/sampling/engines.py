@@ -35,6 +35,9 @@ class Engine(Protocol):
     def energy(self) -> np.ndarray:
         """The model's energy of each chain, `float64 [chains]`."""
 
+    def linear(self, field: np.ndarray) -> np.ndarray:
+        """field · x of each chain, `float64 [chains]`."""
+
     def state_dict(self) -> dict[str, Tensor]: ...
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None: ...
@@ -50,6 +53,8 @@ def start_engine(
 ) -> Engine:
     """Chains from `patterns [64 * blocks, neurons]` that update the `free` neurons (all)."""
     free = np.arange(model.n_neurons) if free is None else free
+    if (own := model._own_chains(patterns, rng, free, metropolis)) is not None:
+        return own
     engine = CompiledEngine if model._compiled() else TorchEngine
     return engine(model, patterns, rng, free, metropolis)
 
@@ -94,6 +99,9 @@ class CompiledEngine:
 
     def energy(self) -> np.ndarray:
         return self._current().energy(self.model._weights())
+
+    def linear(self, field: np.ndarray) -> np.ndarray:
+        return bits.times(self.lanes.states, field)
 
     def state_dict(self) -> dict[str, Tensor]:
         return {
@@ -172,6 +180,9 @@ class TorchEngine:
 
     def energy(self) -> np.ndarray:
         return self.model._energies(self.x)
+
+    def linear(self, field: np.ndarray) -> np.ndarray:
+        return bits.times(bits.pack(self.patterns().numpy()), field)
 
     def state_dict(self) -> dict[str, Tensor]:
         return {"patterns": self.patterns(), "random": self.generator.get_state()}

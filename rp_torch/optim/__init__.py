@@ -1,0 +1,1 @@
+"""Ways to train a readout: likelihood ascent, the echo rule and pruning."""

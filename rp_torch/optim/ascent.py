@@ -1,0 +1,206 @@
+"""Maximum likelihood by many small steps on persistent chains."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from rp_torch.data import Raster
+from rp_torch.kernels.bits import LANES, n_blocks
+from rp_torch.models import EnergyModel
+from rp_torch.optim.algorithm import FitReport
+from rp_torch.optim.curvature import Curvature, Solve
+from rp_torch.optim.objective import Errors, Objective
+from rp_torch.optim.ranks import Ranks
+from rp_torch.sampling.engines import start_engine
+from rp_torch.sampling.mixing import MAX_SPACING, Mixing, measure_mixing
+
+MAX_ITERATIONS = 6500
+_LONGEST_STEP = 0.3  # in standard deviations of the energy, so that the chains can keep up
+_MOMENTUM = 0.95
+_STUCK = 0.5  # chains this correlated at the largest spacing tell nothing about the model
+
+
+class Round(NamedTuple):
+    start: int
+    stop: int
+    rate: float
+    effort: int  # sweeps a step, as a multiple of the first checked round's; 0 while warming up
+
+
+def _rounds(max_iterations: int) -> Iterator[Round]:
+    """A warm-up, and then rounds that each cost twice the last and take smaller steps."""
+    start = min(200, max_iterations // 2)
+    yield Round(0, start, 0.3, 0)
+    for index in count():
+        stop = min(start + 300 * 2 ** ((index + 1) // 2), max_iterations)
+        yield Round(start, stop, 0.3 / 1.4**index, 2 ** (index // 2))
+        start = stop
+
+
+class SampledAscent:
+    """Preconditioned stochastic ascent with averaging.
+
+    A step sweeps the chains, counts their features and moves λ along the preconditioned gradient.
+    A round of steps ends by averaging λ over its second half and testing that average on a fresh
+    sample. Large Newton steps would be fewer, but on bursting populations they send the chains off
+    to a mode that the current sample cannot foresee.
+    """
+
+    def __init__(
+        self,
+        model: EnergyModel,
+        raster: Raster,
+        objective: Objective,
+        *,
+        nesterov: bool,
+        n_chains: int,
+        max_iterations: int,
+        seed: int,
+        ranks: Ranks,
+    ) -> None:
+        self.model, self.raster, self.objective, self.ranks = model, raster, objective, ranks
+        self.nesterov, self.max_iterations, self.seed = nesterov, max_iterations, seed
+        mine = LANES * n_blocks(math.ceil(n_chains / ranks.size))
+        self.n_chains = mine * ranks.size
+        rng = np.random.default_rng([seed, 0, ranks.rank])
+        self.chains = start_engine(
+            model, raster.patterns[rng.integers(len(raster), size=mine)], rng
+        )
+        self.iteration = 0
+        self.total = np.zeros(len(objective.means))  # of λ over the second half of this round
+        self.velocity = np.zeros(len(objective.means) if nesterov else 0)
+        self.mixing = Mixing(1, 0.0)
+        self.verdict: Errors | None = None  # of the model as it stands, if it has been tested
+
+    @property
+    def done(self) -> bool:
+        accepted = self.verdict is not None and self.objective.accepts(self.verdict)
+        return accepted or self.iteration >= self.max_iterations
+
+    @property
+    def planned(self) -> int:
+        return (
+            self.iteration
+            if self.done
+            else next(
+                r.stop for r in _rounds(self.max_iterations) if r.effort and r.stop > self.iteration
+            )
+        )
+
+    def step(self) -> dict[str, float]:
+        current = next(r for r in _rounds(self.max_iterations) if r.stop > self.iteration)
+        readout = self.model._weights()
+        n_sweeps = self._sweeps_per_step(current)
+        gradient = self.objective.gradient(readout, self._sample_means(n_sweeps, 1))
+        direction = self._solve(gradient)
+        progress = (self.iteration - current.start) / (current.stop - current.start)
+        length = math.sqrt(max((direction * gradient).sum(), 1e-30))
+        rate = min(current.rate * max(0.3, 1 - 1.4 * progress), _LONGEST_STEP / length)
+        move = rate * direction
+        if self.nesterov:
+            self.velocity = _MOMENTUM * self.velocity + move
+            move += _MOMENTUM * self.velocity
+        readout += move
+
+        self.iteration += 1
+        self.verdict = None
+        half = (current.start + current.stop) // 2
+        if self.iteration > half:
+            self.total += readout
+        if self.iteration == current.stop:
+            readout, self.total = self.total / (current.stop - half), np.zeros_like(readout)
+        self.model._set_weights(readout)
+
+        metrics = {"gradient_norm": length, "step_size": rate}
+        if self.iteration == current.stop and current.effort:
+            self.verdict = self._test(64 * current.effort)
+            metrics |= {"rms_error": self.verdict.rms, "max_error": self.verdict.largest}
+        return metrics
+
+    def report(self) -> FitReport:
+        errors = self.verdict = self.verdict or self._test(64)
+        if self.objective.accepts(errors) and self.mixing.correlation > _STUCK:
+            message = (
+                f"The fit cannot be verified: its chains stay where they are for over "
+                f"{MAX_SPACING:,} sweeps. Remove duplicate neurons, or raise l2."
+            )
+            return FitReport(False, self.iteration, *errors, message=message)
+        return self.objective.report(self.iteration, errors)
+
+    @cached_property
+    def _solve(self) -> Solve:
+        rng = np.random.default_rng([self.seed, 1])
+        curvature = Curvature(self.model, self.raster.patterns, self.objective, rng)
+        if not self.nesterov:
+            return curvature.inverse()
+        largest = curvature.largest()
+        return lambda gradient: gradient / largest
+
+    def _sweeps_per_step(self, current: Round) -> int:
+        """The first tested round draws 20 times the data; steps never far outrun the chains."""
+        wanted = 20 * self.objective.strictness * len(self.raster) / (300 * self.n_chains)
+        return max(1, math.ceil(max(wanted, 2) * current.effort), self.mixing.spacing // 8)
+
+    def _sample_means(self, n_draws: int, spacing: int) -> np.ndarray:
+        counts = self.chains.sweep(n_draws * spacing, count_every=spacing)
+        return self.ranks.sum(counts) / (n_draws * self.n_chains)
+
+    def _test(self, longest_spacing: int) -> Errors:
+        """The features' errors on a fresh sample about as large as the data.
+
+        Draws closer than the chains' memory only make the test harder to pass, unless the chains,
+        which began on the data, have never moved. So those that pass are run until they do.
+        """
+        self._measure_mixing(4, longest_spacing)
+        size = max(len(self.raster), 8192) * (2 * self.objective.strictness - 1)
+        n_draws = math.ceil(size / self.n_chains)
+        means = sum(self._sample_means(1, self.mixing.spacing) for _ in range(n_draws)) / n_draws
+        errors = self.objective.errors(
+            self.model._weights(), np.asarray(means), n_draws * self.n_chains
+        )
+        while (
+            self.objective.accepts(errors)
+            and self.mixing.correlation > _STUCK
+            and self.mixing.spacing < MAX_SPACING
+        ):
+            self._measure_mixing(2 * self.mixing.spacing, 2 * self.mixing.spacing)
+        return errors
+
+    def _measure_mixing(self, start: int, limit: int) -> None:
+        found = self.ranks.gather(np.array(measure_mixing(self.chains, start, limit))).max(0)
+        self.mixing = Mixing(int(found[0]), float(found[1]))
+
+    def state_dict(self) -> dict[str, Any]:
+        chains = self.chains.state_dict()
+        return {
+            "seed": self.seed,
+            "iteration": self.iteration,
+            "total": torch.tensor(self.total),
+            "velocity": torch.tensor(self.velocity),
+            "mixing": list(self.mixing),
+            "verdict": self.verdict and list(self.verdict),
+            "chains": {
+                k: torch.from_numpy(self.ranks.gather(v.numpy())) for k, v in chains.items()
+            },
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        size, mine = state["chains"]["patterns"].shape[:2]
+        if (size, size * mine) != (self.ranks.size, self.n_chains):
+            raise ValueError(
+                f"This state has {size * mine} chains on {size} processes, and this run "
+                f"{self.n_chains} on {self.ranks.size}. Resume with the same numbers."
+            )
+        self.chains.load_state_dict(
+            {k: v[self.ranks.rank].clone() for k, v in state["chains"].items()}
+        )
+        self.seed, self.iteration = state["seed"], state["iteration"]
+        self.total, self.velocity = (state[key].numpy().copy() for key in ("total", "velocity"))
+        self.mixing = Mixing(*state["mixing"])
+        self.verdict = state["verdict"] and Errors(*state["verdict"])
+        self.__dict__.pop("_solve", None)

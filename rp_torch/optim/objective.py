@@ -1,0 +1,80 @@
+"""What maximum likelihood aims at, and the test of whether it has arrived."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv, ndtr
+
+from rp_torch.data import Raster
+from rp_torch.models import EnergyModel
+from rp_torch.optim.algorithm import FitReport
+from rp_torch.optim.prior import L2, make_prior, strengths
+from rp_torch.optim.ranks import ALONE, Ranks
+
+CRITERIA = ("default", "paper")
+
+
+class Errors(NamedTuple):
+    """The root mean square and the largest of the features' errors, in sampling SDs."""
+
+    rms: float
+    largest: float
+
+
+class Objective:
+    """The regularized mean log-likelihood of a raster, as a function of a model's readout."""
+
+    def __init__(
+        self, model: EnergyModel, raster: Raster, l2: L2, criterion: str, ranks: Ranks = ALONE
+    ) -> None:
+        self.n_patterns = len(raster)
+        self.l2 = strengths(model, raster, l2)
+        self.prior = make_prior(model, raster, self.l2)
+        mine = raster.patterns[ranks.share(len(raster))]
+        counts = ranks.sum(model._feature_counts(mine))
+        self.means = counts / self.n_patterns
+        self.sd = sampling_sd(counts, self.n_patterns)
+        by_chance = 1 + math.sqrt(2 * math.log(len(counts)))
+        self.largest_allowed = 1.0 if criterion == "paper" else by_chance
+        # How many times more sampling it takes to bring the largest error within that bound.
+        self.strictness = (by_chance / self.largest_allowed) ** 2
+
+    def value(self, readout: np.ndarray, log_z: float) -> float:
+        penalty = (self.prior.precision * (readout - self.prior.centre) ** 2).sum() / 2
+        return float(-(readout * self.means).sum() - log_z - penalty / self.n_patterns)
+
+    def gradient(self, readout: np.ndarray, model_means: np.ndarray) -> np.ndarray:
+        """⟨h⟩_model − ⟨h⟩_data, less the prior's pull."""
+        pull = self.prior.precision * (readout - self.prior.centre) / self.n_patterns
+        return model_means - self.means - pull
+
+    def errors(self, readout: np.ndarray, model_means: np.ndarray, n_samples: int = 0) -> Errors:
+        """The gradient in SDs of the data's means, widened by those of a sample of `n_samples`."""
+        sd = self.sd
+        if n_samples:
+            sd = np.hypot(sd, sampling_sd(np.rint(model_means * n_samples), n_samples))
+        errors = self.gradient(readout, model_means) / sd
+        return Errors(float(np.sqrt(np.mean(errors**2))), float(np.abs(errors).max()))
+
+    def accepts(self, errors: Errors) -> bool:
+        return errors.rms <= 1 and errors.largest <= self.largest_allowed
+
+    def report(self, iterations: int, errors: Errors) -> FitReport:
+        facts = (
+            f"in {iterations:,} steps: feature errors are {errors.rms:.2f} SD on average (limit 1) "
+            f"and {errors.largest:.1f} at most (limit {self.largest_allowed:.1f})."
+        )
+        if self.accepts(errors):
+            return FitReport(True, iterations, *errors, message=f"The fit converged {facts}")
+        message = f"The fit did not converge {facts} Raise max_iterations, or l2."
+        return FitReport(False, iterations, *errors, message=message)
+
+
+def sampling_sd(counts: np.ndarray, n: int) -> np.ndarray:
+    """Half the width of the 68% Clopper–Pearson interval of `counts / n`."""
+    k, inverse = np.unique(counts, return_inverse=True)
+    tail = ndtr(-1)
+    low = np.where(k > 0, betaincinv(np.maximum(k, 1), n - k + 1, tail), 0)
+    high = np.where(k < n, betaincinv(k + 1, np.maximum(n - k, 1), 1 - tail), 1)
+    return ((high - low) / 2)[inverse]

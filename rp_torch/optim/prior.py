@@ -1,0 +1,106 @@
+"""The Gaussian prior on the readout: how hard each weight is pulled, and towards what."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from rp_torch.data import Raster
+from rp_torch.models import EnergyModel
+
+L2 = float | Mapping[str, float] | None
+
+
+class Prior(NamedTuple):
+    """The penalty ½ Σ precision · (λ − centre)², against the summed log-likelihood."""
+
+    precision: np.ndarray
+    centre: np.ndarray
+
+
+def default_l2(model: EnergyModel, raster: Raster) -> dict[str, float]:
+    """A strength for each kind of feature in the model.
+
+    The more features read a neuron, the less each one should matter, so their strength grows with
+    their number per neuron. It also grows with `redundancy`, as the likelihood counts patterns
+    that are nearly copies of their neighbours at full weight.
+    """
+    sizes: dict[str, int] = {}
+    for kind, size in model._groups():
+        sizes[kind] = sizes.get(kind, 0) + size
+    repeats = redundancy(raster)
+    weak = {"rates": 0.1, "synchrony": 1.0, "pairs": 5.0 * repeats}
+    return {
+        kind: weak.get(kind, repeats * float(np.clip(0.75 * size / model.n_neurons, 0.5, 50)))
+        for kind, size in sizes.items()
+    }
+
+
+def redundancy(raster: Raster, longest: int = 64) -> float:
+    """How many successive patterns carry the information of one independent pattern.
+
+    This is the median neuron's variance of spike counts in windows of `longest` bins, over the
+    variance that independent bins would give. Only differences between neighbouring windows are
+    used, so slow drift does not count.
+    """
+    width = min(longest, len(raster) // 64)
+    if width < 2:
+        return 1.0
+    patterns = raster.patterns.numpy()[: len(raster) // width * width]
+    counts = patterns.reshape(-1, width, raster.n_neurons).sum(1, dtype=np.uint8).astype(np.float32)
+    rates = counts.mean(0, dtype=float) / width
+    varies = (rates > 0) & (rates < 1)
+    if not varies.any():
+        return 1.0
+    variance = np.square(np.diff(counts, axis=0)).mean(0, dtype=float) / 2
+    return max(1.0, float(np.median(variance[varies] / (width * rates * (1 - rates))[varies])))
+
+
+def independent_readout(raster: Raster) -> np.ndarray:
+    """The log odds against each neuron's firing, with half a spike and half a silence added."""
+    spikes = raster.patterns.numpy().sum(0, dtype=np.int64)
+    return np.log((len(raster) - spikes + 0.5) / (spikes + 0.5))
+
+
+def strengths(model: EnergyModel, raster: Raster, l2: L2) -> dict[str, float]:
+    """`l2` as a strength for each kind. One number sets all kinds but rates and synchrony."""
+    chosen = default_l2(model, raster)
+    if l2 is None:
+        return chosen
+    if not isinstance(l2, Mapping):
+        l2 = dict.fromkeys([k for k in chosen if k not in ("rates", "synchrony")] or chosen, l2)
+    for kind, value in l2.items():
+        if kind not in chosen:
+            raise ValueError(f"Expected l2 for this model's {', '.join(chosen)}; got {kind!r}.")
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
+            raise ValueError(f"Expected l2 to be a number from 0 up, got {value!r}.")
+    return chosen | {kind: float(value) for kind, value in l2.items()}
+
+
+def make_prior(model: EnergyModel, raster: Raster, l2: Mapping[str, float]) -> Prior:
+    """Rates are pulled towards independent neurons, synchrony as below, and the rest towards 0."""
+    groups = model._groups()
+    centres = {"rates": independent_readout(raster)} if "rates" in l2 else {}
+    if "synchrony" in l2:
+        centres["synchrony"] = _synchrony_centre(raster, sets_rate="rates" not in l2)
+    return Prior(
+        np.concatenate([np.full(size, l2[kind]) for kind, size in groups]),
+        # Where a composite holds a kind twice, the first one takes its centre.
+        np.concatenate([centres.pop(kind, np.zeros(size)) for kind, size in groups]),
+    )
+
+
+def _synchrony_centre(raster: Raster, sets_rate: bool) -> np.ndarray:
+    """A rising cost on spike counts above the data's largest, which no gradient would hold down."""
+    n = raster.n_neurons
+    seen = np.bincount(raster.patterns.numpy().sum(1, dtype=np.int64), minlength=n + 1)
+    k = np.arange(n + 1)
+    excess = np.maximum(k - np.flatnonzero(seen)[-1], 0)
+    cost = 0.5 * excess + 0.1 * excess**2
+    if sets_rate:  # without rates to lean on, the table itself must outweigh the binomial's bulk
+        alone = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1) - np.log(np.maximum(seen, 0.5))
+        cost += alone - alone[seen.argmax()]
+    return cost

@@ -1,0 +1,136 @@
+"""The model file. docs/model-format.md describes it."""
+
+import os
+import pickle
+import uuid
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from rp_torch import models
+
+FORMAT = "rp-torch model"
+VERSION = 1
+
+_CLASSES: dict[str, Any] = {
+    name: cls
+    for name in models.__all__
+    if issubclass(cls := getattr(models, name), nn.Module) and cls is not models.EnergyModel
+}
+
+
+def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write a model with its normalizer, unit names and bin size to one file.
+
+    The file appears whole or not at all: a failed write leaves an earlier one as it was.
+    """
+    if not hasattr(model, "_settings"):
+        raise ValueError(f"Expected an rp-torch model and then a path, got {type(model).__name__}.")
+    unit_ids: Any = model.unit_ids
+    bin_size: Any = model.bin_size
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "model": _describe(model),
+        "state": {name: tensor.detach().cpu() for name, tensor in model.state_dict().items()},
+        "unit_ids": None
+        if unit_ids is None
+        else [u if type(u) is int else str(u) for u in unit_ids],
+        "bin_size": None if bin_size is None else float(bin_size),
+    }
+    path = Path(path).expanduser()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as file:
+            torch.save(content, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
+    """Read a model that `save` wrote, onto the CPU. No code in the file is run.
+
+    Args:
+        into: for a class of your own, which a file cannot rebuild, a new instance to fill.
+    """
+    path = Path(path).expanduser()
+    content = _read(path)
+    try:
+        if into is None:
+            with warnings.catch_warnings(action="ignore"):  # they concern a state about to go
+                model = _build(content["model"])
+            dtypes = [
+                t.dtype
+                for k, t in content["state"].items()
+                if t.is_floating_point() and not k.endswith("_extra_state")
+            ]
+            model.to(dtypes[0])
+        else:
+            model = into
+        model.load_state_dict(content["state"])
+        model.unit_ids = content["unit_ids"] and tuple(content["unit_ids"])
+        model.bin_size = content["bin_size"]
+    except _UnknownClassError as error:
+        raise ValueError(
+            f"{path} holds a {error}, which this version of rp-torch does not have. If the class "
+            "is your own, pass a new instance of it: rp.load(path, into=model). Otherwise upgrade."
+        ) from None
+    except (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError) as error:
+        problem = "is damaged" if into is None else f"does not fit this {type(into).__name__}"
+        raise ValueError(f"{path} {problem}: {' '.join(str(error).split())}") from error
+    return model
+
+
+class _UnknownClassError(Exception):
+    pass
+
+
+def _describe(model: Any) -> dict[str, Any]:
+    cls = type(model)
+    if _CLASSES.get(cls.__name__) is not cls:
+        return {"class": f"{cls.__module__}.{cls.__qualname__}"}
+    parts = [_describe(part) for part in getattr(model, "parts", [])]
+    return {"class": cls.__name__, "settings": model._settings(), "parts": parts}
+
+
+def _build(description: dict[str, Any]) -> Any:
+    if description["class"] not in _CLASSES:
+        raise _UnknownClassError(description["class"])
+    parts = [_build(part) for part in description["parts"]]
+    return _CLASSES[description["class"]]._rebuild(description["settings"], *parts)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        hint = "Name the model.pt inside it." if path.is_dir() else "Check the path."
+        raise FileNotFoundError(f"There is no model file at {path}. {hint}")
+    foreign = f"{path} is not a model file. Those are written by rp.save, and as model.pt by a run."
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:  # torch.load does not look at the checksums
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile
+            file.seek(0)
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError:
+            raise ValueError(f"{foreign} It holds Python objects, which were not run.") from None
+        except Exception as error:  # a flipped byte can trip the zip reader in a dozen ways
+            raise ValueError(
+                f"{path} is damaged, cut short or not a model file. Copy it again from its source."
+            ) from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(foreign)
+    if not isinstance(content.get("version"), int) or content["version"] > VERSION:
+        raise ValueError(
+            f"{path} is from a newer rp-torch: its format is version {content.get('version')}, and "
+            f"this one reads up to {VERSION}. Upgrade rp-torch."
+        )
+    return content
