@@ -10,6 +10,7 @@ from scipy.special import gammaln
 
 from rp_torch.data import Raster
 from rp_torch.models import EnergyModel
+from rp_torch.sampling.modes import fields_of
 
 L2 = float | Mapping[str, float] | None
 
@@ -60,9 +61,7 @@ def redundancy(raster: Raster, longest: int = 64) -> float:
 
 
 def independent_readout(raster: Raster) -> np.ndarray:
-    """The log odds against each neuron's firing, with half a spike and half a silence added."""
-    spikes = raster.patterns.numpy().sum(0, dtype=np.int64)
-    return np.log((len(raster) - spikes + 0.5) / (spikes + 0.5))
+    return fields_of(raster.patterns.numpy())
 
 
 def strengths(model: EnergyModel, raster: Raster, l2: L2) -> dict[str, float]:

@@ -14,6 +14,7 @@ from rp_torch.kernels.bits import LANES, n_blocks
 from rp_torch.models import EnergyModel
 from rp_torch.sampling.engines import start_engine
 from rp_torch.sampling.mixing import measure_mixing
+from rp_torch.sampling.modes import Region, find_stuck, rough_log_mass
 
 
 class _Chains:
@@ -52,6 +53,7 @@ class _Chains:
             patterns[:, int(neuron)] = int(value)
         free = np.setdiff1d(np.arange(n), [int(neuron) for neuron in clamp])
         self._engine = start_engine(model, patterns, rng, free=free, metropolis=self._metropolis)
+        self._free, self._scout_seed = free, int(rng.integers(2**63))
         self._spacing: tuple[int, int] | None = None  # the model's fingerprint, and its spacing
 
     @property
@@ -88,8 +90,20 @@ class _Chains:
                     f"by {mixing.correlation:.2f}, so this sample may not represent the model. "
                     "Refit with a stronger l2, or draw with a larger spacing."
                 )
+            elif self._misses_a_mode():
+                warn(
+                    "The model has another mode of activity that these chains do not reach, so "
+                    "this sample may not represent it. Refit with a stronger l2 or with synchrony "
+                    "features, or choose the mode with start."
+                )
             self._spacing = fingerprint, mixing.spacing
         return self._spacing[1]
+
+    def _misses_a_mode(self) -> bool:
+        rng, sample = np.random.default_rng(self._scout_seed), self._engine.patterns()
+        scouts = start_engine(self.model, sample[:128], rng, free=self._free)
+        stuck = find_stuck(scouts, Region(sample.numpy()), self._free, rng)
+        return stuck.any() and rough_log_mass(scouts, stuck) > rough_log_mass(self._engine) - 7
 
     def state_dict(self) -> dict[str, Tensor]:
         """The patterns and the random state, from which `load_state_dict` carries on exactly."""

@@ -1,0 +1,72 @@
+"""Chains that walk under a function of their energy, for flat-histogram sampling."""
+
+from typing import Any
+
+import numpy as np
+
+from rp_torch.kernels.block import Costs, Scratch, fill_scratch, flip, gap, new_scratch
+from rp_torch.kernels.chains import LaneChains
+from rp_torch.kernels.lanes import LANES, aligned, load, store, where
+from rp_torch.kernels.random import exp, uniform
+from rp_torch.kernels.runtime import in_parallel, inline, kernel
+from rp_torch.kernels.wiring import Wiring
+
+
+def walk(
+    chains: LaneChains, readout: np.ndarray, knots: np.ndarray, bias: np.ndarray, n_sweeps: int
+) -> None:
+    """Gibbs sweeps under the weights exp(−b(energy)).
+
+    b interpolates `bias` between evenly spaced `knots`; it has slope 1 below them and 0 above.
+    """
+    costs, width = chains.form.costs(readout), knots[1] - knots[0]
+    heights = ((chains.energy(readout) - knots[0]) / width).astype(np.float32).reshape(-1, LANES)
+    table = np.append(bias, bias[-1]).astype(np.float32)
+
+    def work(part: slice) -> None:
+        arrays = chains.states[part], chains.potentials[part], chains.streams[part], heights[part]
+        buffer = aligned((LANES,), np.float32)
+        _walk(
+            chains.form.wiring, costs, new_scratch(costs), *arrays, table, width, n_sweeps, buffer
+        )
+
+    in_parallel(work, len(heights))
+
+
+@inline
+def _bias(heights: Any, table: np.ndarray, width: float, buffer: np.ndarray) -> Any:
+    store(buffer, 0, heights)
+    for lane in range(LANES):
+        height = min(max(buffer[lane], np.float32(0)), np.float32(len(table) - 2))
+        knot = np.uint32(height)
+        buffer[lane] = table[knot] + (height - np.float32(knot)) * (table[knot + 1] - table[knot])
+    return load(buffer, 0) + where(heights < 0.0, heights * width, 0.0)
+
+
+@kernel
+def _walk(
+    wiring: Wiring,
+    costs: Costs,
+    scratch: Scratch,
+    states: np.ndarray,
+    potentials: np.ndarray,
+    streams: np.ndarray,
+    heights: np.ndarray,
+    table: np.ndarray,
+    width: float,
+    n_sweeps: int,
+    buffer: np.ndarray,
+) -> None:
+    for block in range(len(states)):
+        state, potential = states[block], potentials[block]
+        fill_scratch(wiring, costs, state, scratch)
+        height = load(heights, block)
+        bias = _bias(height, table, width, buffer)
+        for _ in range(n_sweeps):
+            for neuron in range(len(state)):
+                rise = gap(wiring, costs, state, potential, scratch, neuron) * (1 / width)
+                new_height = where(state[neuron], height - rise, height + rise)
+                new_bias = _bias(new_height, table, width, buffer)
+                flips = uniform(streams[block]) * (exp(new_bias - bias) + 1.0) < 1.0
+                flip(wiring, costs, state, potential, scratch, neuron, flips)
+                height, bias = where(flips, new_height, height), where(flips, new_bias, bias)
