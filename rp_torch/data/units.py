@@ -1,5 +1,6 @@
 """Unit ids: the names that tie a raster's columns to the neurons of a recording."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -28,6 +29,17 @@ def check_unit_ids(unit_ids: Iterable[Any], n_neurons: int) -> tuple[UnitId, ...
     if repeated := [unit for unit, count in Counter(ids).items() if count > 1]:
         raise ValueError(f"The units {abridge(repeated)} occur more than once. Name each once.")
     return ids
+
+
+def distinct_ids(values: Iterable[Any]) -> tuple[UnitId, ...] | None:
+    """The values as unit ids, or None if some are the same."""
+    ids = tuple(plain_id(value) for value in values)
+    return ids if len(set(ids)) == len(ids) else None
+
+
+def natural_key(name: str) -> list[Any]:
+    """A key that sorts `unit2` before `unit10`."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def find_units(unit_ids: Sequence[UnitId], units: Any) -> np.ndarray:

@@ -1,0 +1,156 @@
+"""From spike times to a raster."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rp_torch.data.clock import bin_of, ticks_per_second
+from rp_torch.data.options import Options, warn
+from rp_torch.data.periods import Periods, find_periods, trial_labels
+from rp_torch.data.raster import Raster
+from rp_torch.data.recording import Spikes, one_after_another
+from rp_torch.data.units import find_units
+
+CHUNK = 1 << 16  # spikes binned at a time, so that the temporaries stay in cache
+
+
+class _Run(NamedTuple):
+    """Consecutive bins: those numbered `first`, `first + 1`, … on the grid through `origin`."""
+
+    origin: float
+    first: float
+    n_bins: float
+    spikes: np.ndarray | None  # the indices of the spikes that may fall in it; None for all
+    trial: int = 0
+
+
+def raster_from_spikes(spikes: Spikes, options: Options, *, strict: bool = True) -> Raster:
+    """Mark the bins in which each neuron fired. `strict` is that of `ticks_per_second`."""
+    if spikes.times.size == 0:
+        raise ValueError("There are no spikes in these units. Check the source and the selection.")
+    if not np.isfinite([spikes.times.min(), spikes.times.max()]).all():
+        raise ValueError("Some spike times are NaN or infinite. Remove those spikes.")
+    ticks = ticks_per_second(spikes, options, strict=strict)
+    runs, n_trials = _plan(spikes, options, ticks)
+    labels = trial_labels(spikes.labels if options.labels is None else options.labels, n_trials)
+
+    ids = range(spikes.n_neurons) if spikes.unit_ids is None else spikes.unit_ids
+    kept = np.arange(len(ids)) if options.units is None else find_units(ids, options.units)
+    column_of = np.full(len(ids), -1)
+    column_of[kept] = np.arange(len(kept))
+    options.check_size(
+        sum(run.n_bins for run in runs),
+        len(kept),
+        "If the times are not seconds give sample_rate or time_unit; otherwise take a part with "
+        "start, stop or units, use a larger bin_size",
+    )
+
+    lengths = [int(run.n_bins) for run in runs]
+    patterns = np.zeros((sum(lengths), len(kept)), dtype=np.uint8)
+    n_binned = 0
+    for run, block in zip(runs, np.split(patterns, np.cumsum(lengths)[:-1]), strict=True):
+        which = slice(None) if run.spikes is None else run.spikes
+        times, columns = spikes.times[which], spikes.columns[which]
+        for i in range(0, len(times), CHUNK):
+            row = bin_of(times[i : i + CHUNK], run.origin, options.bin_size, ticks) - run.first
+            column = column_of[columns[i : i + CHUNK]]
+            inside = (row >= 0) & (row < len(block)) & (column >= 0)
+            block[row[inside].astype(np.intp), column[inside]] = 1
+            n_binned += np.count_nonzero(inside)
+
+    if n_binned == 0:
+        warn(f"No spike falls in the chosen time and units. {_extent(spikes, ticks)}")
+    elif shared := n_binned - np.count_nonzero(patterns):
+        spikes.notes.append(f"{100 * shared / n_binned:.2g}% of spikes shared a bin")
+    trials = np.repeat([run.trial for run in runs], lengths) if n_trials else None
+    raster = Raster(
+        patterns,
+        unit_ids=[ids[column] for column in kept],
+        bin_size=options.bin_size,
+        trials=trials,
+        labels=None if labels is None else labels[trials],
+        times=np.concatenate(
+            [run.origin + (run.first + np.arange(run.n_bins)) * options.bin_size for run in runs]
+        ),
+    )
+    raster.has_unit_names = spikes.unit_ids is not None
+    return raster
+
+
+def _plan(spikes: Spikes, options: Options, ticks: float) -> tuple[list[_Run], int]:
+    """The runs of bins that make up the raster, and the number of trials (0 for none)."""
+    periods = find_periods(options, spikes.intervals)
+    if spikes.trials is not None:
+        if periods is not None:
+            raise ValueError(
+                "These spikes are already divided into trials, so intervals, trials and events do "
+                "not apply. Use start and stop to keep a part of each trial."
+            )
+        runs, n_trials = _runs_of_trials(spikes, spikes.trials, options, ticks), spikes.n_trials
+    elif periods is not None:
+        runs, n_trials = _runs_of_periods(spikes, periods, options, ticks), periods.n_trials
+    else:
+        runs, n_trials = [_span(spikes.times, options, ticks)], 0
+    if not (runs := [run for run in runs if run.n_bins > 0]):
+        raise ValueError(
+            f"Not one whole bin of {options.bin_size:g} s lies in the chosen time. "
+            + _extent(spikes, ticks)
+        )
+    return runs, n_trials
+
+
+def _span(times: np.ndarray, options: Options, ticks: float) -> _Run:
+    """From `start`, or the bin of the first spike, to `stop`, or the bin of the last."""
+    origin = options.start or 0.0
+    first, last = bin_of(np.array([times.min(), times.max()]), origin, options.bin_size, ticks)
+    if options.start is not None:
+        first = 0.0
+    if options.stop is not None:
+        last = bin_of(np.array(options.stop), origin, options.bin_size) - 1
+    return _Run(origin, first, last - first + 1, None)
+
+
+def _runs_of_trials(
+    spikes: Spikes, trials: np.ndarray, options: Options, ticks: float
+) -> list[_Run]:
+    """Trials timed from their own onsets share one span; those on one clock each have their own."""
+    ends = np.cumsum(np.bincount(trials, minlength=spikes.n_trials))
+    members = np.split(np.argsort(trials, kind="stable"), ends[:-1])
+    shared = _span(spikes.times, options, ticks)
+    if not one_after_another(spikes.times, trials):
+        return [shared._replace(spikes=which, trial=k) for k, which in enumerate(members)]
+    runs = []
+    for k, which in enumerate(members):
+        if len(which):
+            bins = bin_of(spikes.times[which], shared.origin, options.bin_size, ticks)
+            first = max(bins.min(), shared.first)
+            end = min(bins.max() + 1, shared.first + shared.n_bins)
+            runs.append(_Run(shared.origin, first, end - first, which, k))
+    return runs
+
+
+def _runs_of_periods(
+    spikes: Spikes, periods: Periods, options: Options, ticks: float
+) -> list[_Run]:
+    order = np.argsort(spikes.times)
+    seconds = spikes.times[order].astype(np.float64) / ticks
+    starts, stops = periods.bounds.T
+    if outside := np.count_nonzero((stops < seconds[0]) | (starts > seconds[-1])):
+        warn(
+            f"{outside} of the {len(starts)} trials or intervals lie outside the recording and "
+            f"read as silence. {_extent(spikes, ticks)}"
+        )
+    lows = np.searchsorted(seconds, starts - options.bin_size)  # with room for rounding
+    highs = np.searchsorted(seconds, stops + options.bin_size)
+    trials = np.zeros(len(starts), dtype=int) if periods.trials is None else periods.trials
+    return [
+        _Run(starts[k], 0.0, n_bins, order[lows[k] : highs[k]], trials[k])
+        for k, n_bins in enumerate(periods.n_bins(options.bin_size))
+    ]
+
+
+def _extent(spikes: Spikes, ticks: float) -> str:
+    return (
+        f"The spikes run from {spikes.times.min() / ticks:g} to {spikes.times.max() / ticks:g} s; "
+        "give start, stop, intervals, trials and events in seconds on that clock."
+    )

@@ -1,0 +1,64 @@
+"""From a recording's clock to seconds, and from seconds to bins."""
+
+import numpy as np
+
+from rp_torch.data.options import Options, warn
+from rp_torch.data.recording import Spikes, is_whole
+
+_ADVICE = (
+    "Give sample_rate if they are samples, time_unit='ms' if they are milliseconds, "
+    "or time_unit='s' if they are seconds after all."
+)
+
+
+def bin_of(
+    times: np.ndarray, origin: float | np.ndarray, bin_size: float, ticks_per_second: float = 1.0
+) -> np.ndarray:
+    """The number k of the bin [origin + k·bin_size, origin + (k + 1)·bin_size) of each time.
+
+    In floating point 0.06 / 0.02 falls just short of 3, so a time within rounding error below an
+    edge counts as on it. That error grows with the time itself, and with a coarser dtype.
+    The result is whole but float64, so that absurd times cannot overflow.
+    """
+    seconds = times.astype(np.float64) / ticks_per_second
+    slack = 4 * np.finfo(np.float64).eps * (np.abs(seconds) + np.abs(origin)) + 1e-9 * bin_size
+    if times.dtype.kind == "f" and times.dtype.itemsize < 8:
+        slack += np.spacing(np.abs(times)).astype(np.float64) / (2 * ticks_per_second)
+    return np.floor((seconds - origin + slack) / bin_size)
+
+
+def ticks_per_second(spikes: Spikes, options: Options, *, strict: bool) -> float:
+    """What to divide the times by to get seconds: 1 if nobody says, unless that is implausible.
+
+    Seconds can be merely sparse, so without `strict` a low rate is a warning and no error.
+    """
+    if stated := options.ticks_per_second or spikes.ticks_per_second:
+        return stated
+    times = spikes.times
+    first, last = float(times.min()), float(times.max())
+    enough = len(times) >= 20 or (last >= 1000 and (strict or times.dtype.kind in "iu"))
+    if enough and options.bin_size < 1 and is_whole(times):
+        raise ValueError(
+            f"The spike times are all whole numbers, up to {last:,.0f}, so they look like samples "
+            f"or milliseconds, not seconds. {_ADVICE}"
+        )
+    if last - first > 200 and len(times) >= 10 and options.bin_size < 1 and _is_too_slow(spikes):
+        message = (
+            f"Read as seconds, the spike times span {last - first:,.0f} s and hardly any neuron "
+            f"fires twice in a second, so they look like milliseconds or samples. {_ADVICE}"
+        )
+        if strict and len(times) >= 50:
+            raise ValueError(message)
+        warn(message)
+    return 1.0
+
+
+def _is_too_slow(spikes: Spikes) -> bool:
+    """Even a slow neuron has short intervals now and then; in milliseconds it has none below 1."""
+    counts = np.bincount(spikes.columns)
+    busiest = np.sort(spikes.times[spikes.columns == counts.argmax()].astype(np.float64))
+    intervals = np.diff(busiest)
+    intervals = intervals[intervals > 0]
+    if spikes.trials is not None:  # trials lie on top of each other
+        intervals = intervals * spikes.n_trials
+    return len(intervals) > 1 and bool(np.quantile(intervals, 0.1) > 0.8)

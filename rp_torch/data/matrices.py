@@ -1,0 +1,201 @@
+"""From activity that is already binned to a raster."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rp_torch.data.axes import axes_of_trials, neuron_axis_of
+from rp_torch.data.options import Options, warn
+from rp_torch.data.periods import Periods, find_periods, trial_labels
+from rp_torch.data.raster import Raster
+from rp_torch.data.recording import Binned, is_whole
+
+CHUNK = 1 << 22  # values converted at a time
+
+
+def raster_from_binned(binned: Binned, options: Options) -> Raster:
+    """Orient the values, make them 0 or 1, and keep the time and units that were asked for."""
+    matrices, neuron_axis, lengths = _orient(binned, options)
+    n_neurons = matrices[0].shape[neuron_axis]
+    patterns = np.zeros((sum(lengths), n_neurons), dtype=np.uint8)
+    recorded = np.ones(len(patterns), dtype=bool)
+    coding = _Coding(options.threshold)
+    for matrix, row in zip(matrices, np.cumsum([0, *lengths]), strict=False):
+        if sparse.issparse(matrix):
+            entries = (matrix if neuron_axis else matrix.T).tocoo(copy=True)
+            entries.sum_duplicates()
+            if (options.threshold or 0) < 0:
+                patterns[row : row + entries.shape[0]] = 1
+            patterns[row + entries.row, entries.col] = coding.convert(entries.data)
+            continue
+        for offset, chunk in _chunks(matrix, neuron_axis):
+            rows = slice(row + offset, row + offset + len(chunk))
+            if chunk.dtype.kind == "f" and (missing := np.isnan(chunk).all(axis=1)).any():
+                recorded[rows] = ~missing
+                patterns[rows][~missing] = coding.convert(chunk[~missing])
+            else:
+                patterns[rows] = coding.convert(chunk)
+    if not recorded.any():
+        raise ValueError("The matrix holds nothing but NaN. Check the file and variable.")
+    coding.report(patterns)
+
+    raster = _annotate(patterns, binned, lengths, options)
+    if not recorded.all():
+        binned.notes.append(f"{np.count_nonzero(~recorded):,} bins of NaN left out")
+        raster = raster[recorded]
+    if options.units is not None:
+        raster = raster.select(options.units)
+    raster = _keep_periods(raster, options)
+    if options.matrix_bin_size is not None and options.matrix_bin_size < options.bin_size:
+        return raster.rebin(options.bin_size)
+    if options.bin_size != Options.bin_size and raster.bin_size is None:
+        binned.notes.append("already binned, so bin_size needs matrix_bin_size to apply")
+    return raster
+
+
+def _orient(binned: Binned, options: Options) -> tuple[list[Any], int, list[int]]:
+    """One matrix for each trial, their neuron axis and their numbers of bins."""
+    values = binned.values
+    stated = binned.neuron_axis if options.neuron_axis is None else options.neuron_axis
+    advice = "Save a part of the recording"
+    if isinstance(values, list) or values.ndim == 2:
+        matrices = values if isinstance(values, list) else [values]
+        axis = neuron_axis_of([matrix.shape for matrix in matrices], stated)
+        n_patterns = sum(matrix.shape[1 - axis] for matrix in matrices)
+        options.check_size(n_patterns, matrices[0].shape[axis], advice)
+        binned.notes.append(f"neurons on axis {axis} ({'columns' if axis else 'rows'})")
+    else:
+        trial_axis = binned.trial_axis if options.trial_axis is None else options.trial_axis
+        axis, trial_axis = axes_of_trials(values, stated, trial_axis)
+        options.check_size(math.prod(values.shape) / values.shape[axis], values.shape[axis], advice)
+        binned.notes.append(f"neurons on axis {axis}, trials on axis {trial_axis}")
+        matrices = list(np.moveaxis(np.asarray(values), (trial_axis, axis), (0, 2)))
+        axis = 1
+    return matrices, axis, [matrix.shape[1 - axis] for matrix in matrices]
+
+
+def _chunks(matrix: Any, neuron_axis: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Pieces `[bins, neurons]` of a matrix that may still be on disk, each with its first bin."""
+    step = max(1, CHUNK // max(1, matrix.shape[neuron_axis]))
+    for i in range(0, matrix.shape[1 - neuron_axis], step):
+        yield i, matrix[i : i + step] if neuron_axis else matrix[:, i : i + step].T
+
+
+class _Coding:
+    """Turns values into 0 and 1, and keeps count of what that loses."""
+
+    def __init__(self, threshold: float | None) -> None:
+        self.threshold = threshold
+        self.n_clipped = self.n_negative = self.n_zero = 0
+        self.largest = 1.0
+
+    def convert(self, values: np.ndarray) -> np.ndarray:
+        if values.dtype == bool or values.size == 0:
+            return values
+        low, high = float(values.min()), float(values.max())
+        if not math.isfinite(low + high):
+            raise ValueError(
+                "The matrix has NaN, infinite or empty entries in bins where other neurons have "
+                "values. Fill them in, or remove those bins or neurons."
+            )
+        if self.threshold is not None:
+            return values > self.threshold
+        self.n_zero += values.size - np.count_nonzero(values)
+        self.n_negative += np.count_nonzero(values < 0) if low < 0 else 0
+        self.n_clipped += np.count_nonzero(values > 1) if high > 1 else 0
+        self.largest = max(self.largest, high)
+        if (
+            low < -1
+            or (self.n_negative and (self.n_zero or self.n_clipped))
+            or not is_whole(values)
+        ):
+            raise self._continuous(low, high)
+        return values > 0
+
+    def report(self, patterns: np.ndarray) -> None:
+        if self.n_clipped:
+            n_active = np.count_nonzero(patterns)
+            if n_active == patterns.size:
+                raise self._continuous(1, self.largest)
+            warn(
+                f"Counts above 1 were clipped to 1 in {self.n_clipped:,} of {n_active:,} active "
+                f"entries ({100 * self.n_clipped / n_active:.3g}%); the largest was "
+                f"{self.largest:g}. If that is too much to lose, use smaller bins."
+            )
+        elif self.n_negative:
+            warn("The matrix is coded as ±1: -1 was read as 0, and nothing was clipped.")
+
+    @staticmethod
+    def _continuous(low: float, high: float) -> ValueError:
+        return ValueError(
+            f"The matrix holds continuous values (between {low:.3g} and {high:.3g}), such as ΔF/F "
+            "or rates, and not 0/1, ±1 or spike counts. Give threshold to count the values above "
+            "it as active."
+        )
+
+
+def _annotate(patterns: np.ndarray, binned: Binned, lengths: list[int], options: Options) -> Raster:
+    """The raster of `patterns` with the trials, labels and times that are known."""
+    trials = binned.trials
+    if isinstance(binned.values, list) or binned.values.ndim == 3:
+        trials = np.repeat(np.arange(len(lengths)), lengths)
+
+    labels = binned.labels if options.labels is None else np.ravel(options.labels)
+    if options.trials is not None or options.events is not None:
+        labels = None  # they belong to the trials that are cut later
+    elif labels is not None and len(labels) != len(patterns):
+        ids, trial = np.unique([] if trials is None else trials, return_inverse=True)
+        labels = np.asarray(trial_labels(labels, len(ids)))[trial]
+
+    bin_size = options.matrix_bin_size or binned.bin_size
+    times = None
+    if binned.times is not None and set(lengths) == {len(binned.times)}:
+        times = np.tile(binned.times, len(lengths))
+    elif bin_size is not None:
+        times = np.concatenate([np.arange(length) for length in lengths]) * bin_size
+    ids = binned.unit_ids
+    return Raster(
+        patterns,
+        unit_ids=ids if ids is not None and len(ids) == patterns.shape[1] else None,
+        bin_size=bin_size,
+        trials=trials,
+        labels=labels,
+        times=times,
+    )
+
+
+def _keep_periods(raster: Raster, options: Options) -> Raster:
+    """The bins that lie wholly within the time asked for."""
+    periods = find_periods(options)
+    if periods is None and options.start is None and options.stop is None:
+        return raster
+    if raster.times is None or raster.bin_size is None:
+        raise ValueError(
+            "The matrix does not say how wide its bins are, so it cannot be cut by time. "
+            "Give matrix_bin_size in seconds."
+        )
+    if periods is None:
+        start = -np.inf if options.start is None else options.start
+        stop = np.inf if options.stop is None else options.stop
+        periods = Periods(np.array([[start, stop]]), None)
+
+    order = np.argsort(raster.times, kind="stable")
+    slack = 1e-6 * raster.bin_size
+    edges = periods.bounds + np.array([-slack, slack - raster.bin_size])
+    rows = [np.sort(order[low:high]) for low, high in np.searchsorted(raster.times[order], edges)]
+    if not sum(map(len, rows)):
+        raise ValueError(
+            f"No bin lies in the chosen time: the bins run from {raster.times.min():g} to "
+            f"{raster.times.max():g} s. Check start, stop, intervals, trials and events."
+        )
+    if periods.trials is not None and raster.trials is not None:
+        raise ValueError("The matrix already has trials. Use start and stop to keep part of each.")
+    raster = raster[np.concatenate(rows) if periods.n_trials else np.sort(np.concatenate(rows))]
+    if periods.trials is not None:
+        raster.trials = np.repeat(periods.trials, [len(part) for part in rows])
+        labels = trial_labels(options.labels, periods.n_trials)
+        raster.labels = None if labels is None else labels[raster.trials]
+    return raster

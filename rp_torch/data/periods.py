@@ -1,0 +1,92 @@
+"""The stretches of time to keep: from start, stop, intervals, trials or events."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rp_torch.data.clock import bin_of
+from rp_torch.data.options import Options
+
+
+class Periods(NamedTuple):
+    bounds: np.ndarray  # [periods, 2], start and stop in seconds
+    trials: np.ndarray | None  # [periods], the place of each among the trials that were given
+    n_trials: int = 0
+
+    def n_bins(self, bin_size: float) -> np.ndarray:
+        """The whole bins that fit in each period."""
+        return bin_of(self.bounds[:, 1], self.bounds[:, 0], bin_size)
+
+
+def find_periods(options: Options, observed: np.ndarray | None = None) -> Periods | None:
+    """The periods that the options ask for, or else the `observed` intervals, if any.
+
+    `start` and `stop` trim intervals, and drop trials that do not lie wholly between them.
+    """
+    start = -np.inf if options.start is None else options.start
+    stop = np.inf if options.stop is None else options.stop
+    if options.events is not None:
+        window = _pairs("event_window", options.event_window)
+        if len(window) != 1:
+            raise ValueError("Expected event_window to be one pair, such as [-0.1, 0.5].")
+        bounds = _seconds("events", options.events).reshape(-1, 1) + window
+    elif options.trials is not None:
+        bounds = _pairs("trials", options.trials)
+    elif options.intervals is not None or observed is not None:
+        given = observed if options.intervals is None else options.intervals
+        return Periods(np.clip(_merge(_pairs("intervals", given)), start, stop), None)
+    else:
+        return None
+    kept = np.flatnonzero((bounds[:, 0] >= start - 1e-9) & (bounds[:, 1] <= stop + 1e-9))
+    return Periods(bounds[kept], kept, len(bounds))
+
+
+def trial_labels(labels: Any, n_trials: int) -> np.ndarray | None:
+    """`labels` as an array `[trials]`."""
+    if labels is None:
+        return None
+    labels = np.ravel(labels)
+    if len(labels) != n_trials:
+        raise ValueError(
+            f"Expected labels with one entry for each of the {n_trials} trials, got {len(labels)}."
+            + ("" if n_trials else " Mark the trials with trials or events.")
+        )
+    return labels
+
+
+def in_seconds(times: Any) -> Any:
+    """The plain numbers of a pynapple or neo object, in seconds; anything else as it is."""
+    if hasattr(times, "rescale"):  # neo and quantities
+        return np.asarray(times.magnitude, np.float64) * float(times.units.rescale("s").magnitude)
+    if type(times).__module__.startswith("pynapple"):
+        return times.t if hasattr(times, "t") else np.asarray(times)
+    return times
+
+
+def _seconds(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.asarray(in_seconds(values), dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"Expected {name} to be times in seconds, got {values!r:.60}.") from None
+    if array.size == 0 or not np.isfinite(array).all():
+        raise ValueError(f"{name} is empty or holds NaN or infinity. Give finite times in seconds.")
+    return array
+
+
+def _pairs(name: str, values: Any) -> np.ndarray:
+    pairs = np.atleast_2d(_seconds(name, values))
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"Expected {name} as rows of [start, stop], got shape {pairs.shape}.")
+    if (backward := pairs[:, 1] <= pairs[:, 0]).any():
+        raise ValueError(
+            f"Expected {name} to start before they stop, got {pairs[backward][0].tolist()}."
+        )
+    return pairs
+
+
+def _merge(intervals: np.ndarray) -> np.ndarray:
+    """Sort intervals and join those that overlap."""
+    starts, stops = intervals[np.argsort(intervals[:, 0])].T
+    stops = np.maximum.accumulate(stops)
+    gap = starts[1:] >= stops[:-1]
+    return np.column_stack([starts[np.r_[True, gap]], stops[np.r_[gap, True]]])

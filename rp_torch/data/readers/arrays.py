@@ -1,0 +1,139 @@
+"""What a single array holds: counts per bin, rows of spikes, padded spike trains, or none."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rp_torch.data.options import Options
+from rp_torch.data.readers.spike_rows import (
+    LARGEST_COUNT,
+    find_roles,
+    spikes_from_rows,
+    stated_roles,
+)
+from rp_torch.data.readers.tree import dense, extent, peek
+from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
+
+MAX_ROW_WIDTH = 4  # of a table of spikes without a header
+MIN_VALUES = 40  # smaller arrays are usually parameters
+
+
+@dataclass
+class Candidate:
+    """Something in a file that may be the recording."""
+
+    name: str
+    description: str
+    size: int
+    plausible: bool  # false: read only if it is asked for, or if there is nothing better
+    read: Callable[[], Recording]
+    is_matrix: bool = False
+
+
+def array_candidate(name: str, array: Any, options: Options) -> Candidate | None:
+    """The best reading of a numeric array."""
+    shape = extent(array)
+    size = int(np.prod(shape, dtype=float))
+    if not 1 <= len(shape) <= 3 or size == 0:
+        return None
+
+    def candidate(kind: str, plausible: bool, read: Callable[[], Recording]) -> Candidate:
+        description = f"{' × '.join(map(str, array.shape))} {kind}"
+        plausible = plausible and len(shape) > 1 and size >= MIN_VALUES
+        return Candidate(name, description, size, plausible, read, kind == "matrix")
+
+    def matrix() -> Binned:
+        if array.ndim == 1:
+            return Binned(dense(array)[:, None], neuron_axis=1)
+        return Binned(
+            array if array.ndim <= max(2, len(shape)) or array.ndim == 3 else dense(array).squeeze()
+        )
+
+    sample = peek(array)
+    counts = holds_counts(sample)
+    small = counts and not (sample > LARGEST_COUNT).any()
+    if options.threshold is None and not sparse.issparse(array) and (not small or options.columns):
+        if len(shape) == 1 and rises(sample):
+            return candidate("spike times", False, lambda: Spikes.from_trains([dense(array)]))
+        if len(shape) == 2 and (read := _as_spikes(array, sample.squeeze(), options)):
+            return candidate("spike times", True, read)
+    if counts or options.threshold is not None:
+        return candidate("matrix", True, matrix)
+    return candidate("continuous values", False, matrix)
+
+
+def _as_spikes(array: Any, sample: np.ndarray, options: Options) -> Callable[[], Spikes] | None:
+    def columns(values: Any) -> dict[str, np.ndarray]:
+        values = dense(values).squeeze()
+        return {
+            str(i): v for i, v in enumerate(values.T if len(values) >= values.shape[1] else values)
+        }
+
+    if sample.ndim != 2:
+        return None
+    if options.columns is not None:
+        return lambda: spikes_from_rows(
+            columns(array), stated_roles(columns(array), options.columns)
+        )
+    axis = train_axis(sample, options.neuron_axis)
+    if min(sample.shape) <= MAX_ROW_WIDTH and (axis is None or _repeats(sample, axis)):
+        if roles := find_roles(columns(sample)):
+            return lambda: spikes_from_rows(columns(array), roles)
+    if axis is not None:
+        return lambda: padded_trains(dense(array).squeeze(), axis)
+    return None
+
+
+def holds_counts(values: np.ndarray) -> bool:
+    """Whether the values are 0/1, ±1, or whole numbers among which silence is not rare."""
+    values = values[~np.isnan(values)] if values.dtype.kind == "f" else values
+    if values.size == 0 or not is_whole(values):
+        return False
+    if values.min() < 0:
+        return bool((np.abs(values) == 1).all())
+    return bool(values.max() <= 1 or np.mean(values == 0) > 0.02)
+
+
+def rises(values: np.ndarray) -> bool:
+    """Whether the values, apart from NaN, are in ascending order."""
+    values = values[~np.isnan(values)]
+    return bool((values[1:] >= values[:-1]).all())
+
+
+def train_axis(matrix: np.ndarray, stated: int | None) -> int | None:
+    """The neuron axis, if the matrix has one neuron's rising spike times along the other."""
+    shorter = int(matrix.shape[1] < matrix.shape[0])
+    for axis in (shorter, 1 - shorter) if stated is None else (stated % 2,):
+        times = _without_padding(matrix.T if axis else matrix)
+        steps = np.diff(times, axis=1)
+        steps = steps[~np.isnan(steps)]
+        if times.shape[1] < 3 or len(steps) < 3 or (axis != shorter and times.shape[1] < 5):
+            continue
+        holes = (np.isnan(times[:, :-1]) & ~np.isnan(times[:, 1:])).any()
+        if not holes and (steps >= 0).all() and np.mean(steps > 0) > 0.5:
+            return axis
+    return None
+
+
+def padded_trains(matrix: np.ndarray, axis: int) -> Spikes:
+    spikes = Spikes.from_trains(list(_without_padding(matrix.T if axis else matrix)))
+    spikes.notes.append(f"one neuron's spike times in each {'column' if axis else 'row'}")
+    return spikes
+
+
+def _without_padding(rows: np.ndarray) -> np.ndarray:
+    """The rows with NaN in place of the 0, −1 or infinity that fills them up at the end."""
+    rows = rows if rows.dtype.kind == "f" else rows.astype(np.float64)
+    if np.isnan(rows).any():
+        return rows
+    filler = (rows == 0) | (rows == -1) | np.isinf(rows)
+    return np.where(np.logical_and.accumulate(filler[:, ::-1], axis=1)[:, ::-1], np.nan, rows)
+
+
+def _repeats(matrix: np.ndarray, axis: int) -> bool:
+    """Whether a supposed spike train repeats whole numbers, as a sorted column of ids does."""
+    trains = _without_padding(matrix.T if axis else matrix)
+    return any(is_whole(train) and (train[1:] == train[:-1]).any() for train in trains)

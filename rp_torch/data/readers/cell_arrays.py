@@ -1,0 +1,218 @@
+"""Recordings spread over cells or a struct array: one piece for each unit or trial."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rp_torch.data.options import Options, warn
+from rp_torch.data.readers.arrays import MIN_VALUES, Candidate, holds_counts, rises
+from rp_torch.data.readers.names import mentions, role_of, suggests_spikes, ticks_in
+from rp_torch.data.readers.neighbours import labels_among, names_among
+from rp_torch.data.readers.spike_rows import LARGEST_COUNT, Roles, find_roles, spikes_from_rows
+from rp_torch.data.readers.tree import dense, is_numeric, is_vector, join, leaves, one_each, peek
+from rp_torch.data.recording import Binned, Spikes, one_after_another
+from rp_torch.data.units import UnitId, distinct_ids
+
+LONGEST_TRIAL = 60.0  # seconds; a grid of cells that spans more is electrodes × units
+Pieces = dict[tuple[int, ...], Any]  # the leaves of one field, by their place in the cells
+
+
+@dataclass
+class _Cells:
+    name: str
+    fields: dict[str, Pieces]
+    keys: list[str] | None  # where the cells were variables of their own, their names
+    options: Options
+
+    def candidate(self, field: str) -> Candidate | None:
+        pieces = {place: leaf for place, leaf in self.fields[field].items() if is_numeric(leaf)}
+        filled = [leaf for leaf in pieces.values() if 0 not in leaf.shape]
+        sizes = [int(np.prod(leaf.shape, dtype=float)) for leaf in filled]
+        if max(sizes, default=0) < 2:
+            return None
+        name = join(self.name, field)
+
+        def candidate(kind: str, plausible: bool, read: Any) -> Candidate:
+            shape = " × ".join(map(str, filled[0].shape))
+            description = f"{len(filled)} cells of {kind}, the first {shape}"
+            return Candidate(name, description, sum(sizes), plausible, read, kind == "matrices")
+
+        samples = [peek(leaf) for leaf in filled[:: max(1, len(filled) // 50)]]
+        values = np.concatenate([sample.ravel() for sample in samples])
+        counts = holds_counts(values) and not (values > LARGEST_COUNT).any()
+        counts = (counts or self.options.threshold is not None) and sum(sizes) >= MIN_VALUES
+        if all(map(is_vector, filled)):
+            rising = np.mean([rises(sample) for sample in samples]) > 0.9
+            if len(set(sizes)) == 1 and not rising and (counts or not suggests_spikes(name)):
+                return candidate(
+                    "matrices" if counts else "values", counts, partial(self.rows, pieces)
+                )
+            plausible = (rising and not all(map(_is_regular, samples))) or suggests_spikes(name)
+            return candidate(
+                "spike times", plausible and len(filled) > 1, partial(self.trains, field, pieces)
+            )
+        if any(leaf.ndim != 2 for leaf in filled):
+            return None
+        if not counts and all(s.ndim == 2 and _begins_with_times(s) for s in samples):
+            return candidate("spike tables", True, partial(self.tables, field, pieces))
+        counts = counts or holds_counts(values)
+        return candidate("matrices" if counts else "values", counts, partial(self.trials, pieces))
+
+    def rows(self, pieces: Pieces) -> Binned:
+        """One vector of bins for each neuron."""
+        pieces = _filled(pieces)
+        rows = np.stack([dense(leaf).ravel() for leaf in pieces.values()])
+        return Binned(rows, neuron_axis=0, unit_ids=self._unit_ids(list(pieces)))
+
+    def trials(self, pieces: Pieces) -> Binned:
+        """One matrix for each trial, unless the name says that each is a neuron's trials × bins."""
+        pieces = _filled(pieces)
+        matrices = list(pieces.values())
+        if (
+            role_of(self.name.rpartition(".")[2]) == "unit"
+            and len({m.shape for m in matrices}) == 1
+        ):
+            stack = np.stack([dense(matrix) for matrix in matrices])
+            return Binned(stack, neuron_axis=0, unit_ids=self._unit_ids(list(pieces)))
+        return Binned(matrices, labels=labels_among(self._scalars(list(pieces)), len(pieces)))
+
+    def tables(self, field: str, pieces: Pieces) -> Spikes:
+        """A row for each spike: its time, and then its unit or else things such as position."""
+        pieces = _filled(pieces)
+        if {leaf.shape[1] for leaf in pieces.values()} == {2}:
+            columns = dict(zip("01", np.concatenate(list(pieces.values())).T, strict=True))
+            if roles := find_roles(columns):
+                return self._with_ids(columns, roles, [leaf.shape[0] for leaf in pieces.values()])
+        spikes = self.trains(field, {place: dense(leaf)[:, 0] for place, leaf in pieces.items()})
+        spikes.notes.append("times in the first column")
+        return spikes
+
+    def trains(self, field: str, pieces: Pieces) -> Spikes:
+        """One vector of spike times for each neuron, or for each neuron and trial."""
+        filled = _filled(pieces)
+        lengths = [leaf.size for leaf in filled.values()]
+        for other, ids in self.fields.items():
+            if role_of(other) == "unit" and lengths == [np.size(ids.get(p, ())) for p in filled]:
+                times = np.concatenate([dense(leaf).ravel() for leaf in filled.values()])
+                units = np.concatenate([np.ravel(ids[place]) for place in filled])
+                return self._with_ids({other: units, field: times}, Roles(other, field), lengths)
+
+        ticks = ticks_in(join(self.name, field))
+        if spikes := self._grid(field, pieces, ticks):
+            return spikes
+        nested = any(len(place) > 1 for place in pieces)
+        kept = filled if nested else pieces  # in nested cells an empty one is no neuron at all
+        places = sorted(kept)
+        spikes = Spikes.from_trains(
+            [dense(kept[place]) for place in places], ticks_per_second=ticks
+        )
+        spikes.unit_ids = self._unit_ids(places)
+        levels = [set(level) for level in zip(*places, strict=False)]
+        if nested and any(len(level) > 1 for level in levels[:-2]):
+            warn(
+                f"All the nested cells of {self.name!r} were read as neurons recorded together. If "
+                "the outer cells are days or epochs, pick one by adding its number to variable, "
+                f"as in variable={self.name}.{places[0][0] + 1}."
+            )
+        return spikes
+
+    def _grid(self, field: str, pieces: Pieces, ticks: float | None) -> Spikes | None:
+        """Cells that form neurons × trials, in either order; None if they do not."""
+        if {len(place) for place in pieces} != {2}:
+            return None
+        places = np.array(list(pieces))
+        shape = places.max(axis=0) + 1
+        spikes = Spikes.from_trains(
+            [dense(leaf) for leaf in pieces.values()], ticks_per_second=ticks
+        )
+        if len(places) != shape.prod() or shape.min() < 2 or not spikes.times.size:
+            return None
+        place = places[spikes.columns]
+        axis = self.options.neuron_axis
+        if axis is None:
+            in_turn = [a for a in (0, 1) if one_after_another(spikes.times, place[:, a])]
+            outer = role_of(self.name.rpartition(".")[2])
+            if len(in_turn) == 1:
+                axis = 1 - in_turn[0]
+            elif not self._is_brief(spikes):
+                return None
+            elif field and outer in ("trial", "unit"):
+                axis = int(outer == "trial")
+            else:
+                raise ValueError(
+                    f"The {shape[0]} × {shape[1]} cells of {self.name!r} look like spike times by "
+                    "neuron and trial. Give neuron_axis=0 if the first index counts neurons, or "
+                    "neuron_axis=1 if the second does."
+                )
+        axis %= 2
+        spikes.columns, spikes.n_neurons = place[:, axis], int(shape[axis])
+        spikes.trials, spikes.n_trials = place[:, 1 - axis], int(shape[1 - axis])
+        outer_places = [(i,) for i in range(shape[0])]
+        if axis:
+            spikes.labels = labels_among(self._scalars(outer_places), spikes.n_trials)
+        else:
+            spikes.unit_ids = self._unit_ids(outer_places)
+        spikes.notes.append(f"neurons on axis {axis}, trials on axis {1 - axis}")
+        return spikes
+
+    def _with_ids(self, columns: dict[str, np.ndarray], roles: Roles, lengths: list[int]) -> Spikes:
+        """Each cell lists the spikes of several units: it is a trial or an electrode."""
+        cell = np.repeat(np.arange(len(lengths)) + 1, lengths)
+        pooled = spikes_from_rows(columns, roles)
+        is_trial = mentions(self.name, "trial") or (
+            not mentions(self.name, "electrode")
+            and (self._is_brief(pooled) or one_after_another(pooled.times, cell))
+        )
+        roles = roles._replace(trial="#") if is_trial else roles._replace(electrode="#")
+        return spikes_from_rows(columns | {"#": cell}, roles)
+
+    def _is_brief(self, spikes: Spikes) -> bool:
+        ticks = self.options.ticks_per_second or spikes.ticks_per_second or 1.0
+        return float(spikes.times.max()) - float(spikes.times.min()) <= LONGEST_TRIAL * ticks
+
+    def _scalars(self, places: list[tuple[int, ...]]) -> dict[str, np.ndarray]:
+        """The fields that hold one name or number at each of these places."""
+        found = {f: one_each([pieces.get(p) for p in places]) for f, pieces in self.fields.items()}
+        return {f.rpartition(".")[2]: values for f, values in found.items() if values is not None}
+
+    def _unit_ids(self, places: list[tuple[int, ...]]) -> tuple[UnitId, ...] | None:
+        if ids := names_among(self._scalars(places), len(places)):
+            return ids
+        if self.keys is None and all(len(place) == 1 for place in places):
+            return None
+        names = [
+            ".".join(
+                [self.keys[first] if self.keys else str(first + 1), *(str(i + 1) for i in rest)]
+            )
+            for first, *rest in places
+        ]
+        return distinct_ids([int(name) if name.isdecimal() else name for name in names])
+
+
+def cell_candidates(
+    name: str, node: np.ndarray, options: Options, keys: list[str] | None = None
+) -> Iterator[Candidate]:
+    """A candidate for each field of the cells that holds arrays."""
+    fields: dict[str, Pieces] = {}
+    for field, place, leaf in leaves(node):
+        fields.setdefault(field, {})[place] = leaf
+    collection = _Cells(name, fields, keys, options)
+    yield from filter(None, map(collection.candidate, fields))
+
+
+def _filled(pieces: Pieces) -> Pieces:
+    return {place: leaf for place, leaf in pieces.items() if 0 not in leaf.shape}
+
+
+def _is_regular(values: np.ndarray) -> bool:
+    """Whether the values are evenly spaced, as a time axis is and spikes are not."""
+    steps = np.diff(values.ravel().astype(np.float64))
+    return len(steps) < 2 or bool(np.ptp(steps) <= 1e-3 * abs(steps[0]))
+
+
+def _begins_with_times(table: np.ndarray) -> bool:
+    first = table[:, 0]
+    return table.shape[1] <= 16 and rises(first) and (len(first) < 5 or not _is_regular(first))

@@ -1,0 +1,144 @@
+"""What the variables beside a recording say about it: names, labels, times and the sample rate."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from rp_torch.data.options import Options
+from rp_torch.data.readers.names import role_of, ticks_in, words
+from rp_torch.data.readers.tree import as_column
+from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
+from rp_torch.data.units import UnitId, distinct_ids
+
+_SAMPLE_RATE = re.compile(r"fs|sr|srate|samp(le|ling)?(rate|freq|frequency)(hz)?")
+_BIN_SIZE = re.compile(r"bin(size|width)(s|sec|ms)?")
+_NAMES = re.compile(r"u?id|name|label|key")
+MAX_MEAN_RATE = 200  # Hz; above it, whole-number times were not samples at the file's rate
+
+
+def add_context(recording: Recording, neighbours: dict[str, Any], options: Options) -> Recording:
+    """Fill in what the recording does not know from the variables beside it."""
+    vectors = {
+        name: column
+        for name, node in neighbours.items()
+        if _is_informative(name) and (column := as_column(node)) is not None
+    }
+    if isinstance(recording, Spikes):
+        _describe_spikes(recording, vectors, options)
+    elif not isinstance(recording.values, list):
+        _describe_array(recording, vectors, options)
+    elif recording.labels is None:
+        recording.labels = labels_among(vectors, len(recording.values))
+    return recording
+
+
+def names_among(vectors: dict[str, np.ndarray], n_neurons: int) -> tuple[UnitId, ...] | None:
+    """A vector that is called unit names or ids and has a different one for each neuron."""
+    for name, values in vectors.items():
+        if len(values) == n_neurons and (role_of(name) == "unit" or _NAMES.fullmatch(_plain(name))):
+            if (values.dtype.kind == "U" or is_whole(values)) and (ids := distinct_ids(values)):
+                return ids
+    return None
+
+
+def labels_among(vectors: dict[str, np.ndarray], n_trials: int) -> np.ndarray | None:
+    """A vector that is called a condition or the like and has one for each trial."""
+    for name, values in vectors.items():
+        if len(values) == n_trials and role_of(name) == "label":
+            if values.dtype.kind != "f" or np.isfinite(values).all():
+                return values.astype(int) if is_whole(values) else values
+    return None
+
+
+def time_axis(
+    times: np.ndarray, ticks: float | None, *, centres: bool = False
+) -> tuple[float | None, np.ndarray | None]:
+    """The bin size and the bins' starts in seconds, if the times are regular and their unit known.
+
+    With no unit given, steps below 1 are seconds; larger ones may be milliseconds or indices.
+    """
+    if times.dtype.kind not in "iuf" or len(times) < 2:
+        return None, None
+    times = times.astype(np.float64)
+    steps = np.diff(times)
+    usual = np.median(steps)
+    regular = np.abs(steps - usual) <= 0.1 * usual
+    if not usual > 0 or regular.mean() < 0.6 or (ticks is None and usual >= 1):
+        return None, None
+    bin_size = float(f"{steps[regular].mean() / (ticks or 1):.6g}")
+    return bin_size, times / (ticks or 1) - (bin_size / 2 if centres else 0)
+
+
+def _describe_spikes(spikes: Spikes, vectors: dict[str, np.ndarray], options: Options) -> None:
+    if spikes.unit_ids is None:
+        spikes.unit_ids = names_among(vectors, spikes.n_neurons)
+    if spikes.trials is not None and spikes.labels is None:
+        spikes.labels = labels_among(vectors, spikes.n_trials)
+    if options.ticks_per_second or spikes.ticks_per_second or not spikes.times.size:
+        return
+    name, rate = _number(vectors, _SAMPLE_RATE)
+    if rate and is_whole(spikes.times):
+        seconds = (float(spikes.times.max()) - float(spikes.times.min())) / rate
+        if len(spikes.times) < MAX_MEAN_RATE * seconds * spikes.n_neurons * max(1, spikes.n_trials):
+            spikes.ticks_per_second = rate
+            spikes.notes.append(f"sampled at {rate:g} Hz by {name!r}")
+
+
+def _describe_array(binned: Binned, vectors: dict[str, np.ndarray], options: Options) -> None:
+    shape = binned.values.shape
+    distinct = [axis for axis, n in enumerate(shape) if shape.count(n) == 1]
+    name, bin_size = _number(vectors, _BIN_SIZE)
+    if bin_size and (ticks_in(name) or bin_size < 1):
+        binned.bin_size = bin_size / (ticks_in(name) or 1)
+
+    bin_axis = None
+    for name, values in vectors.items():
+        axes = [axis for axis in distinct if len(values) - shape[axis] in (0, 1)]  # 1: edges
+        if role_of(name) == "time" and len(axes) == 1 and values.dtype.kind in "iuf":
+            if (values[1:] > values[:-1]).all():
+                bin_axis = axes[0]
+                ticks = options.ticks_per_second or ticks_in(name)
+                centres = bool({"center", "centre"} & set(words(name)))
+                width, binned.times = time_axis(values[: shape[bin_axis]], ticks, centres=centres)
+                binned.bin_size = binned.bin_size or width
+                break
+
+    if binned.neuron_axis is None:
+        # A bare "id" or "label" could as well number the trials.
+        unit_vectors = {name: v for name, v in vectors.items() if role_of(name) == "unit"}
+        named = [a for a in distinct if a != bin_axis and names_among(unit_vectors, shape[a])]
+        if len(named) == 1:
+            binned.neuron_axis = named[0]
+        elif bin_axis is not None and len(shape) == 2:
+            binned.neuron_axis = 1 - bin_axis
+    axis = binned.neuron_axis if options.neuron_axis is None else options.neuron_axis
+    if axis is None:
+        axis = 1 if len(shape) == 3 else int(np.argmin(shape))
+    axis %= len(shape)
+    binned.unit_ids = binned.unit_ids or names_among(vectors, shape[axis])
+    if len(shape) == 3:
+        if bin_axis not in (None, axis):
+            binned.trial_axis = 3 - axis - bin_axis
+        stated = binned.trial_axis if options.trial_axis is None else options.trial_axis
+        for trial_axis in {0, 1, 2} - {axis} if stated is None else {stated % 3}:
+            labels = labels_among(vectors, shape[trial_axis])
+            if labels is not None and (stated is not None or trial_axis == int(axis == 0)):
+                binned.labels, binned.trial_axis = labels, trial_axis
+
+
+def _number(vectors: dict[str, np.ndarray], pattern: re.Pattern[str]) -> tuple[str, float | None]:
+    for name, values in vectors.items():
+        if pattern.fullmatch(_plain(name)) and values.size == 1 and values.dtype.kind in "iuf":
+            if 0 < values[0] < np.inf:
+                return name, float(values[0])
+    return "", None
+
+
+def _is_informative(name: str) -> bool:
+    patterns = (_SAMPLE_RATE, _BIN_SIZE, _NAMES)
+    return role_of(name) is not None or any(p.fullmatch(_plain(name)) for p in patterns)
+
+
+def _plain(name: str) -> str:
+    return "".join(words(name))

@@ -1,0 +1,148 @@
+"""Spikes listed one a row: parallel columns of unit and time, and perhaps trial and label."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rp_torch.data.readers.names import mentions, role_of, suggests_other, ticks_in, words
+from rp_torch.data.recording import Spikes, is_whole
+from rp_torch.data.units import abridge, plain_id
+
+LARGEST_COUNT = 50  # two columns of whole numbers up to this are two neurons' counts
+Columns = Mapping[str, np.ndarray]
+
+
+class Roles(NamedTuple):
+    """The names of the columns that matter."""
+
+    unit: str
+    time: str
+    trial: str | None = None
+    label: str | None = None
+    electrode: str | None = None
+
+
+def find_roles(columns: Columns, stated: Any = None) -> Roles | None:
+    """Which column is which, by the user's word, by name, or by content; None if it is not plain."""
+    if stated is not None:
+        return stated_roles(columns, stated)
+    named: dict[str | None, list[str]] = {}
+    for name in columns:
+        named.setdefault(role_of(name), []).append(name)
+    extra = {role: named[role][0] for role in ("trial", "label", "electrode") if role in named}
+    units = [name for name in named.get("unit", []) if _holds_ids(columns[name])]
+    if not units and "electrode" in extra:
+        units = [extra.pop("electrode")]
+    times = [name for name in named.get("time", []) if columns[name].dtype.kind in "iuf"]
+    times.sort(key=lambda name: is_whole(columns[name]))  # seconds before samples
+
+    rest = named.get(None, [])
+    if not times:
+        times = [name for name in rest if _holds_times(columns[name]) and not suggests_other(name)]
+        if len(times) > 1:  # a sample number beside a cluster number, or a time beside a voltage
+            times = [name for name in times if mentions(name, "time")] or _likeliest(columns, times)
+        if len(times) != 1:
+            return None
+    if not units:
+        others = [name for name in rest if name != times[0]]
+        units = [name for name in others if _holds_ids(columns[name])]
+        if not units and not others and "label" in extra:
+            units = [extra.pop("label")]
+        if len(units) != 1 or (len(others) > 1 and _is_binary(columns[units[0]])):
+            return None
+    return Roles(units[0], times[0], **extra)
+
+
+def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
+    for name in filter(None, (roles.unit, roles.time, roles.trial)):
+        values = columns[name]
+        if name == roles.time and values.dtype.kind not in "iuf":
+            raise ValueError(f"The column {name!r} holds text, not times. Check columns.")
+        missing = values == "" if values.dtype.kind == "U" else ~np.isfinite(values)
+        if missing.any():
+            raise ValueError(
+                f"Spike {missing.argmax() + 1:,} has an empty, NaN or infinite value in the column "
+                f"{name!r}. Fill it in or remove that row."
+            )
+    spikes = Spikes.from_ids(
+        columns[roles.time], columns[roles.unit], ticks_per_second=ticks_in(roles.time)
+    )
+    if roles.electrode is not None:
+        _separate_electrodes(spikes, columns[roles.electrode])
+    if roles.trial is not None:
+        ids, first, spikes.trials = np.unique(
+            columns[roles.trial], return_index=True, return_inverse=True
+        )
+        spikes.n_trials = len(ids)
+        if roles.label is not None:
+            labels = columns[roles.label]
+            if (labels[first][spikes.trials] == labels).all():
+                spikes.labels = labels[first]
+            else:  # trials are counted anew under each label
+                kinds, kind = np.unique(labels, return_inverse=True)
+                pairs, spikes.trials = np.unique(
+                    kind * len(ids) + spikes.trials, return_inverse=True
+                )
+                spikes.labels, spikes.n_trials = kinds[pairs // len(ids)], len(pairs)
+    spikes.notes.append(f"units in {_describe(roles.unit)} and times in {_describe(roles.time)}")
+    return spikes
+
+
+def _separate_electrodes(spikes: Spikes, electrodes: np.ndarray) -> None:
+    """Sorters that number units anew on each electrode need both numbers to name a neuron."""
+    names, electrode = np.unique(electrodes, return_inverse=True)
+    pairs, columns = np.unique(electrode * spikes.n_neurons + spikes.columns, return_inverse=True)
+    if len(pairs) > spikes.n_neurons and spikes.unit_ids is not None:
+        spikes.unit_ids = [
+            f"{plain_id(names[pair // spikes.n_neurons])}.{spikes.unit_ids[pair % spikes.n_neurons]}"
+            for pair in pairs
+        ]
+        spikes.columns, spikes.n_neurons = columns, len(pairs)
+        spikes.notes.append("units named electrode.unit")
+
+
+def stated_roles(columns: Columns, stated: Any) -> Roles:
+    names = list(columns)
+    stated = (
+        stated.split(",") if isinstance(stated, str) else list(np.ravel(np.array(stated, object)))
+    )
+    by_key = {str(i): name for i, name in enumerate(names)} | {name: name for name in names}
+    chosen = [by_key.get(str(key).strip(), "") for key in stated]
+    if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3) or "" in chosen:
+        raise ValueError(
+            f"Expected columns as [unit, time] or [unit, time, trial], by number from 0 or by name "
+            f"from {abridge(names)}, got {stated}."
+        )
+    return Roles(*chosen)
+
+
+def _likeliest(columns: Columns, names: list[str]) -> list[str]:
+    """Times have fractions, or else nearly always rise, or else vary far more than ids."""
+    names = [name for name in names if not is_whole(columns[name])] or names
+    if len(names) > 1 and all(is_whole(columns[name]) for name in names):
+        variety = {name: len(np.unique(columns[name][:100_000])) for name in names}
+        return [name for name in names if 2 * variety[name] > max(variety.values())]
+    return [name for name in names if len(names) == 1 or _mostly_rises(columns[name])]
+
+
+def _mostly_rises(values: np.ndarray) -> bool:
+    return len(values) > 1 and bool(np.mean(values[1:] >= values[:-1]) > 0.8)
+
+
+def _holds_times(values: np.ndarray) -> bool:
+    return values.dtype.kind in "iuf" and (
+        not is_whole(values) or bool((values > LARGEST_COUNT).any())
+    )
+
+
+def _holds_ids(values: np.ndarray) -> bool:
+    return values.dtype.kind == "U" or is_whole(values)
+
+
+def _is_binary(values: np.ndarray) -> bool:
+    return values.dtype.kind != "U" and bool(np.isin(values, (0, 1)).all())
+
+
+def _describe(name: str) -> str:
+    return f"column {name}" if "".join(words(name)).isdigit() else repr(name)

@@ -1,0 +1,195 @@
+"""What a table holds: a row for each spike, a matrix, or a list of times for each unit."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from rp_torch.data.options import Options, warn
+from rp_torch.data.readers.arrays import (
+    MAX_ROW_WIDTH,
+    holds_counts,
+    padded_trains,
+    rises,
+    train_axis,
+)
+from rp_torch.data.readers.names import role_of, ticks_in
+from rp_torch.data.readers.neighbours import time_axis
+from rp_torch.data.readers.spike_rows import LARGEST_COUNT, find_roles, spikes_from_rows
+from rp_torch.data.readers.text import Table
+from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
+from rp_torch.data.units import abridge, distinct_ids
+
+Columns = dict[str, np.ndarray]
+
+
+def read_table(table: Table, options: Options) -> tuple[Recording, Columns]:
+    """The recording in a table, and its columns by name or number."""
+    _promote_numbered_header(table)
+    header = table.header or [""] * table.values.shape[1]
+    names = [n if n and header.count(n) == 1 else str(i) for i, n in enumerate(header)]
+    columns = {name: table.text.get(i, table.values[:, i]) for i, name in enumerate(names)}
+    recording = _interpret(table, dict(columns), options)
+    ids = [] if recording.unit_ids is None else recording.unit_ids
+    if options.encoding is None and any(
+        re.search("[\x80-\x9f\ufffd]|[¡-ÿ]{3}", str(i)) for i in ids
+    ):
+        warn(f"The unit names {abridge(ids, 3)} look garbled. Give the file's encoding.")
+    return recording, columns
+
+
+def _interpret(table: Table, columns: Columns, options: Options) -> Recording:
+    if options.columns is None:
+        for i, (name, values) in enumerate(list(columns.items())):
+            unnamed = not (table.header and table.header[i])
+            if unnamed and values.dtype.kind == "f" and np.isnan(values).all():
+                del columns[name]
+        first = next(iter(columns))
+        is_headless = table.header is not None and table.header[0].lower() in (
+            "",
+            "index",
+            "unnamed: 0",
+        )
+        if is_headless and len(columns) > 2 and _is_counter(columns[first]):
+            del columns[first]  # the row numbers that pandas and R write
+
+    known = {role_of(name) for name in columns}
+    is_spike_table = "time" in known and bool(known & {"unit", "electrode"})
+    if options.columns is not None or is_spike_table or _may_be_spike_rows(table, columns, options):
+        if roles := find_roles(columns, options.columns):
+            if table.uneven and np.mean(~np.isnan(table.values[:, -1])) < 0.5 and not table.header:
+                raise ValueError(f"{table.uneven}. Correct it or remove the line.")
+            return spikes_from_rows(columns, roles)
+
+    known_columns = _take_annotations(table, columns)
+    if not columns:
+        raise ValueError("It has no columns of activity or spike times. Check columns.")
+    names = list(columns) if table.header and all(table.header[-len(columns) :]) else None
+    ids: dict[int, Any] = {0: known_columns.get("unit"), 1: names}
+    matrix = np.column_stack(list(columns.values()))
+    small = holds_counts(matrix) and not (matrix > LARGEST_COUNT).any()
+
+    if not small and options.threshold is None and "time" not in known_columns:
+        stated = options.neuron_axis
+        if stated is None and ids[0] is not None:
+            stated = 0
+        axis = 1 if matrix.shape[1] == 1 and rises(matrix) else train_axis(matrix, stated)
+        if axis is not None:
+            spikes: Spikes = padded_trains(matrix, axis)
+            spikes.unit_ids = _unit_ids(ids[axis])
+            spikes.ticks_per_second = ticks_in(names[0]) if names and axis else None
+            return spikes
+        if 2 < matrix.shape[1] <= 8 and any(map(is_whole, matrix.T)) and not holds_counts(matrix):
+            raise ValueError(
+                f"It is not evident which of the columns {abridge(list(columns))} hold the unit "
+                "and the time of a spike. Give columns=[unit, time], by name or by number from "
+                "0; or, if the values are continuous activity, give threshold."
+            )
+    if table.uneven:
+        raise ValueError(
+            f"{table.uneven}. Correct it; if it is the last, the file may be truncated."
+        )
+    return _binned(matrix, ids, known_columns, options)
+
+
+def _binned(matrix: np.ndarray, ids: dict[int, Any], known: Columns, options: Options) -> Binned:
+    binned = Binned(matrix, trials=known.get("trial"), labels=known.get("label"))
+    headings = ids[1] or []
+    # Headings such as 0, 1, 2 or V1, V2, V3 are written for neurons and for bins alike.
+    generic = all(
+        re.fullmatch(r"(V|X|Var|col(umn)?|t|bin|frame)?[ _]?[-\d.]+", h, re.I) for h in headings
+    )
+    if ids[0] is not None:
+        binned.neuron_axis = 0
+    elif known or not generic:
+        binned.neuron_axis = 1
+    axis = binned.neuron_axis if options.neuron_axis is None else options.neuron_axis % 2
+    binned.unit_ids = _unit_ids(ids[int(matrix.shape[1] < len(matrix)) if axis is None else axis])
+    if "time" in known:
+        ticks = options.ticks_per_second or (known["ticks"].item() if "ticks" in known else None)
+        binned.bin_size, binned.times = time_axis(known["time"], ticks)
+    return binned
+
+
+def _take_annotations(table: Table, columns: Columns) -> Columns:
+    """Remove the columns that describe rows, and return them by their role."""
+    known: Columns = {}
+    for i, (name, values) in enumerate(list(columns.items())):
+        role = role_of(name)
+        if values.dtype.kind == "U" and role not in ("trial", "label", "time"):
+            role = "unit" if len(set(values)) == len(values) else "label"
+        elif i == 0 and role is None and _is_row_axis(values, list(columns.values())[1:]):
+            role = "time"
+        elif role in ("unit", "electrode"):
+            role = "unit" if distinct_ids(values) and is_whole(values) else None
+        elif role == "time" and len(columns) == 1 and not known:
+            role = None  # the spike times of a single unit
+        if role is not None:
+            known.setdefault(
+                role, values.astype(int) if role != "time" and _is_integral(values) else values
+            )
+            del columns[name]
+            if role == "time" and (ticks := ticks_in(name)):
+                known["ticks"] = np.array(ticks)
+    if "unit" in known and "time" in known:
+        known["label"] = known.pop("unit")
+    if "unit" in known:
+        known.pop("label", None)
+    return known
+
+
+def _may_be_spike_rows(table: Table, columns: Columns, options: Options) -> bool:
+    if options.threshold is not None or not 2 <= len(columns) <= MAX_ROW_WIDTH:
+        return False
+    first, *others = columns.values()
+    if len(others) > 1 and _is_row_axis(first, others):
+        return False
+    if table.text:
+        return all(
+            len(set(names)) < len(names) or len(others) == 1 for names in table.text.values()
+        )
+    trains = [values[~np.isnan(values)] for values in columns.values()]
+    return not all(len(t) > 3 and (np.diff(t) > 0).all() for t in trains)
+
+
+def _is_row_axis(first: np.ndarray, others: list[np.ndarray]) -> bool:
+    """Whether a first column counts or times the rows of a matrix."""
+    if len(first) < 4 or not others or first.dtype.kind == "U":
+        return False
+    steps = np.diff(first.astype(np.float64))
+    return bool(steps.min() > 0 and np.ptp(steps) <= 0.1 * steps.min())
+
+
+def _is_counter(values: np.ndarray) -> bool:
+    return values.dtype.kind != "U" and is_whole(values) and distinct_ids(values) is not None
+
+
+def _is_integral(values: np.ndarray) -> bool:
+    return is_whole(values) and bool(np.isfinite(values).all())
+
+
+def _promote_numbered_header(table: Table) -> None:
+    """A first row of rising numbers above small counts is a header: unit ids, or bin times."""
+    if table.header is not None or len(table.values) < 3 or table.uneven:
+        return
+    first, rest = table.values[0], table.values[1:]
+    skip = int(np.isnan(first[0]))  # the corner above row names or numbers
+    numbers, body = first[skip:], rest[:, skip:]
+    if len(numbers) < 2 or not (np.diff(numbers.astype(np.float64)) > 0).all():
+        return
+    above_counts = (
+        len(numbers) > 2 and holds_counts(body) and (len(numbers) > 5 or np.nanmax(body) <= 1)
+    )
+    is_default = numbers.tolist() == list(range(len(numbers))) and (
+        skip or any(np.mean(column % 1 > 0) > 0.95 for column in body.T if len(column) > 20)
+    )
+    if (above_counts and not (body > LARGEST_COUNT).any()) or is_default:
+        table.header = [""] * skip + [f"{number:.12g}" for number in numbers]
+        table.values = rest
+        table.text = {i: values[1:] for i, values in table.text.items()}
+
+
+def _unit_ids(names: Any) -> Any:
+    if names is None:
+        return None
+    return distinct_ids([int(n) if isinstance(n, str) and n.isdecimal() else n for n in names])

@@ -1,0 +1,246 @@
+"""From the bytes of a text file to a table, whatever its encoding, separator and preamble."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rp_torch.data.readers.names import role_of
+from rp_torch.data.readers.numbers import decimal_mark, is_missing, is_number, to_number
+
+SEPARATORS = ("\t", ";", "|", ",", " ", ":")  # " " stands for any run of white space
+_COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+Line = tuple[int, str]  # with its number in the file
+
+
+@dataclass
+class Table:
+    values: np.ndarray  # [rows, columns]; NaN where a cell is empty or its column holds text
+    header: list[str] | None = None
+    text: dict[int, np.ndarray] = field(default_factory=dict)  # the columns of text, by position
+    uneven: str | None = None  # says which line is shorter or longer than the others, if any is
+
+    @classmethod
+    def from_columns(cls, header: list[str], columns: list[np.ndarray]) -> "Table":
+        text = {i: c.astype(str) for i, c in enumerate(columns) if c.dtype.kind not in "biuf"}
+        numbers = [np.full(len(c), np.nan) if i in text else c for i, c in enumerate(columns)]
+        return cls(np.column_stack(numbers), header, text)
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """The text with `\\n` for line ends and plain forms of wide digits, spaces and minus signs."""
+    if encoding is not None:
+        try:
+            text = data.decode(encoding)
+        except (LookupError, UnicodeError) as error:
+            raise ValueError(f"encoding={encoding!r} does not fit ({error}). Correct it.") from None
+    elif marked := next((name for bom, name in _BOMS if data.startswith(bom)), None):
+        text = data.decode(marked, "replace")
+    elif (head := data[:400]).count(0) > len(head) / 4 and 0 in (
+        head[::2].count(0),
+        head[1::2].count(0),
+    ):
+        text = data.decode("utf-16-be" if head[::2].count(0) else "utf-16-le", "replace")
+    else:
+        try:
+            text = data.decode()
+        except UnicodeDecodeError:  # a code page; digits are the same in all of them
+            text = data.decode("latin-1")
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u2212", "-")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def parse_table(text: str, decimal: str | None = None) -> Table:
+    """Skip titles, comments and empty rows, find the header, and read the numbers below it."""
+    lines, comments = _content(text)
+    if not lines:
+        raise ValueError("There are no rows of numbers in it. Check that this is the right file.")
+    if table := _parse_bits(lines):
+        return table
+    sample = [line for _, line in lines[len(lines) // 2 :: max(1, len(lines) // 80)]]
+    separator = max(SEPARATORS, key=lambda separator: _score(sample, separator))
+    rows = [_split(line, separator) for line in sample]
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    text_columns = {
+        i
+        for i in range(width)
+        if 2 * sum(i < len(row) and not _is_value(row[i]) for row in rows) > len(rows)
+    }
+    if len(text_columns) == width:
+        raise ValueError(
+            f"The format is unknown: lines such as {sample[0][:40]!r} hold no numbers. Expected a "
+            "matrix, or rows of unit and time."
+        )
+
+    start, header = _find_header(lines, comments, separator, text_columns, width)
+    body = lines[start:]
+    while body and not any(map(is_number, _split(body[-1][1], separator))):
+        body.pop()  # a footer
+    if not body:
+        raise ValueError("There are no rows of numbers below the header. Save the file again.")
+    table = None if text_columns or decimal == "," else _parse_plain(body, separator)
+    table = table or _parse_cells(body, separator, text_columns, header, decimal)
+    if header is not None and len(header) == table.values.shape[1] - 1 and not table.uneven:
+        header = ["", *header]  # R leaves the column of row names without a heading
+    if header is not None and len(header) > table.values.shape[1]:
+        spare = np.full((len(table.values), len(header) - table.values.shape[1]), np.nan)
+        table.values = np.hstack([table.values, spare])
+    table.header = header and header + [""] * (table.values.shape[1] - len(header))
+    return table
+
+
+def _content(text: str) -> tuple[list[Line], list[Line]]:
+    """The lines that hold something, and the comments."""
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"-=:')]
+    if not any(mark in text for mark in ("#", "%", "//", "```", "[")):
+        return lines, []
+    comments = [(n, line.lstrip(" \t#%/")) for n, line in lines if _COMMENT.match(line)]
+    lines = [(n, re.sub(r"(?<=\d)\s+[#%] .*", "", s)) for n, s in lines if not _COMMENT.match(s)]
+    return [(n, s.strip("[], ") if s.lstrip()[0] == "[" else s) for n, s in lines], comments
+
+
+def _parse_bits(lines: list[Line]) -> Table | None:
+    """Lines of unseparated 0s and 1s, perhaps below a title."""
+    rows = [(n, line.strip(' \t",;')) for n, line in lines[:20]]
+    start = next((i for i, (_, row) in enumerate(rows) if re.fullmatch("[01]{2,}", row)), None)
+    if start is None:
+        return None
+    rows = [(n, line.strip(' \t",;')) for n, line in lines[start:]]
+    if 2 * sum(not row.strip("01") for _, row in rows) <= len(rows):
+        return None
+    while not re.search("[01]{2}", rows[-1][1]) and len(rows[-1][1]) > 1:
+        rows.pop()  # a footer
+    width = Counter(len(row) for _, row in rows).most_common(1)[0][0]
+    for number, row in rows:
+        if len(row) != width or row.strip("01"):
+            raise ValueError(
+                f"Line {number} is not {width} 0s and 1s like the others: {row[:40]!r}. Correct "
+                "it; if it is the last, the file may be truncated."
+            )
+    digits = np.frombuffer("".join(row for _, row in rows).encode(), dtype=np.uint8)
+    return Table(digits.reshape(len(rows), width) - ord("0"))
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if '"' in line:
+        line = line.strip() if separator == " " else line
+        found = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        found = line.split(None if separator == " " else separator)
+    found = [cell.strip() for cell in found]
+    while found and not found[-1]:
+        found.pop()
+    return found
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell)
+
+
+def _score(sample: list[str], separator: str) -> float:
+    """The share of cells that are numbers when the lines are split this way."""
+    found = [cell for line in sample for cell in _split(line[:2000], separator) if cell]
+    divides = any((separator in line.strip()) for line in sample)
+    return sum(map(_is_value, found)) / max(1, len(found)) + 0.01 * divides
+
+
+def _find_header(
+    lines: list[Line], comments: list[Line], separator: str, text_columns: set[int], width: int
+) -> tuple[int, list[str] | None]:
+    """The index of the first line of data, and the column names above it."""
+    rows = [_split(line, separator) for _, line in lines[:200]]
+
+    def is_data(row: list[str]) -> bool:
+        cells = [cell for i, cell in enumerate(row) if i not in text_columns]
+        if not any(map(is_number, cells)):
+            return False
+        # A row that begins with a number is data even if it is faulty, so that the fault is told.
+        return all(map(_is_value, cells)) or (
+            not text_columns and not re.match(r"[^\W\d]|$", row[0])
+        )
+
+    def names_columns(row: list[str]) -> bool:
+        return len(row) >= min(width, 2) and not is_data(row) and any(map(role_of, row))
+
+    start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
+    # Lines such as "rate,30000" above a plain header are not data either.
+    named = [i for i, row in enumerate(rows[:30]) if len(row) >= width and names_columns(row)]
+    if (
+        named
+        and named[0] >= start
+        and rows[named[0]] not in rows[:start]
+        and named[0] < len(rows) / 2
+    ):
+        start = named[0] + 1
+
+    above = [row for row in rows[:start] if len(row) >= width - 1 and len(row) >= min(width, 2)]
+    if separator == " ":  # "time (s)" is one heading, and a title of many words is none
+        above = [
+            re.findall(r"\S+(?: [(\[]\S+[)\]])?", " ".join(row)) if len(row) > width else row
+            for row in above
+        ]
+        longest = max(map(len, rows[start:]), default=width)
+        above = [row for row in above if width - 1 <= len(row) <= longest]
+    fitting = [row for row in above if len(row) >= width or text_columns or _is_index(rows[start:])]
+    if fitting:
+        return start, max(reversed(fitting), key=lambda row: sum(map(bool, map(role_of, row))))
+    for number, comment in reversed(comments):
+        row = _split(comment, separator)
+        row = row if len(row) == width else comment.replace(",", " ").split()
+        if start < len(lines) and number < lines[start][0] and len(row) == width > 1:
+            if all(role_of(cell) or re.search(r"[^\W\d]_?\d", cell) for cell in row):
+                return start, row
+    return start, None
+
+
+def _is_index(rows: list[list[str]]) -> bool:
+    return [row[0] for row in rows[:3]] in (["0", "1", "2"], ["1", "2", "3"])
+
+
+def _parse_plain(body: list[Line], separator: str) -> Table | None:
+    """The fast way, for a full table of ordinary numbers."""
+    try:
+        delimiter = None if separator == " " else separator
+        return Table(np.loadtxt((s for _, s in body), delimiter=delimiter, comments=None, ndmin=2))
+    except ValueError:
+        return None
+
+
+def _parse_cells(
+    body: list[Line],
+    separator: str,
+    text_columns: set[int],
+    header: list[str] | None,
+    decimal: str | None,
+) -> Table:
+    rows = [(n, row) for n, line in body if (row := _split(line, separator)) != header]
+    widths = Counter(len(row) for _, row in rows)
+    usual = widths.most_common(1)[0][0]
+    numbers = (cell for _, row in rows for i, cell in enumerate(row) if i not in text_columns)
+    decimal = decimal or decimal_mark(numbers, separator)
+
+    table = Table(np.full((len(rows), max(widths)), np.nan))
+    for values, (number, row) in zip(table.values, rows, strict=True):
+        try:
+            values[: len(row)] = [
+                np.nan if i in text_columns else to_number(cell, decimal)
+                for i, cell in enumerate(row)
+            ]
+        except ValueError as error:
+            raise ValueError(f"Line {number}: {error} Correct it or remove the line.") from None
+        if len(row) != usual and table.uneven is None:
+            table.uneven = f"Line {number} has {len(row)} values where most lines have {usual}"
+    for i in text_columns:
+        table.text[i] = np.array([row[i] if i < len(row) else "" for _, row in rows])
+    return table
