@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -9,12 +10,18 @@ from tqdm.auto import tqdm
 from rp_torch import normalization
 from rp_torch.checks import check_choice, check_options, warn
 from rp_torch.data import Raster, as_raster
-from rp_torch.models import EnergyModel
+from rp_torch.models import AdaptedRP, EnergyModel, Mixture
+from rp_torch.optim.adapted import grow_projections
 from rp_torch.optim.algorithm import Algorithm, FitReport
+from rp_torch.optim.contrastive import contrastive_ascent
+from rp_torch.optim.echo_fit import EchoFit
 from rp_torch.optim.likelihood import maximum_likelihood
+from rp_torch.optim.mixture import fit_mixture
+from rp_torch.optim.pruned_fit import PrunedFit
+from rp_torch.optim.pruning import SELECTIONS, Pruning
 from rp_torch.optim.ranks import ALONE, Ranks
 
-RULES = {"gradient": maximum_likelihood}
+RULES = ("gradient", "echo")
 
 
 def fit(
@@ -22,6 +29,7 @@ def fit(
     data: Any,
     *,
     rule: str = "gradient",
+    prune: Pruning | str | None = None,
     seed: int | None = None,
     progress: bool = True,
     normalize: bool = True,
@@ -32,7 +40,8 @@ def fit(
     Args:
         data: a `Raster`, or a tensor or array `[patterns, neurons]` of 0s and 1s.
         rule: `"gradient"` maximizes the likelihood, by enumeration up to about 20 neurons and by
-            sampling beyond.
+            sampling beyond. `"echo"` is the local rule of `rp.optim.EchoRule`.
+        prune: an `rp.optim.Pruning`, or `"random"` or `"greedy"` for one with default settings.
         seed: fixes every draw.
         progress: show a progress bar.
         normalize: end with `rp.normalize(model)`, which `log_prob` needs.
@@ -48,10 +57,17 @@ def fit(
             1 + √(2 ln features) in the largest; `"paper"` for every error to be at most 1 SD.
         n_chains: the number of persistent chains (1,024).
         max_iterations: the steps after which to give up (6,500).
+
+    Options of `rule="echo"`:
+        epochs: passes over the data. By default they follow its size and the model's.
+        lr: the first step size (0.005). It falls to a hundredth of that.
+        flip_probability: the chance that an echo differs in a neuron (1.5 / neurons).
+        batch_size: the patterns that see the same readout. The default, 1, is the paper's rule.
+        l2: as above. It becomes a decay that shrinks the readout about as much.
     """
     raster = check_fit(model, data)
     started = time.perf_counter()
-    algorithm = start_fit(model, raster, rule=rule, seed=seed, **options)
+    algorithm = start_fit(model, raster, rule=rule, prune=prune, seed=seed, **options)
     with tqdm(
         total=algorithm.planned, desc="Fitting", unit="step", leave=False, disable=not progress
     ) as bar:
@@ -80,17 +96,33 @@ def start_fit(
     raster: Raster,
     *,
     rule: str = "gradient",
+    prune: Pruning | str | None = None,
     seed: int | None = None,
     ranks: Ranks = ALONE,
     **options: Any,
 ) -> Algorithm:
     """The algorithm for these arguments of `fit`, before its first step."""
-    make = RULES[check_choice("rule", rule, RULES)]
-    check_options(f"rule={rule!r}", options, make, hidden=("ranks",))
-    algorithm = make(model, raster, seed=seed, ranks=ranks, **options)
+    check_choice("rule", rule, RULES)
+    make = EchoFit if rule == "echo" else _by_likelihood(model)
+    check_options(f"rule={rule!r}", options, make, hidden=("ranks", "effort"))
+    algorithm: Algorithm
+    if prune is not None:
+        if not isinstance(prune, Pruning):
+            prune = Pruning(check_choice("prune", prune, SELECTIONS))
+        algorithm = PrunedFit(model, raster, prune, make, options, seed=seed, ranks=ranks)
+    else:
+        algorithm = make(model, raster, seed=seed, ranks=ranks, **options)
     model.unit_ids = raster.unit_ids if raster.has_unit_names else None
     model.bin_size = raster.bin_size
     return algorithm
+
+
+def _by_likelihood(model: EnergyModel) -> Callable[..., Algorithm]:
+    if isinstance(model, Mixture):
+        return fit_mixture
+    if isinstance(model, AdaptedRP):
+        return grow_projections
+    return maximum_likelihood if model._is_linear() else contrastive_ascent
 
 
 def finish_fit(
