@@ -2,16 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import torch
 
-
-def check_count(name: str, value: int, *, least: int = 1) -> None:
-    """Refuse anything but a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ValueError(f"Expected {name} to be a whole number, {least} or more, got {value!r}.")
+from rp_torch.checks import check_count
 
 
 def check_number(name: str, value: float, *, least: float = -math.inf) -> None:
@@ -35,7 +31,7 @@ def make_generator(seed: int | torch.Generator | None) -> torch.Generator:
     if seed is None:
         generator.seed()
     else:
-        check_count("seed", seed, least=0)
+        check_count("seed", seed, minimum=0)
         generator.manual_seed(int(seed))
     return generator
 

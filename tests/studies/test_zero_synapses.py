@@ -151,7 +151,7 @@ def test_the_synapses_serve_as_a_projection(small):
 
 @pytest.mark.parametrize("damping", [0.0, 1 - 1e-9])
 def test_messages_that_do_not_converge_are_reported(small, damping):
-    with pytest.warns(RuntimeWarning, match="did not converge in 3 iterations.*damping="):
+    with pytest.warns(UserWarning, match="did not converge in 3 iterations.*damping="):
         posterior = infer(small, beta=1.5, damping=damping, max_iterations=3, seed=0)
     assert not posterior.converged
 
@@ -165,10 +165,10 @@ def test_a_large_beta_is_flagged_and_does_not_overflow(small, beta):
     assert 0 <= posterior.order_parameter <= 1
 
 
-def test_plenty_of_data_does_not_trap_the_messages_at_zero():
+def test_strong_evidence_does_not_trap_the_messages_at_zero():
     # Here the random start contradicts the patterns so firmly that the first messages vanish.
-    patterns, truth = planted(20_000, 100, beta=3.0, seed=0)
-    posterior = infer(patterns, beta=3.0, seed=1)
+    patterns, truth = planted(2000, 100, beta=9.0, seed=0)
+    posterior = infer(patterns, beta=9.0, seed=1)
     assert posterior.converged
     assert torch.equal(posterior.synapses, truth * truth.sum().sign())
 

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rp_torch.studies._arguments import check_count, check_number, make_generator
+from rp_torch.checks import check_count, check_positive
+from rp_torch.studies._arguments import check_number, make_generator
 from rp_torch.studies.noise_correlations.populations import TwoPools
 
 #: The settings of `learn_correlations` that the paper states. They produce no correlation.
@@ -32,7 +33,7 @@ class HebbianLayer(nn.Module):
         seed: int | torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        check_count("n_neurons", n_neurons, least=2)
+        check_count("n_neurons", n_neurons, minimum=2)
         check_count("n_runs", n_runs)
         check_number("initial_sd", initial_sd, least=0)
         check_number("learning_rate", learning_rate, least=0)
@@ -88,12 +89,10 @@ def learn_correlations(
         n_test_trials: further trials without learning, on which correlations are measured.
         seed: for the weights and the trials.
     """
-    check_count("n_trials", n_trials, least=0)
-    check_count("n_test_trials", n_test_trials, least=4)
-    check_count("pool_size", pool_size, least=2)
-    check_number("input_variance", input_variance)
-    if input_variance <= 0:
-        raise ValueError(f"Expected a positive input_variance, got {input_variance!r}.")
+    check_count("n_trials", n_trials, minimum=0)
+    check_count("n_test_trials", n_test_trials, minimum=4)
+    check_count("pool_size", pool_size, minimum=2)
+    check_positive("input_variance", input_variance)
     generator = make_generator(seed)
     population = TwoPools(0.0, pool_size=pool_size, pool_variance=pool_size * input_variance)
     layer = HebbianLayer(2 * pool_size, n_runs=n_runs, learning_rate=learning_rate, seed=generator)

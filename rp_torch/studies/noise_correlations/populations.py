@@ -12,7 +12,8 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from rp_torch.studies._arguments import check_count, check_number, make_generator, random_signs
+from rp_torch.checks import check_count, check_positive
+from rp_torch.studies._arguments import check_number, make_generator, random_signs
 
 _ROUNDING = 1e-12
 
@@ -201,10 +202,8 @@ def _scatter(
 
 
 def _check_pools(pool_size: int, pool_variance: float) -> None:
-    check_count("pool_size", pool_size, least=2)
-    check_number("pool_variance", pool_variance)
-    if pool_variance <= 0:
-        raise ValueError(f"Expected a positive pool_variance, got {pool_variance!r}.")
+    check_count("pool_size", pool_size, minimum=2)
+    check_positive("pool_variance", pool_variance)
 
 
 def _normal_cdf(z: float) -> float:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from rp_torch.studies._arguments import check_count, check_number, make_generator
+from rp_torch.checks import check_count
+from rp_torch.studies._arguments import check_number, make_generator
 from rp_torch.studies.noise_correlations.populations import CuedPools, TwoPools
 
 #: The size of the reward prediction error δ: +0.5 after a right choice, −0.5 after a wrong one.

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rp_torch.studies._arguments import check_count, check_number, make_generator, random_signs
+from rp_torch.checks import check_count
+from rp_torch.studies._arguments import check_number, make_generator, random_signs
 
 
 def planted(

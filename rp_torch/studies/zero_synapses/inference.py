@@ -1,7 +1,6 @@
 """The posterior over the synapses, by iterating the messages to a fixed point."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,8 +8,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from rp_torch.checks import check_count, check_memory, warn
 from rp_torch.data import Raster, check_patterns
-from rp_torch.studies._arguments import check_count, check_number, make_generator
+from rp_torch.studies._arguments import check_number, make_generator
 from rp_torch.studies.zero_synapses.messages import order_parameter, update
 
 # Patterns count as free of noise long before this β, and sums overflow only far beyond it.
@@ -79,7 +79,7 @@ def infer(
     """Infer the ternary synapses ξ of the machine p(σ) ∝ cosh(β ξ·σ / √N), where σ = 2x − 1.
 
     Time per iteration and memory are proportional to patterns × neurons. Messages that do not
-    converge give a `RuntimeWarning` and `converged=False`.
+    converge give a warning and `converged=False`.
 
     Args:
         patterns: 0/1 or boolean `[patterns, neurons]`, or a `Raster`.
@@ -100,11 +100,10 @@ def infer(
     spins = _to_spins(patterns)
     coupling = min(float(beta), _LARGEST_BETA) / math.sqrt(spins.shape[1])
     if coupling > 1:
-        warnings.warn(
+        warn(
             f"Message passing assumes weak synapses, beta well below sqrt(neurons) = "
             f"{math.sqrt(spins.shape[1]):.3g}. At beta = {beta:g} the marginals may be far off and "
-            f"depend on the seed. Lower beta, or compare several seeds.",
-            stacklevel=2,
+            f"depend on the seed. Lower beta, or compare several seeds."
         )
     messages = torch.empty_like(spins).uniform_(-0.1, 0.1, generator=make_generator(seed))
 
@@ -123,12 +122,10 @@ def infer(
 
     converged = change < tolerance
     if not converged:
-        warnings.warn(
+        warn(
             f"The messages did not converge in {iterations} iterations (last change {change:.2g}, "
             f"tolerance {tolerance:g}), so the marginals are unreliable. Damp them with "
-            f"damping={(1 + damping) / 2:g}, raise max_iterations, or use more patterns.",
-            RuntimeWarning,
-            stacklevel=2,
+            f"damping={(1 + damping) / 2:g}, raise max_iterations, or use more patterns."
         )
     if marginals[:, 2].sum() < marginals[:, 0].sum():
         marginals = marginals.flip(1)
@@ -147,6 +144,11 @@ def _to_spins(patterns: Raster | Tensor | ArrayLike) -> Tensor:
             f"Expected [patterns, neurons], got shape {tuple(checked.shape)}. "
             f"Flatten a stack of images with images.reshape(len(images), -1)."
         )
+    check_memory(
+        64 * checked.numel(),
+        f"Passing messages for {len(checked):,} patterns",
+        "Use a subset: a few patterns per neuron are usually enough.",
+    )
     return 2 * checked.detach().cpu().double().contiguous() - 1
 
 
