@@ -1,0 +1,5 @@
+# Joint firing of random groups of neurons.
+_target_: rp_torch.HighOrder
+n_groups: 2000
+order: 3  # neurons in a group
+seed: ${seed}

@@ -1,0 +1,1 @@
+# Keep the projections as they were drawn.

@@ -1,0 +1,1 @@
+"""The commands `rp-train` and `rp-score`. Hydra is imported here and nowhere below."""

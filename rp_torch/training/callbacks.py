@@ -1,0 +1,71 @@
+"""Callbacks for pruning, the progress bar and TensorBoard."""
+
+from typing import Any
+
+import lightning
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from tqdm.auto import tqdm
+
+
+class PruningCallback(lightning.Callback):
+    """Replace projections during the fit, on the schedule of an `rp.optim.Pruning`.
+
+    A step that replaces some logs their number as `replaced`.
+    """
+
+    def __init__(self, schedule: Any) -> None:
+        self.schedule = schedule
+
+    def setup(self, trainer: lightning.Trainer, pl_module: Any, stage: str) -> None:
+        pl_module.options["prune"] = self.schedule
+
+
+class ReadoutHistogram(lightning.Callback):
+    """Send a histogram of each of the model's parameters to TensorBoard after every epoch."""
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                for name, values in pl_module.model.named_parameters():
+                    logger.experiment.add_histogram(name, values, pl_module.algorithm.iteration)
+
+
+class FitProgressBar(ProgressBar):
+    """One bar for the whole fit, in place of one for each epoch. It shows only on a terminal."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._enabled = True
+        self._bar: tqdm | None = None
+
+    def enable(self) -> None:
+        self._enabled = True
+
+    def disable(self) -> None:
+        self._enabled = False
+
+    def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+        self._bar = tqdm(
+            initial=pl_module.algorithm.iteration,
+            total=pl_module.algorithm.planned,
+            desc="Fitting",
+            unit="step",
+            leave=False,
+            disable=None if self._enabled else True,
+        )
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: Any, *_: Any) -> None:
+        assert self._bar is not None
+        self._bar.total = pl_module.algorithm.planned
+        if (error := trainer.callback_metrics.get("rms_error")) is not None:
+            self._bar.set_postfix_str(f"feature error {error:.2f} SD", refresh=False)
+        self._bar.update()
+
+    def on_train_end(self, *_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()

@@ -1,0 +1,76 @@
+"""A checkpoint that survives being killed at any moment."""
+
+import os
+import signal
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import lightning
+import numpy as np
+from lightning.pytorch.callbacks import Checkpoint
+
+from rp_torch.checks import check_positive
+from rp_torch.training.distributed import ranks_of
+
+
+class Interrupted(SystemExit):
+    """Ctrl-C or SIGTERM stopped a fit after its checkpoint was saved. The message says where."""
+
+
+class ResumeCheckpoint(Checkpoint):
+    """Keep one file from which `trainer.fit(..., ckpt_path=path)` goes on exactly.
+
+    It is written every `every_seconds`, at the end of training, and on Ctrl-C or SIGTERM. Those
+    two wait for the current step, since half a step cannot be resumed, and then raise
+    `Interrupted`. A second Ctrl-C does not wait.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, every_seconds: float = 30) -> None:
+        self.path = Path(path)
+        self.every_seconds = check_positive("every_seconds", every_seconds)
+        self._handlers: dict[signal.Signals, Any] = {}
+
+    def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+        self._saved_at, self._signalled = time.monotonic(), False
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._handlers[number] = signal.signal(number, self._on_signal)
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        due = time.monotonic() - self._saved_at >= self.every_seconds
+        # Saving gathers every rank's chains, so all must decide alike.
+        due, stop = ranks_of(trainer).sum(np.array([due, self._signalled], int))
+        if due or stop:
+            self._save(trainer)
+        if stop:
+            raise Interrupted(f"Interrupted. To go on, fit with ckpt_path={str(self.path)!r}.")
+
+    def on_train_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+        self._save(trainer)
+        self._restore_handlers()
+        if ranks_of(trainer).sum(np.array([self._signalled], int)):
+            raise Interrupted(f"Interrupted. To go on, fit with ckpt_path={str(self.path)!r}.")
+
+    def on_exception(self, *_: Any) -> None:
+        self._restore_handlers()
+
+    def _on_signal(self, *_: Any) -> None:
+        self._signalled = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _restore_handlers(self) -> None:
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+
+    def _save(self, trainer: lightning.Trainer) -> None:
+        # Lightning drafts a checkpoint in the system's temporary folder. From another disk, the
+        # move that follows is a copy, which can be cut short; a rename within a folder cannot.
+        draft = self.path.with_name(f".{self.path.name}.tmp")
+        trainer.save_checkpoint(draft, weights_only=False)
+        if trainer.is_global_zero:
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            draft.replace(self.path)
+        self._saved_at = time.monotonic()

@@ -1,0 +1,178 @@
+"""Lightning modules in which one training step is one step of an algorithm."""
+
+import copy
+import dataclasses
+import time
+from typing import Any, ClassVar
+
+import lightning
+import torch
+from torch import Tensor
+
+from rp_torch import losses
+from rp_torch.checks import check_count
+from rp_torch.data import Raster
+from rp_torch.models import EnergyModel
+from rp_torch.optim.algorithm import Algorithm, FitReport
+from rp_torch.optim.fitting import check_fit, finish_fit, start_fit
+from rp_torch.training.datamodule import RasterDataModule
+from rp_torch.training.distributed import agree, ranks_of
+from rp_torch.training.identity import check_same, identify
+
+
+class FitModule(lightning.LightningModule):
+    """What `GradientModule` and `LocalRuleModule` share: all but the name of their rule."""
+
+    rule: ClassVar[str]
+    algorithm: Algorithm
+
+    def __init__(
+        self,
+        model: EnergyModel,
+        *,
+        seed: int | None = None,
+        normalize: bool = True,
+        steps_per_epoch: int = 50,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.model, self.seed, self.normalize, self.options = model, seed, normalize, options
+        self.report: FitReport | None = None
+        self._epoch_length = check_count("steps_per_epoch", steps_per_epoch)
+        self._seconds = 0.0
+        self._resumed: dict[str, Any] | None = None
+
+    def forward(self, x: Any) -> Tensor:
+        """The model's energy in nats: `[..., neurons]` → `[...]`."""
+        return self.model(x)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # The algorithm moves the weights. But Lightning measures progress in optimizer steps, and
+        # saves no checkpoint without them, so it gets an optimizer with nothing to move.
+        return torch.optim.SGD([torch.zeros(())], lr=0)
+
+    def setup(self, stage: str) -> None:
+        self._resumed = None
+        if stage == "fit":
+            agree(self.trainer, self.model, self._raster())
+
+    def on_fit_start(self) -> None:
+        started, raster = time.perf_counter(), self._raster()
+        restored = self._resumed and copy.deepcopy(self.model.state_dict())
+        self.report, self._seconds = None, 0.0
+        self._identity = identify(self.model, raster, self.rule, self.options)
+        self.algorithm = start_fit(
+            self.model,
+            raster,
+            rule=self.rule,
+            seed=self.seed,
+            ranks=ranks_of(self.trainer),
+            **self.options,
+        )
+        if self._resumed and restored:
+            self.model.load_state_dict(restored)  # starting may have set first weights
+            self.algorithm.load_state_dict(self._resumed["algorithm"])
+            self._seconds = self._resumed["seconds"]
+        self._seconds += time.perf_counter() - started
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        if not self.algorithm.done:
+            started = time.perf_counter()
+            metrics = self.algorithm.step()
+            self._seconds += time.perf_counter() - started
+            # Straight to the loggers: `log_every_n_steps` would drop what only some steps measure.
+            for logger in self.loggers:
+                logger.log_metrics(metrics, self.algorithm.iteration)
+            self.log_dict({name: float(value) for name, value in metrics.items()}, logger=False)
+        self.optimizers().step()  # type: ignore[union-attr]
+        if self.algorithm.done:
+            self.trainer.should_stop = True
+
+    def validation_step(self, batch: Tensor, batch_idx: int) -> None:
+        flow = losses.probability_flow(self.model, batch, seed=batch_idx)  # the same echoes always
+        self.log("val_flow", flow, batch_size=len(batch), prog_bar=True, sync_dist=True)
+
+    def on_train_end(self) -> None:
+        started = time.perf_counter()
+        finished, report = self.algorithm.done, self.algorithm.report()
+        if not finished:
+            message = (
+                f"The trainer stopped the fit after {report.iterations:,} steps, before its end. "
+                "Resume it, or raise the trainer's max_epochs or max_steps."
+            )
+            report = dataclasses.replace(report, converged=False, message=message)
+        seconds = self._seconds + time.perf_counter() - started
+        self.report = dataclasses.replace(report, seconds=seconds)
+        if self.trainer.is_global_zero:
+            finish_fit(self.model, self.report, seed=self.seed, normalize=self.normalize)
+        self.model.normalizer = self.trainer.strategy.broadcast(self.model.normalizer)
+
+    def on_fit_end(self) -> None:
+        if self.report is None:  # resumed at the trainer's limit, so there was no training to end
+            self.on_train_end()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["rp_torch"] = {
+            "identity": self._identity,
+            "algorithm": self.algorithm.state_dict(),
+            "seconds": self._seconds,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            check_same(checkpoint, identify(self.model, self._raster(), self.rule, self.options))
+            self._resumed = checkpoint["rp_torch"]
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """What must come back with the weights from a checkpoint or a spawned process."""
+        return {
+            "report": self.report and dataclasses.asdict(self.report),
+            "unit_ids": self.model.unit_ids,
+            "bin_size": self.model.bin_size,
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.report = state["report"] and FitReport(**state["report"])
+        self.model.unit_ids, self.model.bin_size = state["unit_ids"], state["bin_size"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "algorithm"}
+
+    def _raster(self) -> Raster:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if not isinstance(data, RasterDataModule):
+            raise ValueError(
+                f"{type(self).__name__} reads a whole raster, not batches. "
+                "Call trainer.fit(module, rp.training.RasterDataModule(train))."
+            )
+        return check_fit(self.model, data.train)
+
+
+class GradientModule(FitModule):
+    """`rp.fit(model, train)` under Lightning, with the same result for the same seed.
+
+    The fit stops the trainer when it is done, so give that `max_epochs=-1`. Each step's metrics
+    are logged, and with validation data so is `val_flow`: the probability flow, which needs no
+    log Z and falls as the model improves.
+
+    Args:
+        model: trained in place.
+        seed: fixes every draw.
+        normalize: end with `rp.normalize(model)`.
+        steps_per_epoch: the steps between validations and checkpoints. A step uses all the data,
+            so this does not change the result.
+        options: those of `rp.fit`, such as `l2`, `n_chains` and `prune`.
+
+    Attributes:
+        report: the `FitReport`, once training has ended. If the trainer ended it early, it is
+            unconverged.
+    """
+
+    rule = "gradient"
+
+
+class LocalRuleModule(FitModule):
+    """`rp.fit(model, train, rule="echo")` under Lightning; in all else like `GradientModule`."""
+
+    rule = "echo"
