@@ -1,5 +1,23 @@
-"""How well a model describes data."""
+"""How well a model describes data, and how far two models are apart."""
 
-from rp_torch.evaluation.likelihood import Evaluation, evaluate
+from rp_torch.evaluation.information import (
+    entropy,
+    js_divergence,
+    kl_divergence,
+    multi_information,
+)
+from rp_torch.evaluation.likelihood import Evaluation, compare, evaluate
+from rp_torch.evaluation.match import Match
+from rp_torch.evaluation.statistics import funnel
 
-__all__ = ["Evaluation", "evaluate"]
+__all__ = [
+    "Evaluation",
+    "Match",
+    "compare",
+    "entropy",
+    "evaluate",
+    "funnel",
+    "js_divergence",
+    "kl_divergence",
+    "multi_information",
+]

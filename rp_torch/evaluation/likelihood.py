@@ -1,27 +1,174 @@
-"""The likelihood of data under a model."""
+"""The likelihood of data under a model, and the difference between two models."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from rp_torch.data import as_raster
-from rp_torch.models import EnergyModel
+from rp_torch.checks import check_count, warn
+from rp_torch.data import Raster, as_raster
+from rp_torch.evaluation import statistics
+from rp_torch.evaluation.errors import blocks_of, mean_of
+from rp_torch.evaluation.match import Match
+from rp_torch.evaluation.samples import Sample, sample_of
+from rp_torch.models import EnergyModel, Estimate
+
+LN2 = math.log(2)
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The mean log₂ p of the patterns, and its standard error, which includes that of log Z."""
+    """How well a model describes data. `rp.evaluate` makes it.
+
+    The methods set a statistic of the data beside the model's. The first of them to be called
+    enumerates or samples the model, and the others share that work.
+
+    Attributes:
+        bits_per_pattern: the mean log₂ p of the patterns. Higher is better.
+        stderr: its standard error, from the data and from log Z.
+        log_probs: log p of each pattern in nats, `float64 [patterns]`.
+    """
 
     bits_per_pattern: float
     stderr: float
+    log_probs: np.ndarray = field(repr=False, compare=False)
+    _sides: "_Sides" = field(repr=False, compare=False)
+
+    def rates(self) -> Match:
+        """Each neuron's probability of firing in a bin. The items are the neurons' positions."""
+        return self._sides.once("rates", statistics.rates)
+
+    def synchrony(self) -> Match:
+        """P(K), the probability that K neurons fire in a bin. The items are K = 0, …, neurons."""
+        return self._sides.once("synchrony", statistics.synchrony)
+
+    def correlations(self, order: int = 2, *, n_groups: int = 1500) -> Match:
+        """⟨Π (x_i − ⟨x_i⟩)⟩ over groups of `order` neurons, 2 to 4: for 2, the covariance.
+
+        The items are the groups, `[groups, order]`: all, or `n_groups` of them chosen at random.
+        """
+        n = self._sides.model.n_neurons
+        if check_count("order", order, minimum=2) > min(n, 4):
+            raise ValueError(f"Expected order 2, 3 or 4, and at most the {n} neurons; got {order}.")
+        rng = np.random.default_rng([self._sides.seed, order])
+        groups = statistics.choose_groups(n, order, check_count("n_groups", n_groups), rng)
+        return self._sides.once((order, n_groups), partial(statistics.correlations, groups=groups))
+
+    def pattern_frequencies(self) -> Match:
+        """The frequency of each pattern that is seen or expected at least five times.
+
+        The items are the patterns, `uint8 [patterns, neurons]`, the commonest first and 3,000 at
+        most. In a large population there may be none. `funnel` gives the range of chance.
+        """
+        count = partial(statistics.pattern_frequencies, model=self._sides.model)
+        return self._sides.once("patterns", count)
 
 
-def evaluate(model: EnergyModel, data: Any) -> Evaluation:
-    """Score a normalized model on a `Raster`, tensor or array `[patterns, neurons]`."""
+class _Sides:
+    """The data and the model as samples, made when they are first needed."""
+
+    def __init__(
+        self, model: EnergyModel, raster: Raster, n_samples: int | None, seed: int | None
+    ) -> None:
+        self.model, self.raster, self.n_samples = model, raster, n_samples
+        self.seed = int(np.random.default_rng(seed).integers(2**62))
+        self._fingerprint = model._fingerprint()
+        self._matches: dict[Hashable, Match] = {}
+
+    def once(self, key: Hashable, statistic: Callable[[Sample, Sample], Match]) -> Match:
+        if key not in self._matches:
+            self.unchanged()
+            self._matches[key] = statistic(self.data, self.drawn)
+        return self._matches[key]
+
+    def unchanged(self) -> EnergyModel:
+        if self.model._fingerprint() != self._fingerprint:
+            raise RuntimeError("The model changed since it was evaluated. Call rp.evaluate again.")
+        return self.model
+
+    @cached_property
+    def data(self) -> Sample:
+        return Sample(self.raster.patterns, blocks_of(self.raster))
+
+    @cached_property
+    def drawn(self) -> Sample:
+        return sample_of(self.unchanged(), self.n_samples, self.seed)
+
+
+def evaluate(
+    model: EnergyModel, data: Any, *, n_samples: int | None = None, seed: int | None = None
+) -> Evaluation:
+    """Score a normalized model on a `Raster`, tensor or array `[patterns, neurons]` in time order.
+
+    The error allows for correlation between neighbouring bins and within trials. Nothing is
+    sampled here: `n_samples` and `seed` concern the methods of the result. By default those are
+    exact up to 20 neurons, and rest on 10,000 to 100,000 draws beyond.
+    """
+    raster = check_data(model, data)
+    if n_samples is not None:
+        check_count("n_samples", n_samples)
+    log_probs, log_z = _log_probs(model, raster)
+    bits = _mean_bits(log_probs, raster, log_z.stderr)
+    return Evaluation(*bits, log_probs, _Sides(model, raster, n_samples, seed))
+
+
+def compare(model_a: EnergyModel, model_b: EnergyModel, data: Any) -> Estimate:
+    """By how many bits per pattern `model_a` describes the data better than `model_b`.
+
+    The difference is taken pattern by pattern, so the noise that both scores share cancels. The
+    error is usually far below that of either score. It includes those of both normalizers.
+    """
+    check_data(model_a, data)
+    raster = check_data(model_b, data)
+    (a, log_z_a), (b, log_z_b) = _log_probs(model_a, raster), _log_probs(model_b, raster)
+    return _mean_bits(a - b, raster, math.hypot(log_z_a.stderr, log_z_b.stderr))
+
+
+def check_model(model: Any) -> EnergyModel:
+    if not isinstance(model, EnergyModel):
+        raise ValueError(
+            f"Expected a model such as rp.RPCircuit, got {type(model).__name__}. The model comes "
+            "first, and your own must subclass rp.EnergyModel."
+        )
+    return model
+
+
+def check_data(model: EnergyModel, data: Any) -> Raster:
+    """`data` as a raster, unless it is plainly not of the kind that the model was fitted to."""
+    raster = as_raster(data, check_model(model).n_neurons)
+    if model.bin_size and raster.bin_size and abs(raster.bin_size / model.bin_size - 1) > 1e-3:
+        raise ValueError(
+            f"The model was fitted to bins of {model.bin_size:g} s, and the data has bins of "
+            f"{raster.bin_size:g} s. Bin it as the model's was, or pass raster.patterns to score "
+            "it regardless."
+        )
+    if model.unit_ids is not None and raster.has_unit_names:
+        ours, theirs = list(map(str, model.unit_ids)), list(map(str, raster.unit_ids))
+        if ours != theirs:
+            at = next(i for i, (a, b) in enumerate(zip(ours, theirs, strict=True)) if a != b)
+            advice = (
+                "Put them in the model's order with raster.select(model.unit_ids)."
+                if set(ours) == set(theirs)
+                else "If they are the same neurons under other names, pass raster.patterns."
+            )
+            raise ValueError(
+                f"The data's units are not the model's: neuron {at} is {theirs[at]!r} in the data "
+                f"and {ours[at]!r} in the model. {advice}"
+            )
+    return raster
+
+
+def _log_probs(model: EnergyModel, raster: Raster) -> tuple[np.ndarray, Estimate]:
     log_z = model._log_z()
-    log_probs = -model._energies(as_raster(data, model.n_neurons).patterns) - log_z.value
-    blocks = [block.mean() for block in np.array_split(log_probs, min(32, len(log_probs)))]
-    stderr = math.hypot(np.std(blocks, ddof=1) / math.sqrt(len(blocks)), log_z.stderr)
-    return Evaluation(float(log_probs.mean()) / math.log(2), stderr / math.log(2))
+    log_probs = -model._energies(raster.patterns) - log_z.value
+    if impossible := np.count_nonzero(np.isinf(log_probs)):
+        warn(f"The model gives {impossible:,} of the patterns an infinite energy. Check its terms.")
+    return log_probs, log_z
+
+
+def _mean_bits(nats: np.ndarray, raster: Raster, normalizer_error: float) -> Estimate:
+    mean = mean_of(nats, blocks_of(raster))
+    return Estimate(float(mean.value) / LN2, math.hypot(mean.stderr, normalizer_error) / LN2)

@@ -1,1 +1,23 @@
 """Figures and the HTML page that describe a fitted model."""
+
+from rp_torch.report.comparison import plot_comparison
+from rp_torch.report.figures import (
+    plot_correlations,
+    plot_pattern_frequencies,
+    plot_rates,
+    plot_synchrony,
+)
+from rp_torch.report.page import write_report
+from rp_torch.report.surprise import plot_readout, plot_surprise, plot_surprise_over_time
+
+__all__ = [
+    "plot_comparison",
+    "plot_correlations",
+    "plot_pattern_frequencies",
+    "plot_rates",
+    "plot_readout",
+    "plot_surprise",
+    "plot_surprise_over_time",
+    "plot_synchrony",
+    "write_report",
+]

@@ -1,5 +1,7 @@
 """The look that all figures share. Nothing here touches pyplot or matplotlib's global settings."""
 
+import textwrap
+
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
@@ -35,6 +37,27 @@ MODEL_COLOURS = {
     "reshaped": "#882255",
     "mixture": "#117733",
 }
+_OTHER_MODELS = "#44AA99"
+_CONFIG_NAMES = {
+    "Independent": "independent",
+    "Pairwise": "pairwise",
+    "KPairwise": "kpairwise",
+    "Synchrony": "synchrony",
+    "HighOrder": "high_order",
+    "Parity": "parity",
+    "RPCircuit": "rp",
+    "Composite": "composite",
+    "AdaptedRP": "adapted",
+    "ReshapedRP": "reshaped",
+    "Mixture": "mixture",
+}
+_LABELS = {
+    "rp": "RP",
+    "kpairwise": "k-pairwise",
+    "high_order": "high-order",
+    "adapted": "adapted RP",
+    "reshaped": "reshaped RP",
+}
 
 
 def make_figure(
@@ -57,3 +80,32 @@ def make_figure(
 def shades(n: int) -> list[str]:
     """Return `n` colours from dark to light, for curves that differ in one ordered quantity."""
     return [to_hex(colormaps["viridis"](0.85 * i / max(n - 1, 1))) for i in range(n)]
+
+
+def name_of(model: object) -> str:
+    """The config name of a built-in model, and the class name of any other."""
+    return _CONFIG_NAMES.get(type(model).__name__, type(model).__name__)
+
+
+def label_of(name: str) -> str:
+    """What a legend calls the model with this config name."""
+    return _LABELS.get(name, name)
+
+
+def colour_of(name: str) -> str:
+    return MODEL_COLOURS.get(name, _OTHER_MODELS)
+
+
+def literal(text: object, width: int = 40) -> str:
+    """A user's text, shortened in the middle, so that matplotlib draws it as it is written."""
+    text = "".join(c if c.isprintable() else " " for c in str(text))
+    if len(text) > width:
+        text = f"{text[: width // 2]}…{text[-(width - 1) // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def draw_note(axes: Axes, text: str) -> None:
+    """Put words in the place of a plot that cannot be drawn."""
+    axes.set_axis_off()
+    words = axes.text(0.5, 0.5, textwrap.fill(text, 38), ha="center", va="center", color="#555555")
+    words.set(transform=axes.transAxes, parse_math=False, fontsize=9)

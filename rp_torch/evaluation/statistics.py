@@ -1,0 +1,138 @@
+"""Rates, synchrony, correlations and the frequencies of patterns, in data and in a model."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import stats
+
+from rp_torch.checks import check_probability
+from rp_torch.evaluation.errors import Measured
+from rp_torch.evaluation.match import Match, match
+from rp_torch.evaluation.samples import Sample
+from rp_torch.models import EnergyModel
+
+FREQUENT = 5  # a pattern is frequent if it is seen, or expected, this many times
+_MOST_PATTERNS = 3000
+
+
+def funnel(
+    probabilities: np.ndarray, n_patterns: int, level: float = 0.99
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest frequency that chance gives a pattern among independent patterns.
+
+    These are the ends of the central binomial interval that holds `level` of the probability.
+    """
+    level = check_probability("level", level)
+    low, high = stats.binom.interval(level, n_patterns, np.minimum(probabilities, 1))
+    return low / n_patterns, high / n_patterns
+
+
+def rates(data: Sample, model: Sample) -> Match:
+    neurons = np.arange(data.patterns.shape[1])
+    sums = [side.product_sums(neurons[:, None]) for side in (data, model)]
+    means = [part.mean(1, keepdims=True) for part in sums]
+    average = _shares(neurons[:1], data, model, means, pooled=len(neurons))
+    return replace(_shares(neurons, data, model, sums), average=average)
+
+
+def synchrony(data: Sample, model: Sample) -> Match:
+    counts = np.arange(data.patterns.shape[1] + 1)
+    sums = [
+        side.category_sums(side.patterns.numpy().sum(1, dtype=np.intp), len(counts))
+        for side in (data, model)
+    ]
+    return _shares(counts, data, model, sums)
+
+
+def correlations(data: Sample, model: Sample, groups: np.ndarray) -> Match:
+    in_data, in_model = _Moments(data, groups), _Moments(model, groups)
+    sizes = data.size, model.size
+
+    def pooled(weights: np.ndarray) -> Match:
+        a, b = (side.spread @ weights[:, None] ** 2 for side in (in_data, in_model))
+        return match(np.arange(1), in_data.total(weights), in_model.total(weights), (a, b), sizes)
+
+    top = np.argsort(-np.abs(in_model.each.value))[: math.ceil(len(groups) / 50)]
+    strongest = np.zeros(len(groups))
+    strongest[top] = np.sign(in_model.each.value[top]) / len(top)
+    each = match(groups, in_data.each, in_model.each, (in_data.spread, in_model.spread), sizes)
+    average = np.full(len(groups), 1 / len(groups))
+    return replace(each, average=pooled(average), strongest=pooled(strongest))
+
+
+def pattern_frequencies(data: Sample, drawn: Sample, model: EnergyModel) -> Match:
+    log_z, n = model._log_z(), data.patterns.shape[1]
+    # The model's own draws name the patterns that it expects and the data may lack.
+    likely = drawn.patterns.numpy()
+    if drawn.size == math.inf:
+        likely = likely[drawn.weights * data.size >= FREQUENT]
+    rows = np.concatenate([np.packbits(x, axis=1) for x in (data.patterns.numpy(), likely)])
+    keys, kind = np.unique(rows.view(f"V{rows.shape[1]}").ravel(), return_inverse=True)
+    kind = kind[: len(data.patterns)]
+    patterns = np.unpackbits(keys.view(np.uint8).reshape(len(keys), -1), axis=1, count=n)
+    p = np.exp(-model._energies(torch.from_numpy(patterns)) - log_z.value)
+
+    size = np.maximum(np.bincount(kind, minlength=len(p)), p * data.size)
+    order = np.argsort(-size, kind="stable")
+    chosen = order[: min(np.count_nonzero(size >= FREQUENT), _MOST_PATTERNS)]
+    seen = data.measure(data.category_sums(order.argsort()[kind], len(chosen)))
+    p = p[chosen]
+    expected = Measured(p, (p * log_z.stderr) ** 2, np.full_like(p, np.inf))
+    spreads = seen.value * (1 - seen.value), p * (1 - p).clip(min=0)
+    return match(patterns[chosen], seen, expected, spreads, (data.size, math.inf))
+
+
+def choose_groups(n_neurons: int, order: int, most: int, rng: np.random.Generator) -> np.ndarray:
+    """All groups `[groups, order]` of different neurons, or `most` of them at random."""
+    if math.comb(n_neurons, order) <= 2 * most:
+        groups = np.array(list(itertools.combinations(range(n_neurons), order)))
+        return groups[np.sort(rng.permutation(len(groups))[:most])]
+    chosen: set[tuple[int, ...]] = set()
+    while len(chosen) < most:
+        chosen.add(tuple(sorted(rng.choice(n_neurons, order, replace=False))))
+    return np.array(sorted(chosen))
+
+
+def _shares(
+    items: np.ndarray, data: Sample, model: Sample, sums: list[np.ndarray], pooled: int = 1
+) -> Match:
+    """The match of events' probabilities, or of the mean of `pooled` of them."""
+    sides = data.measure(sums[0]), model.measure(sums[1])
+    of_data, of_model = (side.value * (1 - side.value).clip(min=0) / pooled for side in sides)
+    return match(items, *sides, (of_data, of_model), (data.size, model.size))
+
+
+class _Moments:
+    """⟨Π (x_i − ⟨x_i⟩)⟩ of `each` group, and the product's variance over patterns, its `spread`."""
+
+    def __init__(self, sample: Sample, groups: np.ndarray) -> None:
+        self.sample, self.order = sample, groups.shape[1]
+        members = range(self.order)
+        self.subsets = [list(s) for k in members for s in itertools.combinations(members, k + 1)]
+        self.sums = np.stack([sample.product_sums(groups[:, s]) for s in self.subsets], axis=1)
+        self.each = sample.measure(self.sums, self._moment)
+        squares = sample.measure(self.sums, self._square).value
+        self.spread = (squares - self.each.value**2).clip(min=0)
+
+    def total(self, weights: np.ndarray) -> Measured:
+        """The sum of the moments under `weights [groups]`."""
+        return self.sample.measure(self.sums, lambda means: self._moment(means) @ weights[:, None])
+
+    def _moment(self, means: np.ndarray) -> np.ndarray:
+        rates = means[:, : self.order]
+        return self._expand(means, np.ones_like(rates), -rates)
+
+    def _square(self, means: np.ndarray) -> np.ndarray:
+        rates = means[:, : self.order]
+        return self._expand(means, 1 - 2 * rates, rates**2)  # (x − r)² is linear, as x² = x
+
+    def _expand(self, means: np.ndarray, slope: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """⟨Π (slope_i x_i + offset_i)⟩ from the subsets' `means [any, subsets, groups]`."""
+        total = offset.prod(1)
+        for index, subset in enumerate(self.subsets):
+            rest = np.delete(offset, subset, axis=1)
+            total = total + means[:, index] * slope[:, subset].prod(1) * rest.prod(1)
+        return total

@@ -1,0 +1,142 @@
+"""The words at the top of the report: the fit, the gain, the misses and what to try next."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from rp_torch.data import Raster
+from rp_torch.evaluation import compare
+from rp_torch.models import EnergyModel, Estimate, Independent
+from rp_torch.normalization import normalize
+from rp_torch.optim.algorithm import FitReport
+from rp_torch.optim.prior import independent_readout
+from rp_torch.report.figures import FEWEST_PATTERNS
+from rp_torch.report.misses import Check
+from rp_torch.report.style import name_of
+
+_RICHER = {
+    "independent": "Fit a model of interactions: model=rp or model=kpairwise.",
+    "synchrony": "Fit a model that tells neurons apart: model=rp or model=kpairwise.",
+    "pairwise": "Add the spike count with model=kpairwise, or try model=mixture.",
+    "rp": "Raise model.n_projections, or add pairs and the spike count with model=composite.",
+    "mixture": "Raise model.n_components.",
+}
+
+
+class Finding(NamedTuple):
+    """One paragraph of the verdict. Its `mood` is "good", "caution", "bad" or "neutral"."""
+
+    mood: str
+    headline: str
+    text: str = ""
+    points: tuple[tuple[str, str], ...] = ()
+    advice: str = ""
+
+
+def independent_model(raster: Raster) -> Independent:
+    """Independent neurons with the raster's rates, normalized."""
+    model = Independent(raster.n_neurons).double()
+    model._set_weights(independent_readout(raster))
+    normalize(model, "exact")
+    return model
+
+
+def with_error(estimate: Estimate, sign: str = "") -> str:
+    """An estimate with as many decimals as its error deserves."""
+    value, error = estimate
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 3) if 0 < error < math.inf else 2
+    text = f"{round(value, digits) + 0:{sign},.{digits}f}".replace("-", "−")
+    return f"{text} ± {max(error, 0.001):,.{digits}f}" if 0 < error < math.inf else text
+
+
+def judge_fit(fit: FitReport | None) -> Finding:
+    if fit is None:
+        text = "Pass the result of rp.fit as fit= to have it stated here."
+        return Finding("neutral", "Whether the fit converged is not known.", text)
+    if fit.converged:
+        outcome, _, detail = fit.message.partition(": ")
+        if detail and outcome.startswith("The fit converged"):
+            return Finding("good", f"{outcome}.", detail[0].upper() + detail[1:])
+        return Finding("good", "The fit converged.", fit.message)
+    advice = "Make the fit converge first: the misses may come from that alone."
+    return Finding("bad", "The fit did not converge.", fit.message, advice=advice)
+
+
+def judge_gain(model: EnergyModel, gain: Estimate, test: Raster, train: Raster | None) -> Finding:
+    """`gain` is in bits per pattern over `independent_model`."""
+    text = f"The difference on the test data is {with_error(gain, '+')} bits per pattern"
+    if test.bin_size and abs(gain.value) > 2 * gain.stderr:
+        text += f", or {gain.value / test.bin_size:+,.1f} bits per second".replace("-", "−")
+    text += "."
+    if train is None:
+        text += " With no training data given, their rates come from the test data, to their gain."
+    if name_of(model) == "independent":
+        return Finding("neutral", "This model is the baseline: independent neurons.")
+    if len(test) >= FEWEST_PATTERNS and gain.value > 2 * gain.stderr:
+        return Finding("good", "It predicts the data better than independent neurons.", text)
+    if len(test) >= FEWEST_PATTERNS and gain.value < -2 * gain.stderr:
+        advice = (
+            "Let validation choose the model and its regularization: model=auto, or rp.autofit."
+        )
+        headline = "It predicts the data worse than independent neurons."
+        return Finding("bad", headline, text, advice=advice)
+    advice = "Use more data or wider bins, if you expect these neurons to be correlated."
+    return Finding("caution", "It shows no clear gain over independent neurons.", text, (), advice)
+
+
+def judge_generalization(
+    model: EnergyModel, baseline: EnergyModel, gain: Estimate, test: Raster, train: Raster
+) -> Finding | None:
+    """A finding only if the test data is not held out, or much of the gain fails to carry over."""
+    if torch.equal(train.patterns, test.patterns):
+        text = "That flatters the model in every number on this page."
+        advice = "Hold out test data with raster.split()."
+        return Finding("bad", "The test data is the training data.", text, advice=advice)
+    seen = compare(model, baseline, train)
+    lost = seen.value - gain.value
+    if not lost > max(3 * math.hypot(seen.stderr, gain.stderr), 0.25 * abs(seen.value)):
+        return None
+    return Finding(
+        "caution",
+        "Much of what it learned does not carry over to the test data.",
+        f"On the training data it gains {with_error(seen)} bits per pattern. Either it overfits, "
+        "or the recording changes between the two.",
+        advice="Regularize more (a larger l2), use a smaller model, or train on more data.",
+    )
+
+
+def judge_misses(
+    model: EnergyModel, checks: list[Check], test: Raster, train: Raster | None
+) -> Finding:
+    if not checks:
+        text = f"That takes at least {FEWEST_PATTERNS} test patterns, and there are {len(test):,}."
+        return Finding(
+            "caution",
+            "Where it misses the data could not be tested.",
+            text if len(test) < FEWEST_PATTERNS else "The notes below say why.",
+        )
+    missed = [check for check in checks if check.missed]
+    fine = ", ".join(check.subject for check in checks if not check.missed)
+    if not missed:
+        return Finding(
+            "good",
+            "No miss stands out from chance.",
+            f"Tested: {fine}. A miss smaller than the error bars would not show.",
+        )
+    text = f"No miss beyond chance in {fine}." if fine else ""
+    if train is None:
+        text += " Pass train= to allow for the noise that a model inherits from its training data."
+    advice = _RICHER.get(name_of(model), "Compare other models: model=mixture, or model=auto.")
+    if any(check.subject == "firing rates" for check in missed):
+        advice = (
+            (
+                "A fitted model matches the rates that it was trained on, so look for drift "
+                "between the training and test data, and for too strong an l2. Then "
+            )
+            + advice[0].lower()
+            + advice[1:]
+        )
+    points = tuple((check.subject.capitalize(), check.text) for check in missed)
+    headline = f"It misses the data in {len(missed)} of {len(checks)} statistics."
+    return Finding("caution", headline, text.strip(), points, advice)
