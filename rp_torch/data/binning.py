@@ -56,7 +56,7 @@ def raster_from_spikes(spikes: Spikes, options: Options, *, strict: bool = True)
             column = column_of[columns[i : i + CHUNK]]
             inside = (row >= 0) & (row < len(block)) & (column >= 0)
             block[row[inside].astype(np.intp), column[inside]] = 1
-            n_binned += np.count_nonzero(inside)
+            n_binned += int(np.count_nonzero(inside))
 
     if n_binned == 0:
         warn(f"No spike falls in the chosen time and units. {_extent(spikes, ticks)}")
@@ -65,7 +65,7 @@ def raster_from_spikes(spikes: Spikes, options: Options, *, strict: bool = True)
     trials = np.repeat([run.trial for run in runs], lengths) if n_trials else None
     raster = Raster(
         patterns,
-        unit_ids=[ids[column] for column in kept],
+        unit_ids=[ids[column] for column in kept.tolist()],
         bin_size=options.bin_size,
         trials=trials,
         labels=None if labels is None else labels[trials],

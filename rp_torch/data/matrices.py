@@ -103,9 +103,9 @@ class _Coding:
             )
         if self.threshold is not None:
             return values > self.threshold
-        self.n_zero += values.size - np.count_nonzero(values)
-        self.n_negative += np.count_nonzero(values < 0) if low < 0 else 0
-        self.n_clipped += np.count_nonzero(values > 1) if high > 1 else 0
+        self.n_zero += values.size - int(np.count_nonzero(values))
+        self.n_negative += int(np.count_nonzero(values < 0)) if low < 0 else 0
+        self.n_clipped += int(np.count_nonzero(values > 1)) if high > 1 else 0
         self.largest = max(self.largest, high)
         if (
             low < -1
@@ -147,8 +147,8 @@ def _annotate(patterns: np.ndarray, binned: Binned, lengths: list[int], options:
     if options.trials is not None or options.events is not None:
         labels = None  # they belong to the trials that are cut later
     elif labels is not None and len(labels) != len(patterns):
-        ids, trial = np.unique([] if trials is None else trials, return_inverse=True)
-        labels = np.asarray(trial_labels(labels, len(ids)))[trial]
+        distinct, trial = np.unique([] if trials is None else trials, return_inverse=True)
+        labels = np.asarray(trial_labels(labels, len(distinct)))[trial]
 
     bin_size = options.matrix_bin_size or binned.bin_size
     times = None

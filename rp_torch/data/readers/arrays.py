@@ -48,9 +48,7 @@ def array_candidate(name: str, array: Any, options: Options) -> Candidate | None
     def matrix() -> Binned:
         if array.ndim == 1:
             return Binned(dense(array)[:, None], neuron_axis=1)
-        return Binned(
-            array if array.ndim <= max(2, len(shape)) or array.ndim == 3 else dense(array).squeeze()
-        )
+        return Binned(array if array.ndim <= 3 and array.shape[-1] > 1 else _squeezed(array))
 
     sample = peek(array)
     counts = holds_counts(sample)
@@ -63,6 +61,11 @@ def array_candidate(name: str, array: Any, options: Options) -> Candidate | None
     if counts or options.threshold is not None:
         return candidate("matrix", True, matrix)
     return candidate("continuous values", False, matrix)
+
+
+def _squeezed(array: Any) -> Any:
+    """Without the spare axes of length 1, but still a matrix."""
+    return array if array.ndim == 2 else np.atleast_2d(dense(array).squeeze())
 
 
 def _as_spikes(array: Any, sample: np.ndarray, options: Options) -> Callable[[], Spikes] | None:
@@ -79,9 +82,9 @@ def _as_spikes(array: Any, sample: np.ndarray, options: Options) -> Callable[[],
             columns(array), stated_roles(columns(array), options.columns)
         )
     axis = train_axis(sample, options.neuron_axis)
-    if min(sample.shape) <= MAX_ROW_WIDTH and (axis is None or _repeats(sample, axis)):
-        if roles := find_roles(columns(sample)):
-            return lambda: spikes_from_rows(columns(array), roles)
+    is_narrow = min(sample.shape) <= MAX_ROW_WIDTH and (axis is None or _repeats(sample, axis))
+    if is_narrow and (roles := find_roles(columns(sample))):
+        return lambda: spikes_from_rows(columns(array), roles)
     if axis is not None:
         return lambda: padded_trains(dense(array).squeeze(), axis)
     return None

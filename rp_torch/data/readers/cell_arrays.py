@@ -150,7 +150,7 @@ class _Cells:
         axis %= 2
         spikes.columns, spikes.n_neurons = place[:, axis], int(shape[axis])
         spikes.trials, spikes.n_trials = place[:, 1 - axis], int(shape[1 - axis])
-        outer_places = [(i,) for i in range(shape[0])]
+        outer_places: list[tuple[int, ...]] = [(i,) for i in range(shape[0])]
         if axis:
             spikes.labels = labels_among(self._scalars(outer_places), spikes.n_trials)
         else:

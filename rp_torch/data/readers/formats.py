@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rp_torch.data.options import Options
+from rp_torch.data.options import Options, warn
 from rp_torch.data.readers.matlab import read_matlab
 from rp_torch.data.readers.numpy_files import PICKLE, read_npy, read_npz
 from rp_torch.data.readers.phy import is_phy_folder, read_phy
@@ -52,11 +52,9 @@ def _read_file(path: Path, options: Options, open_files: ExitStack) -> tuple[Rec
 
     if head.startswith(b"\x93NUMPY"):
         tree = read_npy(path)
-    elif head.startswith(b"PK" + b"\x03\x04"):
+    elif head.startswith(b"PK\x03\x04"):
         tree = read_npz(path)
-    elif (head.startswith(b"MATLAB ") and (suffix == ".mat" or b"MAT-file" in head[:30])) or (
-        suffix == ".mat" and b"\0" in head
-    ):
+    elif re.match(rb"MATLAB \S+ MAT-file", head) or (suffix == ".mat" and b"\0" in head):
         try:
             tree = read_matlab(path)
         except MemoryError:
@@ -70,7 +68,9 @@ def _read_file(path: Path, options: Options, open_files: ExitStack) -> tuple[Rec
     else:
         text = _read_text(path, options)
         if suffix != ".json" and not text.lstrip().startswith("{"):
-            return read_table(parse_table(text, options.decimal), options)
+            recording, columns = read_table(parse_table(text, options.decimal), options)
+            _check_names(recording, path, options)
+            return recording, columns
         try:
             tree = as_tree(json.loads(text))
         except json.JSONDecodeError as error:
@@ -117,6 +117,18 @@ def _read_text(path: Path, options: Options) -> str:
     if not _is_text(data[:4096]):
         raise ValueError(f"The format is unknown. Convert it to one of these: {SUPPORTED}.")
     return decode(data, options.encoding)
+
+
+def _check_names(recording: Recording, path: Path, options: Options) -> None:
+    """Digits are the same in every code page, but letters are a guess."""
+    names = [name for name in recording.unit_ids or () if not str(name).isascii()]
+    if names and options.encoding is None and path.suffix != ".gz":
+        data = path.read_bytes()
+        if b"\0" not in data and "\ufffd" in data.decode(errors="replace"):
+            warn(
+                f"{path.name} is not UTF-8, so unit names such as {names[0]!r} were read as "
+                "Windows-1252. If they are garbled, give encoding."
+            )
 
 
 def _is_text(head: bytes) -> bool:

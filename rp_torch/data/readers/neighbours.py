@@ -36,18 +36,19 @@ def add_context(recording: Recording, neighbours: dict[str, Any], options: Optio
 def names_among(vectors: dict[str, np.ndarray], n_neurons: int) -> tuple[UnitId, ...] | None:
     """A vector that is called unit names or ids and has a different one for each neuron."""
     for name, values in vectors.items():
-        if len(values) == n_neurons and (role_of(name) == "unit" or _NAMES.fullmatch(_plain(name))):
-            if (values.dtype.kind == "U" or is_whole(values)) and (ids := distinct_ids(values)):
-                return ids
+        is_named = role_of(name) == "unit" or _NAMES.fullmatch(_plain(name))
+        fits = len(values) == n_neurons and (values.dtype.kind == "U" or is_whole(values))
+        if is_named and fits and (ids := distinct_ids(values)):
+            return ids
     return None
 
 
 def labels_among(vectors: dict[str, np.ndarray], n_trials: int) -> np.ndarray | None:
     """A vector that is called a condition or the like and has one for each trial."""
     for name, values in vectors.items():
-        if len(values) == n_trials and role_of(name) == "label":
-            if values.dtype.kind != "f" or np.isfinite(values).all():
-                return values.astype(int) if is_whole(values) else values
+        is_complete = values.dtype.kind != "f" or np.isfinite(values).all()
+        if len(values) == n_trials and role_of(name) == "label" and is_complete:
+            return values.astype(int) if is_whole(values) else values
     return None
 
 
@@ -95,14 +96,14 @@ def _describe_array(binned: Binned, vectors: dict[str, np.ndarray], options: Opt
     bin_axis = None
     for name, values in vectors.items():
         axes = [axis for axis in distinct if len(values) - shape[axis] in (0, 1)]  # 1: edges
-        if role_of(name) == "time" and len(axes) == 1 and values.dtype.kind in "iuf":
-            if (values[1:] > values[:-1]).all():
-                bin_axis = axes[0]
-                ticks = options.ticks_per_second or ticks_in(name)
-                centres = bool({"center", "centre"} & set(words(name)))
-                width, binned.times = time_axis(values[: shape[bin_axis]], ticks, centres=centres)
-                binned.bin_size = binned.bin_size or width
-                break
+        is_time = role_of(name) == "time" and values.dtype.kind in "iuf"
+        if is_time and len(axes) == 1 and (values[1:] > values[:-1]).all():
+            bin_axis = axes[0]
+            ticks = options.ticks_per_second or ticks_in(name)
+            centres = bool({"center", "centre"} & set(words(name)))
+            width, binned.times = time_axis(values[: shape[bin_axis]], ticks, centres=centres)
+            binned.bin_size = binned.bin_size or width
+            break
 
     if binned.neuron_axis is None:
         # A bare "id" or "label" could as well number the trials.
@@ -129,9 +130,9 @@ def _describe_array(binned: Binned, vectors: dict[str, np.ndarray], options: Opt
 
 def _number(vectors: dict[str, np.ndarray], pattern: re.Pattern[str]) -> tuple[str, float | None]:
     for name, values in vectors.items():
-        if pattern.fullmatch(_plain(name)) and values.size == 1 and values.dtype.kind in "iuf":
-            if 0 < values[0] < np.inf:
-                return name, float(values[0])
+        is_number = values.size == 1 and values.dtype.kind in "iuf"
+        if pattern.fullmatch(_plain(name)) and is_number and 0 < values[0] < np.inf:
+            return name, float(values[0])
     return "", None
 
 

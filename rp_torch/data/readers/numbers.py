@@ -7,8 +7,8 @@ _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _WORDS = {"true": 1.0, "false": 0.0}
 _EXPONENT = r"([eE][+-]?\d+)?"
 _SPELLINGS = {  # by decimal mark, with or without marks between thousands
-    ".": re.compile(rf"[+-]?(([1-9]\d{{0,2}}([,']\d{{3}})+|\d+)(\.\d*)?|\.\d+){_EXPONENT}"),
-    ",": re.compile(rf"[+-]?(([1-9]\d{{0,2}}([.']\d{{3}})+|\d+)(,\d+)?|,\d+){_EXPONENT}"),
+    ".": re.compile(rf"[+-]?(([1-9]\d{{0,2}}([,' ]\d{{3}})+|\d+)(\.\d*)?|\.\d+){_EXPONENT}"),
+    ",": re.compile(rf"[+-]?(([1-9]\d{{0,2}}([.' ]\d{{3}})+|\d+)(,\d+)?|,\d+){_EXPONENT}"),
 }
 
 
@@ -26,8 +26,7 @@ def to_number(cell: str, decimal: str) -> float:
     if cell.isdecimal():
         return float(cell)
     if _SPELLINGS[decimal].fullmatch(cell):
-        grouping = "," if decimal == "." else "."
-        return float(cell.replace(grouping, "").replace("'", "").replace(",", "."))
+        return float(re.sub("[,' ]" if decimal == "." else "[.' ]", "", cell).replace(",", "."))
     if is_missing(cell):
         return float("nan")
     if cell.lower() in _WORDS:

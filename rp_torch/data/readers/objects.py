@@ -15,7 +15,7 @@ from rp_torch.data.readers.tables import read_table
 from rp_torch.data.readers.text import Table
 from rp_torch.data.readers.tree import as_tree
 from rp_torch.data.recording import Binned, Recording, Spikes
-from rp_torch.data.units import check_unit_ids, distinct_ids
+from rp_torch.data.units import UnitId, check_unit_ids, distinct_ids
 
 
 def read_object(source: Any, options: Options) -> tuple[Recording, Any]:
@@ -48,6 +48,7 @@ def read_trains(source: Any) -> Spikes:
             f"Expected an array of spike times for each unit, got a {type(source).__name__}. "
             "Read files with load_raster."
         )
+    ids: tuple[UnitId, ...] | None
     if isinstance(source, Mapping):
         trains = [source[key] for key in source]
         ids = check_unit_ids(source.keys(), len(trains))

@@ -105,8 +105,9 @@ def _groups(folder: Path) -> tuple[str, dict[int, str]]:
     for filename, column in GROUP_COLUMNS:
         if not (folder / filename).is_file():
             continue
-        lines = [line for line in decode((folder / filename).read_bytes()).lower().split("\n")]
-        lines = [line for line in lines if line.strip()]
+        text = decode((folder / filename).read_bytes()).lower()
+        text = re.sub(r"cluster[ -]?id", "cluster_id", text).replace("ks label", "kslabel")
+        lines = [line for line in text.split("\n") if line.strip()]
         start = next((i for i, line in enumerate(lines) if column in line and "id" in line), None)
         if start is None:
             continue

@@ -66,7 +66,7 @@ def find_recording(tree: Any, options: Options, *, unasked: bool = True) -> Reco
             + (f"Choose from {_list(everything)}." if everything else f"There are only {names}.")
         )
     raise ValueError(
-        f"No matrix of two or three axes and no spike times were found (the variables are {names}). "
+        f"Found neither a matrix of 2 or 3 axes nor spike times among the variables {names}.  "
         "Save the recording as neurons × bins, or as one vector of times for each unit."
     )
 
@@ -113,9 +113,9 @@ def _joint_candidates(
     by_length: dict[int, dict[str, np.ndarray]] = {}
     lengths = [getattr(node, "size", 0) for node in struct.values()]
     for (key, node), length in zip(struct.items(), lengths, strict=True):
-        if key not in used and length > 1 and lengths.count(length) > 1:
-            if not sparse.issparse(node) and (column := as_column(node)) is not None:
-                by_length.setdefault(length, {})[key] = column
+        is_paired = key not in used and length > 1 and lengths.count(length) > 1
+        if is_paired and not sparse.issparse(node) and (column := as_column(node)) is not None:
+            by_length.setdefault(length, {})[key] = column
     for length, columns in by_length.items():
         stated = options.columns if length == max(by_length) else None
         roles = find_roles(columns, stated)

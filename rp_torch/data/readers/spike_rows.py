@@ -24,7 +24,7 @@ class Roles(NamedTuple):
 
 
 def find_roles(columns: Columns, stated: Any = None) -> Roles | None:
-    """Which column is which, by the user's word, by name, or by content; None if it is not plain."""
+    """Which column is which, as stated, by name or by content; None if that is not plain."""
     if stated is not None:
         return stated_roles(columns, stated)
     named: dict[str | None, list[str]] = {}
@@ -95,8 +95,8 @@ def _separate_electrodes(spikes: Spikes, electrodes: np.ndarray) -> None:
     pairs, columns = np.unique(electrode * spikes.n_neurons + spikes.columns, return_inverse=True)
     if len(pairs) > spikes.n_neurons and spikes.unit_ids is not None:
         spikes.unit_ids = [
-            f"{plain_id(names[pair // spikes.n_neurons])}.{spikes.unit_ids[pair % spikes.n_neurons]}"
-            for pair in pairs
+            f"{plain_id(names[site])}.{spikes.unit_ids[unit]}"
+            for site, unit in zip(*np.divmod(pairs, spikes.n_neurons), strict=True)
         ]
         spikes.columns, spikes.n_neurons = columns, len(pairs)
         spikes.notes.append("units named electrode.unit")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rp_torch.data.options import Options, warn
+from rp_torch.data.options import Options
 from rp_torch.data.readers.arrays import (
     MAX_ROW_WIDTH,
     holds_counts,
@@ -29,13 +29,7 @@ def read_table(table: Table, options: Options) -> tuple[Recording, Columns]:
     header = table.header or [""] * table.values.shape[1]
     names = [n if n and header.count(n) == 1 else str(i) for i, n in enumerate(header)]
     columns = {name: table.text.get(i, table.values[:, i]) for i, name in enumerate(names)}
-    recording = _interpret(table, dict(columns), options)
-    ids = [] if recording.unit_ids is None else recording.unit_ids
-    if options.encoding is None and any(
-        re.search("[\x80-\x9f\ufffd]|[¡-ÿ]{3}", str(i)) for i in ids
-    ):
-        warn(f"The unit names {abridge(ids, 3)} look garbled. Give the file's encoding.")
-    return recording, columns
+    return _interpret(table, dict(columns), options), columns
 
 
 def _interpret(table: Table, columns: Columns, options: Options) -> Recording:
@@ -55,11 +49,11 @@ def _interpret(table: Table, columns: Columns, options: Options) -> Recording:
 
     known = {role_of(name) for name in columns}
     is_spike_table = "time" in known and bool(known & {"unit", "electrode"})
-    if options.columns is not None or is_spike_table or _may_be_spike_rows(table, columns, options):
-        if roles := find_roles(columns, options.columns):
-            if table.uneven and np.mean(~np.isnan(table.values[:, -1])) < 0.5 and not table.header:
-                raise ValueError(f"{table.uneven}. Correct it or remove the line.")
-            return spikes_from_rows(columns, roles)
+    is_spike_table |= options.columns is not None or _may_be_spike_rows(table, columns, options)
+    if is_spike_table and (roles := find_roles(columns, options.columns)):
+        if table.uneven and not table.header and np.isnan(table.values[:, -1]).mean() > 0.5:
+            raise ValueError(f"{table.uneven}. Correct it or remove the line.")
+        return spikes_from_rows(columns, roles)
 
     known_columns = _take_annotations(table, columns)
     if not columns:

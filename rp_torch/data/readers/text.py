@@ -55,7 +55,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         try:
             text = data.decode()
         except UnicodeDecodeError:  # a code page; digits are the same in all of them
-            text = data.decode("latin-1")
+            text = data.decode("cp1252", "backslashreplace")
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u2212", "-")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
@@ -79,8 +79,8 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
     }
     if len(text_columns) == width:
         raise ValueError(
-            f"The format is unknown: lines such as {sample[0][:40]!r} hold no numbers. Expected a "
-            "matrix, or rows of unit and time."
+            f"Lines such as {sample[0][:40]!r} hold no numbers, so the data are missing or the "
+            "format is unknown. Save a matrix, or rows of unit and time, as plain numbers."
         )
 
     start, header = _find_header(lines, comments, separator, text_columns, width)
@@ -151,6 +151,8 @@ def _is_value(cell: str) -> bool:
 def _score(sample: list[str], separator: str) -> float:
     """The share of cells that are numbers when the lines are split this way."""
     found = [cell for line in sample for cell in _split(line[:2000], separator) if cell]
+    if separator == " " and any(re.search(r"[,;|]\D", cell) for cell in found[:4]):
+        return 0.0  # the spaces are within cells
     divides = any((separator in line.strip()) for line in sample)
     return sum(map(_is_value, found)) / max(1, len(found)) + 0.01 * divides
 
@@ -162,12 +164,23 @@ def _find_header(
     rows = [_split(line, separator) for _, line in lines[:200]]
 
     def is_data(row: list[str]) -> bool:
+        """Faulty rows count as data where they resemble it, so that the fault is told."""
         cells = [cell for i, cell in enumerate(row) if i not in text_columns]
-        if not any(map(is_number, cells)):
+        numbers = [cell for cell in cells if is_number(cell)]
+        words = [cell for cell in cells if not _is_value(cell)]
+        if numbers and not words:
+            return True
+        if len(row) != width:
             return False
-        # A row that begins with a number is data even if it is faulty, so that the fault is told.
-        return all(map(_is_value, cells)) or (
-            not text_columns and not re.match(r"[^\W\d]|$", row[0])
+        if text_columns:  # a name that recurs below belongs to a unit, not to a heading
+            i = min(text_columns)
+            return sum(other != row and other[i : i + 1] == [row[i]] for other in rows) > 1
+        if not numbers or len(words) > 1:
+            return False
+        return (
+            _is_value(row[0])
+            or bool(re.search(r"[#\d]", row[0]))
+            or len(set(numbers)) < len(numbers)
         )
 
     def names_columns(row: list[str]) -> bool:
@@ -198,9 +211,10 @@ def _find_header(
     for number, comment in reversed(comments):
         row = _split(comment, separator)
         row = row if len(row) == width else comment.replace(",", " ").split()
-        if start < len(lines) and number < lines[start][0] and len(row) == width > 1:
-            if all(role_of(cell) or re.search(r"[^\W\d]_?\d", cell) for cell in row):
-                return start, row
+        is_above = start < len(lines) and number < lines[start][0]
+        are_names = all(role_of(cell) or re.search(r"[^\W\d]_?\d", cell) for cell in row)
+        if is_above and are_names and len(row) == width > 1:
+            return start, row
     return start, None
 
 

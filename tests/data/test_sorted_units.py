@@ -1,0 +1,57 @@
+"""NWB files and Phy folders."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from rp_torch.data import load_raster
+
+
+def test_nwb_as_pynwb_writes_it(tmp_path, spikes):
+    pynwb = pytest.importorskip("pynwb")
+    nwb = pynwb.NWBFile("a session", "id", datetime(2020, 1, 1, tzinfo=UTC))
+    for k, train in enumerate([*spikes.trains, []]):
+        nwb.add_unit(spike_times=train, id=10 * k)
+    nwb.add_trial_column("side", "where the cue was")
+    nwb.add_trial(1.0, 2.0, side="left")
+    nwb.add_trial(5.0, 5.5, side="right")
+    with pynwb.NWBHDF5IO(tmp_path / "a.nwb", "w") as io:
+        io.write(nwb)
+
+    raster = load_raster(tmp_path / "a.nwb")
+    assert_array_equal(raster, np.pad(spikes.raster, [(0, 0), (0, 1)]))
+    assert raster.unit_ids == (0, 10, 20, 30, 40, 50, 60)
+    trials = load_raster(tmp_path / "a.nwb", trials="trials", labels="side")
+    assert trials.labels.tolist() == ["left"] * 50 + ["right"] * 25
+    assert_array_equal(trials[:50], raster[(raster.times > 0.99) & (raster.times < 1.99)])
+
+
+@pytest.fixture
+def phy(tmp_path, spikes):
+    np.save(tmp_path / "spike_times.npy", spikes.all_samples.astype(np.uint64)[:, None])
+    np.save(tmp_path / "spike_templates.npy", spikes.units.astype(np.uint32)[:, None])
+    (tmp_path / "params.py").write_text("raise SystemExit\nsample_rate = 30000.  # Hz\n")
+    return tmp_path
+
+
+def test_curation_comes_before_the_sorters_labels(phy, spikes):
+    with pytest.warns(UserWarning, match="labelled"):
+        assert_array_equal(load_raster(phy), spikes.raster)
+    (phy / "cluster_KSLabel.tsv").write_text("cluster_id\tKSLabel\n0\tgood\n1\tmua\n")
+    assert load_raster(phy).unit_ids == (0,)
+    (phy / "cluster_info.tsv").write_text(
+        "id\tKSLabel\tgroup\n0\tgood\t\n1\tmua\tgood\n4\tmua\tmua"
+    )
+    assert load_raster(phy / "params.py").unit_ids == (1,)
+    assert load_raster(phy, clusters=["good", "mua"]).unit_ids == (1, 4)
+    with pytest.raises(ValueError, match="1 good, 1 mua"):
+        load_raster(phy, clusters="god")
+
+
+def test_a_missing_sample_rate_is_asked_for(phy, spikes):
+    (phy / "params.py").unlink()
+    with pytest.raises(ValueError, match="Give sample_rate"):
+        load_raster(phy)
+    assert_array_equal(load_raster(phy, sample_rate=30_000, clusters="all"), spikes.raster)
