@@ -1,0 +1,269 @@
+"""Fitting a `Mixture`: pilot runs find a recipe on held-out data, and every member follows it."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from scipy.special import logsumexp
+
+from rp_torch.checks import check_count, check_memory, check_positive
+from rp_torch.data import Raster
+from rp_torch.kernels.mixture import Spikes, log_sums, make_table
+from rp_torch.kernels.runtime import in_parallel
+from rp_torch.models import Mixture
+from rp_torch.optim.algorithm import Algorithm, FitReport
+from rp_torch.optim.em import Folds, Member
+from rp_torch.optim.folds import MIN_PATTERNS, N_SPLITS, assign_folds, splits_needed
+from rp_torch.optim.ranks import ALONE, Ranks
+
+T = TypeVar("T")
+
+_TEAM = 4  # members that train side by side
+_TEMPERATURES = (1.0, 1.6, 2.5, 4.0, 6.3, 10.0, 16.0)
+_SHRINKAGES = (0.1, 10_000.0)  # the range searched
+_PATIENCE = 3  # epochs
+_TOLERANCE = 1e-4  # a smaller relative gain in held-out likelihood is none
+
+
+def fit_mixture(
+    model: Mixture,
+    raster: Raster,
+    *,
+    shrinkage: float | None = None,
+    temperature: float | None = None,
+    max_iterations: int = 10_000,
+    seed: int | None = None,
+    ranks: Ranks = ALONE,
+) -> Algorithm:
+    """The algorithm that fits `model` to `raster`, afresh. Several ranks all do the same work.
+
+    Args:
+        shrinkage: how many patterns' worth of the mean rates each component is given.
+        temperature: above 1, patterns are shared more evenly among the components.
+            Held-out patterns choose these two unless they are given, and always when to stop.
+        max_iterations: the steps after which to give up. A step is an epoch of up to 4 members.
+    """
+    check_memory(
+        4 * _TEAM * 25 * splits_needed(len(raster)) * model.n_components * (model.n_neurons + 1),
+        f"Fitting {model.n_components:,} components",
+        "Lower n_components.",
+    )
+    return MixtureFit(
+        model,
+        raster,
+        shrinkage=None if shrinkage is None else check_positive("shrinkage", shrinkage),
+        temperature=None if temperature is None else check_positive("temperature", temperature),
+        max_iterations=check_count("max_iterations", max_iterations),
+        seed=ranks.agree_on_seed(seed),
+    )
+
+
+@dataclass
+class Pilot:
+    """A run at one temperature. Epoch e uses `shrinkages[e]` and ends with `scores[e]`."""
+
+    temperature: float
+    shrinkages: list[float]  # one more than there are epochs: each is the best after the one before
+    scores: list[float] = field(default_factory=list)
+    finished: bool = False
+
+    def has_stalled(self, record: float) -> bool:
+        """Whether it has stopped improving, or would need over ten epochs to reach `record`."""
+        earlier, recent = self.scores[:-_PATIENCE], self.scores[-2:]
+        if earlier and not _beats(max(self.scores), max(earlier)):
+            return True
+        return len(recent) == 2 and max(self.scores) + 10 * max(recent[1] - recent[0], 0) < record
+
+    @property
+    def n_epochs(self) -> int:
+        return int(np.argmax(self.scores)) + 1
+
+
+class MixtureFit:
+    """Pilots at rising temperatures, for as long as that pays; then the members, on all the data.
+
+    A pilot trains a few members with a fifth of the patterns held out. After each epoch it moves
+    the shrinkage to where their average predicts that fifth best, and it stops when the prediction
+    no longer improves. Members in training follow from the seed and the pilots' records, so a
+    checkpoint holds only those, and a resumed fit replays the epochs of the current team.
+    """
+
+    def __init__(
+        self,
+        model: Mixture,
+        raster: Raster,
+        *,
+        shrinkage: float | None,
+        temperature: float | None,
+        max_iterations: int,
+        seed: int,
+    ) -> None:
+        self.model, self.raster, self.max_iterations = model, raster, max_iterations
+        self.shrinkage, self.temperatures = (
+            shrinkage,
+            [temperature] if temperature else _TEMPERATURES,
+        )
+        self.validated = len(raster) >= MIN_PATTERNS
+        if self.validated:
+            pilot = Pilot(self.temperatures[0], [shrinkage or 10.0])
+        else:  # a cautious recipe of one epoch
+            pilot = Pilot(self.temperatures[0], [shrinkage or 30.0] * 2, [0.0], finished=True)
+        self.load_state_dict({"seed": seed, "iteration": 0, "pilots": [asdict(pilot)]})
+
+    @property
+    def done(self) -> bool:
+        return self.iteration >= min(self.planned, self.max_iterations)
+
+    @property
+    def planned(self) -> int:
+        n_teams = math.ceil(self.model.n_members / _TEAM)
+        if self.pilots[-1].finished:
+            return self._pilot_steps + n_teams * self._best.n_epochs
+        return self._pilot_steps + (1 + n_teams) * max(len(self.pilots[-1].scores), 10)
+
+    def step(self) -> dict[str, float]:
+        metrics = self._member_epoch() if self.pilots[-1].finished else self._pilot_epoch()
+        self.iteration += 1
+        return metrics
+
+    def report(self) -> FitReport:
+        """The errors are those of the neurons' mean rates, which shrinkage moves on purpose."""
+        size = len(self.raster)
+        rates = (self.raster.patterns.numpy().sum(0, dtype=np.int64) + 0.5) / (size + 1)
+        modelled = (self.model.gate @ self.model.rates).double().numpy(force=True)
+        errors = np.abs(modelled - rates) / np.sqrt(rates * (1 - rates) / size)
+        if converged := self.iteration >= self.planned:
+            best = self._best
+            why = (
+                "as held-out patterns chose" if self.validated else "with too few patterns to tune"
+            )
+            message = (
+                f"The mixture was fitted at temperature {best.temperature:g} and shrinkage "
+                f"{best.shrinkages[best.n_epochs]:.3g} up to epoch {best.n_epochs}, {why}."
+            )
+        else:
+            message = (
+                f"The mixture's fit stopped after {self.iteration:,} of about {self.planned:,} "
+                "steps. Raise max_iterations, or give it more time."
+            )
+        rms = float(np.sqrt(np.mean(errors**2)))
+        return FitReport(converged, self.iteration, rms, float(errors.max()), message=message)
+
+    def state_dict(self) -> dict[str, Any]:
+        pilots = [asdict(pilot) for pilot in self.pilots]
+        return {"seed": self.seed, "iteration": self.iteration, "pilots": pilots}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.seed, self.iteration = state["seed"], state["iteration"]
+        self.pilots = [Pilot(**copy.deepcopy(pilot)) for pilot in state["pilots"]]
+        self.team: list[Member] = []
+        self.__dict__.pop("_folds", None)
+
+    @property
+    def _best(self) -> Pilot:
+        return max(self.pilots, key=lambda pilot: max(pilot.scores, default=-math.inf))
+
+    @property
+    def _pilot_steps(self) -> int:
+        return sum(len(pilot.scores) for pilot in self.pilots) if self.validated else 0
+
+    @functools.cached_property
+    def _folds(self) -> list[Spikes]:
+        """Twice as many as there are splits, or one for each trial where there are 5 to 9."""
+        trials = self.raster.trials
+        n_trials = 0 if trials is None else len(np.unique(trials))
+        n_folds = n_trials if N_SPLITS <= n_trials < 2 * N_SPLITS else 2 * N_SPLITS
+        fold_of = assign_folds(self.raster, n_folds, np.random.default_rng([self.seed, 0]))
+        return [Spikes.of(self.raster.patterns.numpy()[fold_of == k]) for k in np.unique(fold_of)]
+
+    def _pilot_epoch(self) -> dict[str, float]:
+        pilot, size = self.pilots[-1], min(_TEAM, self.model.n_members)
+        splits = [split for split in range(splits_needed(len(self.raster))) for _ in range(size)]
+        self._train(pilot, len(pilot.scores), splits, first=0)
+
+        @functools.cache
+        def score(shrinkage: float) -> float:
+            def held_out(index: int) -> np.ndarray:
+                log_odds, silent, log_gate = self.team[index].estimate(shrinkage)
+                table = make_table(log_odds, silent + log_gate)
+                folds = self._folds[splits[index] :: N_SPLITS]
+                return np.concatenate([log_sums(fold, table) for fold in folds])
+
+            each = _map(held_out, range(len(splits)))
+            sums = [logsumexp(each[k : k + size], 0) for k in range(0, len(each), size)]
+            return float(np.concatenate(sums).mean()) - math.log(size)
+
+        shrinkage = self.shrinkage or _climb(score, pilot.shrinkages[-1])
+        if all(score(shrinkage) > earlier for p in self.pilots for earlier in p.scores):
+            for slot in range(size):  # the model is usable from the first step on
+                self._write(self.team[slot], shrinkage, range(slot, self.model.n_members, size))
+        pilot.shrinkages.append(shrinkage)
+        pilot.scores.append(score(shrinkage))
+
+        if pilot.has_stalled(max(self._best.scores)):
+            pilot.finished, self.team = True, []
+            paid = all(_beats(max(pilot.scores), max(p.scores)) for p in self.pilots[:-1])
+            if paid and len(self.pilots) < len(self.temperatures):
+                start = pilot.shrinkages[pilot.n_epochs]
+                self.pilots.append(Pilot(self.temperatures[len(self.pilots)], [start]))
+        return {"held_out_bits": pilot.scores[-1] / math.log(2), "shrinkage": shrinkage}
+
+    def _member_epoch(self) -> dict[str, float]:
+        recipe = self._best
+        n_teams, epoch = divmod(self.iteration - self._pilot_steps, recipe.n_epochs)
+        slots = range(self.model.n_members)[n_teams * _TEAM :][:_TEAM]
+        self._train(recipe, epoch, [None] * len(slots), first=slots[0])
+        if epoch + 1 == recipe.n_epochs:
+            for slot, member in zip(slots, self.team, strict=True):
+                self._write(member, recipe.shrinkages[epoch + 1], [slot])
+            self.team = []
+        return {"shrinkage": recipe.shrinkages[epoch]}
+
+    def _train(self, recipe: Pilot, epoch: int, splits: Sequence[int | None], first: int) -> None:
+        """Take the team through `epoch`. It has a member for each of the `splits` to hold out."""
+        shrinkages = recipe.shrinkages[epoch if self.team else 0 : epoch + 1]
+        folds = self._folds
+
+        def train(index: int) -> Member:
+            if self.team:
+                member = self.team[index]
+            else:
+                kept = [fold for k, fold in enumerate(folds) if k % N_SPLITS != splits[index]]
+                rng = np.random.default_rng([self.seed, 1, first + index])
+                member = Member(Folds.of(kept, self.model.n_neurons), self.model.n_components, rng)
+            for shrinkage in shrinkages:
+                member.epoch(shrinkage, recipe.temperature)
+            return member
+
+        self.team = _map(train, range(len(splits)))
+
+    @torch.no_grad()
+    def _write(self, member: Member, shrinkage: float, slots: Sequence[int]) -> None:
+        log_odds, _, log_gate = member.estimate(shrinkage)
+        for slot in slots:
+            rows = slice(slot * member.n_components, (slot + 1) * member.n_components)
+            self.model.log_odds[rows] = torch.from_numpy(log_odds.T)
+            self.model.readout.weight[rows] = torch.from_numpy(-log_gate)
+
+
+def _beats(score: float, other: float) -> bool:
+    return score > other + _TOLERANCE * max(abs(other), 1)
+
+
+def _climb(score: Callable[[float], float], shrinkage: float) -> float:
+    """Halve or double the shrinkage for as long as the score rises."""
+    lowest, highest = _SHRINKAGES
+    for factor in (0.5, 2.0):
+        while lowest <= (new := factor * shrinkage) <= highest and score(new) > score(shrinkage):
+            shrinkage = new
+    return shrinkage
+
+
+def _map(function: Callable[[int], T], indices: range) -> list[T]:
+    parts = in_parallel(lambda part: [function(index) for index in indices[part]], len(indices))
+    return [result for part in parts for result in part]
