@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
@@ -15,3 +16,19 @@ def recordings():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the public recordings: set RP_TORCH_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture
+def on_threads():
+    """Calls a function on one thread and on three, and returns both results."""
+    before = torch.get_num_threads()
+
+    def run(function):
+        results = []
+        for n_threads in (1, 3):
+            torch.set_num_threads(n_threads)
+            results.append(function())
+        return results
+
+    yield run
+    torch.set_num_threads(before)

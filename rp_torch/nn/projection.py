@@ -50,7 +50,9 @@ class Projection(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         dtype = torch.promote_types(self.weight.dtype, torch.float32)
         flat = x.reshape(-1, self.n_neurons).to(dtype)
-        with torch.autocast(x.device.type, enabled=False):  # half precision would move thresholds
+        # Half precision would move potentials across their thresholds.
+        device = x.device.type if torch.amp.is_autocast_available(x.device.type) else "cpu"
+        with torch.autocast(device, enabled=False):
             if self.n_projections * self.n_neurons <= _DENSE_LIMIT:
                 potentials = flat @ self.to_dense().to(dtype).T
             else:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.integrate import cumulative_trapezoid
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
 
 from rp_torch.checks import check_positive, warn
 from rp_torch.kernels.walk import walk
@@ -20,7 +20,8 @@ from rp_torch.models import EnergyModel, Estimate
 from rp_torch.normalization.annealed import silent_chains
 from rp_torch.sampling.engines import CompiledEngine
 
-_KNOTS = 64
+_KNOTS = 1024  # of the table that holds the bias
+_BINS = 48  # of the histogram that corrects it
 _STRIDE = 2  # sweeps between looks at the energy
 _MOST_LOOKS = 8192
 
@@ -73,18 +74,24 @@ class _Walkers:
 
     def flatten(self) -> None:
         """Raise the bias where the walkers are, by less each time that the histogram is flat."""
-        half = (self.knots[1] - self.knots[0]) / 2
-        edges = np.append(self.knots - half, self.knots[-1] + half)
+        seen = np.concatenate([self.look() for _ in range(8)])
         for stage in range(6):
-            histogram = np.zeros(_KNOTS)
-            for looks in range(1, 16 * 2**stage):
-                visits = np.histogram(self.look(), edges)[0]
-                # Smoothing keeps energies that no pattern has from opening bottomless wells.
-                visits = np.convolve(np.pad(visits, 4, "reflect"), np.hanning(9), "valid") + 1
-                self.bias += 0.25 / 2**stage * np.log(visits / visits.mean()).clip(-1, 1)
+            # Energies may be few and far apart, so each bin is centred on one that has occurred.
+            grid = np.linspace(self.knots[0], self.knots[-1], _BINS)
+            seen = np.unique(seen.clip(grid[0], grid[-1]))
+            centres = np.unique(seen[np.searchsorted(seen, grid).clip(max=len(seen) - 1)])
+            centres = centres[np.diff(centres, prepend=-np.inf) > (grid[1] - grid[0]) / 4]
+            edges = (centres[1:] + centres[:-1]) / 2
+            histogram, looks = np.zeros(len(centres)), [centres]
+            while len(looks) < 16 * 2 ** min(stage, 3):
+                looks.append(self.look())
+                visits = np.bincount(np.searchsorted(edges, looks[-1]), minlength=len(centres))
+                excess = np.minimum(visits / visits.mean() - 1, 2)
+                self.bias += 0.25 / 2**stage * np.interp(self.knots, centres, excess)
                 histogram += visits
-                if looks >= 16 and histogram.min() > 0.8 * histogram.mean():
+                if len(looks) > 16 and histogram.min() > 0.8 * histogram.mean():
                     break
+            seen = np.concatenate(looks)
 
 
 def wang_landau(
@@ -105,7 +112,7 @@ def wang_landau(
         energies = np.array(looks)
         result = _reweight(energies[len(looks) // 4 :], walkers)
         # The walkers' spread is an honest error only once each has been to both ends many times.
-        travelled = _crossings(energies, walkers.knots) >= 8
+        travelled = _crossings(energies[:, :64], walkers) >= 8
         if travelled and result.log_z.stderr <= tolerance:
             return result
         if len(looks) >= _MOST_LOOKS:
@@ -117,11 +124,16 @@ def wang_landau(
             return result
 
 
-def _crossings(energies: np.ndarray, knots: np.ndarray) -> float:
-    """How often the mean walker went from one end of the range to the other."""
-    sides = np.sign(energies - knots[len(knots) // 2]) * (
-        (energies < knots[8]) | (energies > knots[-9])
+def _crossings(energies: np.ndarray, walkers: _Walkers) -> float:
+    """How often the mean walker went between the model's median energy and that of noise."""
+    uniform = walkers.bias_at(energies)
+    low, high = (
+        np.quantile(energies, 0.5, weights=softmax(logs), method="inverted_cdf")
+        for logs in (uniform - energies, uniform)
     )
+    if high - low < 1:
+        return math.inf
+    sides = (energies >= high).astype(int) - (energies <= low)
     return float(np.mean([np.count_nonzero(np.diff(side[side != 0])) for side in sides.T]))
 
 
@@ -130,7 +142,7 @@ def _reweight(energies: np.ndarray, walkers: _Walkers) -> WangLandau:
     uniform = walkers.bias_at(energies)
     boltzmann = uniform - energies
     log_z = walkers.model.n_neurons * math.log(2) + logsumexp(boltzmann) - logsumexp(uniform)
-    p, q = (np.exp(logs - logsumexp(logs)) for logs in (boltzmann, uniform))
+    p, q = softmax(boltzmann), softmax(uniform)
     mean = (p * energies).sum()
     on_log_z = (p - q).sum(0)
     on_entropy = on_log_z + (p * (energies - mean)).sum(0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rp_torch.checks import check_choice, check_count, check_options, warn
-from rp_torch.models import EnergyModel, Estimate
+from rp_torch.models import EnergyModel, Estimate, RPClassifier
 from rp_torch.normalization.annealed import annealed
 from rp_torch.normalization.checked import cross_check
 from rp_torch.normalization.exact import exact
@@ -15,9 +15,11 @@ from rp_torch.normalization.silent import silent
 
 
 def normalize(
-    model: EnergyModel, method: str = "auto", seed: int | None = None, **options: Any
+    model: EnergyModel | RPClassifier, method: str = "auto", seed: int | None = None, **options: Any
 ) -> Estimate:
     """Estimate log Z in nats, and keep it on the model until its parameters change.
+
+    A classifier has each class normalized, and the least certain of those estimates is returned.
 
     Args:
         method: `"exact"` sums over all patterns, up to 28 neurons, or uses a closed form. `"ais"`
@@ -33,6 +35,9 @@ def normalize(
     """
     estimator = _METHODS[check_choice("method", method, _METHODS)]
     check_options(f"method={method!r}", options, estimator)
+    if isinstance(model, RPClassifier):
+        estimates = [normalize(circuit, method, seed, **options) for circuit in model.circuits]
+        return max(estimates, key=lambda estimate: estimate.stderr)
     if not isinstance(model, EnergyModel):
         raise ValueError(f"Expected an rp.EnergyModel to normalize, got {type(model).__name__}.")
     rng = np.random.default_rng(None if seed is None else check_count("seed", seed, minimum=0))
