@@ -61,4 +61,4 @@ def _is_too_slow(spikes: Spikes) -> bool:
     intervals = intervals[intervals > 0]
     if spikes.trials is not None:  # trials lie on top of each other
         intervals = intervals * spikes.n_trials
-    return len(intervals) > 1 and bool(np.quantile(intervals, 0.1) > 0.8)
+    return len(intervals) >= 8 and bool(np.quantile(intervals, 0.1) > 0.8)

@@ -118,7 +118,7 @@ class _Coding:
     def report(self, patterns: np.ndarray) -> None:
         if self.n_clipped:
             n_active = np.count_nonzero(patterns)
-            if n_active == patterns.size:
+            if self.n_clipped > 0.98 * patterns.size:
                 raise self._continuous(1, self.largest)
             warn(
                 f"Counts above 1 were clipped to 1 in {self.n_clipped:,} of {n_active:,} active "
@@ -133,7 +133,7 @@ class _Coding:
         return ValueError(
             f"The matrix holds continuous values (between {low:.3g} and {high:.3g}), such as ΔF/F "
             "or rates, and not 0/1, ±1 or spike counts. Give threshold to count the values above "
-            "it as active."
+            "it as active; if it is a table of spikes, give columns=[unit, time]."
         )
 
 

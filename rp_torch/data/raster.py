@@ -68,11 +68,11 @@ class Raster:
 
     def __repr__(self) -> str:
         active = np.count_nonzero(self.patterns.numpy()) / self.patterns.numel()
-        parts = [f"{self.n_neurons:,} neurons", f"{len(self):,} patterns"]
+        parts = [_count(self.n_neurons, "neuron"), _count(len(self), "pattern")]
         if self.trials is not None:
-            parts[-1] += f" in {len(np.unique(self.trials)):,} trials"
+            parts[-1] += " in " + _count(len(np.unique(self.trials)), "trial")
         if self.labels is not None:
-            parts[-1] += f" with {len(np.unique(self.labels)):,} labels"
+            parts[-1] += " with " + _count(len(np.unique(self.labels)), "label")
         if self.bin_size is None:
             parts += ["bin size not stated", f"mean rate {active:.3g} per bin"]
         else:
@@ -217,6 +217,10 @@ def check_positive(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"Expected {name} to be a positive number, got {value!r}.")
     return float(value)
+
+
+def _count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
 def _check_count(name: str, value: Any) -> int:

@@ -104,6 +104,8 @@ SPIKE_LAYOUTS = {
     "NaN padding": lambda s: {"x": padded(s.trains, np.nan).T},
     "zero padding": lambda s: {"x": padded(s.trains, 0)},
     "parallel": lambda s: {"sp": {"st": s.times, "clu": s.units, "amps": s.times[::-1] ** 2}},
+    "beside a map": lambda s: {"EVENTS": cells(s.trains), "MAP": np.eye(10)},
+    "with amplitudes": lambda s: {"x": np.c_[s.all_samples, s.units, np.cos(s.times)], "fs": 3e4},
     "two columns": lambda s: {"x": np.c_[s.times, s.units]},
     "variable a unit": lambda s: (
         {f"sig00{k}a": t for k, t in enumerate(s.trains)} | {"on": [1.5, 4]}
@@ -127,6 +129,7 @@ MATRIX_LAYOUTS = {
     "logical": lambda m: {"x": m.T.astype(bool)},
     "sparse": lambda m: {"x": sparse.csc_array(m.T * 1.0)},
     "with others": lambda m: {"r": {"x": m, "stimulus": m[:, :2], "t": np.arange(120), "w": NOISE}},
+    "time column": lambda m: {"x": np.c_[np.arange(120) / 50, m]},
     "three axes": lambda m: {"x": m.reshape(4, 30, 7).transpose(0, 2, 1)},
     "uneven trials": lambda m: {"x": cells([m[:5], m[5:13], m[13:]])},
     "cell a neuron": lambda m: {"x": cells(list(m.T))},
@@ -152,6 +155,15 @@ def test_a_grid_of_neurons_and_trials_asks_for_its_axis(mat):
     raster = load_raster(path, neuron_axis=0)
     assert raster.patterns.shape == (21, 2)
     assert raster.patterns[raster.trials == 1, 1].tolist() == [1, 0, 0, 0, 0, 1, 0]
+
+
+def test_a_grid_of_neurons_conditions_and_repeats(mat):
+    path = mat(
+        {"x": cells([np.array([0.01, 0.03 + 0.02 * k]) for k in range(12)]).reshape(2, 3, 2)}
+    )
+    raster = load_raster(path, neuron_axis=0)
+    assert raster.patterns.shape == (6 * 13, 2)
+    assert np.flatnonzero(raster.patterns[raster.trials == 5, 1]).tolist() == [0, 12]
 
 
 def test_several_candidates_are_listed(mat, matrix, spikes):

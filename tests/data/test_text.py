@@ -110,3 +110,9 @@ def test_names_in_a_code_page_ask_for_the_encoding(read):
     with pytest.warns(UserWarning, match="give encoding"):
         read(lines, "cp1251")
     assert read(lines, "cp1251", encoding="cp1251").unit_ids == ("клетка", "нейрон")
+
+
+def test_a_first_column_of_unit_numbers_is_neither_time_nor_a_spike(read, matrix, spikes):
+    for rows, expected in ((matrix.T, matrix), (spikes.trains, spikes.raster)):
+        lines = [" ".join(map(str, [k, *row])) for k, row in enumerate(rows)]
+        assert_array_equal(read(lines), expected)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from rp_torch.data.options import Options
+from rp_torch.data.readers.neighbours import time_axis
 from rp_torch.data.readers.spike_rows import (
     LARGEST_COUNT,
     find_roles,
@@ -56,6 +57,8 @@ def array_candidate(name: str, array: Any, options: Options) -> Candidate | None
     if options.threshold is None and not sparse.issparse(array) and (not small or options.columns):
         if len(shape) == 1 and rises(sample):
             return candidate("spike times", False, lambda: Spikes.from_trains([dense(array)]))
+        if array.ndim == 2 and min(shape) > 2 and _is_timed_matrix(sample):
+            return candidate("matrix", True, lambda: _timed_matrix(dense(array), options))
         if len(shape) == 2 and (read := _as_spikes(array, sample.squeeze(), options)):
             return candidate("spike times", True, read)
     if counts or options.threshold is not None:
@@ -66,6 +69,21 @@ def array_candidate(name: str, array: Any, options: Options) -> Candidate | None
 def _squeezed(array: Any) -> Any:
     """Without the spare axes of length 1, but still a matrix."""
     return array if array.ndim == 2 else np.atleast_2d(dense(array).squeeze())
+
+
+def _is_timed_matrix(matrix: np.ndarray) -> bool:
+    """Whether a first column of evenly spaced times stands beside a column for each neuron."""
+    if matrix.ndim != 2 or len(matrix) <= matrix.shape[1]:
+        return False
+    steps, rest = np.diff(matrix[:, 0].astype(np.float64)), matrix[:, 1:]
+    is_even = steps.min() > 0 and np.ptp(steps) <= 0.1 * steps.min()
+    return bool(is_even and holds_counts(rest) and not (rest > LARGEST_COUNT).any())
+
+
+def _timed_matrix(matrix: np.ndarray, options: Options) -> Binned:
+    bin_size, times = time_axis(matrix[:, 0], options.ticks_per_second)
+    notes = ["times in the first column"]
+    return Binned(matrix[:, 1:], neuron_axis=1, bin_size=bin_size, times=times, notes=notes)
 
 
 def _as_spikes(array: Any, sample: np.ndarray, options: Options) -> Callable[[], Spikes] | None:

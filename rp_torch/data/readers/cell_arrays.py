@@ -120,8 +120,8 @@ class _Cells:
         return spikes
 
     def _grid(self, field: str, pieces: Pieces, ticks: float | None) -> Spikes | None:
-        """Cells that form neurons × trials, in either order; None if they do not."""
-        if {len(place) for place in pieces} != {2}:
+        """Cells that form neurons × trials (× conditions) in any order; None if they do not."""
+        if {len(place) for place in pieces} not in ({2}, {3}):
             return None
         places = np.array(list(pieces))
         shape = places.max(axis=0) + 1
@@ -135,27 +135,29 @@ class _Cells:
         if axis is None:
             in_turn = [a for a in (0, 1) if one_after_another(spikes.times, place[:, a])]
             outer = role_of(self.name.rpartition(".")[2])
-            if len(in_turn) == 1:
+            if len(in_turn) == 1 and len(shape) == 2:
                 axis = 1 - in_turn[0]
             elif not self._is_brief(spikes):
                 return None
-            elif field and outer in ("trial", "unit"):
+            elif field and outer in ("trial", "unit") and len(shape) == 2:
                 axis = int(outer == "trial")
             else:
                 raise ValueError(
-                    f"The {shape[0]} × {shape[1]} cells of {self.name!r} look like spike times by "
-                    "neuron and trial. Give neuron_axis=0 if the first index counts neurons, or "
-                    "neuron_axis=1 if the second does."
+                    f"The {' × '.join(map(str, shape))} cells of {self.name!r} look like spike "
+                    "times by neuron and trial. Give neuron_axis=0 if the first index counts "
+                    "neurons, neuron_axis=1 if the second does, and so on."
                 )
-        axis %= 2
+        axis %= len(shape)
+        others = np.delete(shape, axis)
         spikes.columns, spikes.n_neurons = place[:, axis], int(shape[axis])
-        spikes.trials, spikes.n_trials = place[:, 1 - axis], int(shape[1 - axis])
+        spikes.trials = np.ravel_multi_index(tuple(np.delete(place, axis, 1).T), tuple(others))
+        spikes.n_trials = int(others.prod())
         outer_places: list[tuple[int, ...]] = [(i,) for i in range(shape[0])]
         if axis:
             spikes.labels = labels_among(self._scalars(outer_places), spikes.n_trials)
         else:
             spikes.unit_ids = self._unit_ids(outer_places)
-        spikes.notes.append(f"neurons on axis {axis}, trials on axis {1 - axis}")
+        spikes.notes.append(f"neurons on axis {axis} of the cells")
         return spikes
 
     def _with_ids(self, columns: dict[str, np.ndarray], roles: Roles, lengths: list[int]) -> Spikes:

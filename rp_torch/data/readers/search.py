@@ -32,6 +32,8 @@ from rp_torch.data.readers.tree import (
 from rp_torch.data.recording import Recording, Spikes, is_whole
 from rp_torch.data.units import abridge
 
+SMALL = 500  # values; beside something far larger, this is a map of electrodes or the like
+
 
 def find_recording(tree: Any, options: Options, *, unasked: bool = True) -> Recording:
     """Read the variable that the options name or, if `unasked` allows it, the only candidate."""
@@ -43,6 +45,11 @@ def find_recording(tree: Any, options: Options, *, unasked: bool = True) -> Reco
     if len(exact) > 1:  # a vector of times is also a column of its table
         exact = [c for c in exact if c.plausible] or exact
     plausible = [c for c in found if c.plausible and not suggests_other(c.name)]
+    largest = max((c.size for c in plausible), default=0)
+    if not any(suggests_spikes(c.name) for c in plausible):  # then size counts for more than names
+        plausible += [c for c in found if c.plausible and 0 < 10 * largest < c.size]
+        largest = max((c.size for c in plausible), default=0)
+        plausible = [c for c in plausible if c.size > min(SMALL, largest / 20)]
     if not exact and not plausible:
         for name, _, leaf in leaves(tree):
             if isinstance(leaf, Unreadable) and steps(name)[: len(path)] in (path, ["None"]):
@@ -63,7 +70,7 @@ def find_recording(tree: Any, options: Options, *, unasked: bool = True) -> Reco
     if path:
         raise ValueError(
             f"variable={options.variable!r} names no matrix or spike times. "
-            + (f"Choose from {_list(everything)}." if everything else f"There are only {names}.")
+            + (f"Choose from {_list(everything)}." if everything else f"There are only {names}. ")
         )
     raise ValueError(
         f"Found neither a matrix of 2 or 3 axes nor spike times among the variables {names}.  "

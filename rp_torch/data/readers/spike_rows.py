@@ -118,7 +118,10 @@ def stated_roles(columns: Columns, stated: Any) -> Roles:
 
 
 def _likeliest(columns: Columns, names: list[str]) -> list[str]:
-    """Times have fractions, or else nearly always rise, or else vary far more than ids."""
+    """Times nearly always rise, or else have fractions, or else vary far more than ids."""
+    rising = [name for name in names if np.mean(np.diff(columns[name].astype(float)) > 0) > 0.8]
+    if len(rising) == 1 and np.ptp(np.diff(columns[rising[0]].astype(float))) > 0:
+        return rising
     names = [name for name in names if not is_whole(columns[name])] or names
     if len(names) > 1 and all(is_whole(columns[name]) for name in names):
         variety = {name: len(np.unique(columns[name][:100_000])) for name in names}

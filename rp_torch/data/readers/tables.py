@@ -60,6 +60,7 @@ def _interpret(table: Table, columns: Columns, options: Options) -> Recording:
         raise ValueError("It has no columns of activity or spike times. Check columns.")
     names = list(columns) if table.header and all(table.header[-len(columns) :]) else None
     ids: dict[int, Any] = {0: known_columns.get("unit"), 1: names}
+    row_numbers = known_columns.pop("row", None)  # of neurons or of bins
     matrix = np.column_stack(list(columns.values()))
     small = holds_counts(matrix) and not (matrix > LARGEST_COUNT).any()
 
@@ -70,7 +71,7 @@ def _interpret(table: Table, columns: Columns, options: Options) -> Recording:
         axis = 1 if matrix.shape[1] == 1 and rises(matrix) else train_axis(matrix, stated)
         if axis is not None:
             spikes: Spikes = padded_trains(matrix, axis)
-            spikes.unit_ids = _unit_ids(ids[axis])
+            spikes.unit_ids = _unit_ids(ids[axis]) or (None if axis else _unit_ids(row_numbers))
             spikes.ticks_per_second = ticks_in(names[0]) if names and axis else None
             return spikes
         if 2 < matrix.shape[1] <= 8 and any(map(is_whole, matrix.T)) and not holds_counts(matrix):
@@ -113,7 +114,8 @@ def _take_annotations(table: Table, columns: Columns) -> Columns:
         if values.dtype.kind == "U" and role not in ("trial", "label", "time"):
             role = "unit" if len(set(values)) == len(values) else "label"
         elif i == 0 and role is None and _is_row_axis(values, list(columns.values())[1:]):
-            role = "time"
+            is_counter = is_whole(values) and values[-1] - values[0] == len(values) - 1
+            role = "row" if is_counter else "time"
         elif role in ("unit", "electrode"):
             role = "unit" if distinct_ids(values) and is_whole(values) else None
         elif role == "time" and len(columns) == 1 and not known:
