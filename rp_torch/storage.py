@@ -5,8 +5,9 @@ import pickle
 import uuid
 import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from torch import nn
@@ -42,12 +43,17 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         else [u if type(u) is int else str(u) for u in unit_ids],
         "bin_size": None if bin_size is None else float(bin_size),
     }
+    write_atomically(path, lambda file: torch.save(content, file))
+
+
+def write_atomically(path: str | os.PathLike[str], write: Callable[[BinaryIO], None]) -> None:
+    """Have `write` fill a draft, which then takes the place of `path` in one step."""
     path = Path(path).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
-            torch.save(content, file)
+            write(file)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

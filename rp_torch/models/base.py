@@ -141,7 +141,7 @@ class EnergyModel(nn.Module):
         """The current compiled form, or None where the torch path must serve."""
         if self._like().device.type != "cpu":
             return None
-        fingerprint = _checksum(self.buffers())
+        fingerprint = _checksum(self.named_buffers())
         if self._form is None or self._form[0] != fingerprint:
             self._form = fingerprint, self._lower()
         return self._form[1]
@@ -228,7 +228,7 @@ class EnergyModel(nn.Module):
         return log_z
 
     def _fingerprint(self) -> int:
-        return _checksum(itertools.chain(self.parameters(), self.buffers()))
+        return _checksum(itertools.chain(self.named_parameters(), self.named_buffers()))
 
     def get_extra_state(self) -> Tensor:
         """The normalizer, so that it travels in `state_dict`: fingerprint or −1, log Z, error."""
@@ -248,10 +248,10 @@ def _as_bytes(x: Tensor) -> np.ndarray:
     return x.detach().to("cpu", torch.uint8).numpy()
 
 
-def _checksum(tensors: Iterable[Tensor]) -> int:
+def _checksum(tensors: Iterable[tuple[str, Tensor]]) -> int:
     """A hash of the values, so it sees writes through `.data` and survives `.double()`."""
     checksum = 0
-    for tensor in tensors:
+    for _, tensor in sorted(tensors, key=lambda named: named[0]):
         values = tensor.detach().float() if tensor.is_floating_point() else tensor
         checksum = zlib.crc32(values.contiguous().numpy(force=True).data, checksum)
     return checksum
