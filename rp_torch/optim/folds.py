@@ -20,7 +20,7 @@ def assign_folds(raster: Raster, n_folds: int, rng: np.random.Generator) -> np.n
     spreads every fold over the recording and over the labels.
     """
     groups = raster.trials
-    if groups is None or len(np.unique(groups)) < n_folds:
+    if groups is None or count_trials(raster) < n_folds:
         groups = np.arange(len(raster)) * _BLOCKS // len(raster)
     _, first, group_of = np.unique(groups, return_index=True, return_inverse=True)
     order = np.lexsort((first,) if raster.labels is None else (first, raster.labels[first]))
@@ -29,6 +29,14 @@ def assign_folds(raster: Raster, n_folds: int, rng: np.random.Generator) -> np.n
     fold_of = np.empty(len(first), np.intp)
     fold_of[order] = rng.permuted(rounds, axis=1).ravel()[: len(first)]
     return fold_of[group_of]
+
+
+def count_trials(raster: Raster) -> int:
+    """The number of trials, or 0 if one of them is too much of the recording to hold out."""
+    if raster.trials is None:
+        return 0
+    sizes = np.unique(raster.trials, return_counts=True)[1]
+    return len(sizes) if 3 * sizes.max() <= len(raster) else 0
 
 
 def splits_needed(n_patterns: int) -> int:

@@ -18,7 +18,7 @@ from rp_torch.kernels.runtime import in_parallel
 from rp_torch.models import Mixture
 from rp_torch.optim.algorithm import Algorithm, FitReport
 from rp_torch.optim.em import Folds, Member
-from rp_torch.optim.folds import MIN_PATTERNS, N_SPLITS, assign_folds, splits_needed
+from rp_torch.optim.folds import MIN_PATTERNS, N_SPLITS, assign_folds, count_trials, splits_needed
 from rp_torch.optim.ranks import ALONE, Ranks
 
 T = TypeVar("T")
@@ -27,7 +27,7 @@ _TEAM = 4  # members that train side by side
 _TEMPERATURES = (1.0, 1.6, 2.5, 4.0, 6.3, 10.0, 16.0)
 _SHRINKAGES = (0.1, 10_000.0)  # the range searched
 _PATIENCE = 3  # epochs
-_TOLERANCE = 1e-4  # a smaller relative gain in held-out likelihood is none
+_TOLERANCE = 1e-3  # a score that grows by a smaller share of itself has not grown
 
 
 def fit_mixture(
@@ -65,7 +65,10 @@ def fit_mixture(
 
 @dataclass
 class Pilot:
-    """A run at one temperature. Epoch e uses `shrinkages[e]` and ends with `scores[e]`."""
+    """A run at one temperature. Epoch e uses `shrinkages[e]` and ends with `scores[e]`.
+
+    A score is the gain over independent neurons, in nats per held-out pattern.
+    """
 
     temperature: float
     shrinkages: list[float]  # one more than there are epochs: each is the best after the one before
@@ -175,8 +178,7 @@ class MixtureFit:
     @functools.cached_property
     def _folds(self) -> list[Spikes]:
         """Twice as many as there are splits, or one for each trial where there are 5 to 9."""
-        trials = self.raster.trials
-        n_trials = 0 if trials is None else len(np.unique(trials))
+        n_trials = count_trials(self.raster)
         n_folds = n_trials if N_SPLITS <= n_trials < 2 * N_SPLITS else 2 * N_SPLITS
         fold_of = assign_folds(self.raster, n_folds, np.random.default_rng([self.seed, 0]))
         return [Spikes.of(self.raster.patterns.numpy()[fold_of == k]) for k in np.unique(fold_of)]
@@ -185,6 +187,7 @@ class MixtureFit:
         pilot, size = self.pilots[-1], min(_TEAM, self.model.n_members)
         splits = [split for split in range(splits_needed(len(self.raster))) for _ in range(size)]
         self._train(pilot, len(pilot.scores), splits, first=0)
+        independent = self._independent_score(self.team[::size])
 
         @functools.cache
         def score(shrinkage: float) -> float:
@@ -196,7 +199,7 @@ class MixtureFit:
 
             each = _map(held_out, range(len(splits)))
             sums = [logsumexp(each[k : k + size], 0) for k in range(0, len(each), size)]
-            return float(np.concatenate(sums).mean()) - math.log(size)
+            return float(np.concatenate(sums).mean()) - math.log(size) - independent
 
         shrinkage = self.shrinkage or _climb(score, pilot.shrinkages[-1])
         if all(score(shrinkage) > earlier for p in self.pilots for earlier in p.scores):
@@ -211,7 +214,15 @@ class MixtureFit:
             if paid and len(self.pilots) < len(self.temperatures):
                 start = pilot.shrinkages[pilot.n_epochs]
                 self.pilots.append(Pilot(self.temperatures[len(self.pilots)], [start]))
-        return {"held_out_bits": pilot.scores[-1] / math.log(2), "shrinkage": shrinkage}
+        return {"held_out_gain_bits": pilot.scores[-1] / math.log(2), "shrinkage": shrinkage}
+
+    def _independent_score(self, one_of_each_split: list[Member]) -> float:
+        log_probs = []
+        for split, member in enumerate(one_of_each_split):
+            rates = member.folds.baseline
+            table = make_table(np.log(rates / (1 - rates)), np.log1p(-rates).sum(0))
+            log_probs += [log_sums(fold, table) for fold in self._folds[split::N_SPLITS]]
+        return float(np.concatenate(log_probs).mean())
 
     def _member_epoch(self) -> dict[str, float]:
         recipe = self._best
@@ -252,7 +263,7 @@ class MixtureFit:
 
 
 def _beats(score: float, other: float) -> bool:
-    return score > other + _TOLERANCE * max(abs(other), 1)
+    return score > other + _TOLERANCE * max(other, 0.1)
 
 
 def _climb(score: Callable[[float], float], shrinkage: float) -> float:

@@ -1,0 +1,7 @@
+"""Choosing a model by validation."""
+
+from rp_torch.selection.auto import autofit
+from rp_torch.selection.families import composite
+from rp_torch.selection.record import Candidate, Search
+
+__all__ = ["Candidate", "Search", "autofit", "composite"]

@@ -1,0 +1,84 @@
+"""Fitting and normalizing one candidate before a deadline."""
+
+import dataclasses
+import warnings
+from time import perf_counter as now
+
+import numpy as np
+
+from rp_torch.data import Raster
+from rp_torch.models import EnergyModel
+from rp_torch.normalization.annealed import forward, log_mean, pilot_sample, silent_chains
+from rp_torch.normalization.checked import cross_check
+from rp_torch.normalization.exact import closed_form
+from rp_torch.optim.algorithm import FitReport
+from rp_torch.optim.fitting import start_fit
+from rp_torch.sampling.modes import fields_of
+from rp_torch.selection.families import Design
+
+_ROUGH_CHAINS, _ROUGH_STEPS = 256, 128
+_ENUMERATED = 20  # neurons
+
+
+class RejectedError(Exception):
+    """A candidate cannot be used, for the reason given."""
+
+
+class OutOfTimeError(RejectedError):
+    def __init__(self) -> None:
+        super().__init__("It did not fit in the time budget.")
+
+
+def fit_before(
+    deadline: float, design: Design, raster: Raster, seed: int
+) -> tuple[EnergyModel, FitReport]:
+    """A converged model, not yet normalized. No step is begun that would end too late."""
+    started = now()
+    if started >= deadline:
+        raise OutOfTimeError
+    try:
+        with warnings.catch_warnings(action="ignore"):  # a candidate's troubles go in the record
+            model = design.build(raster.n_neurons, seed)
+            algorithm = start_fit(model, raster, seed=seed, **design.options(model, raster))
+    except ValueError as error:  # too large for this machine
+        raise RejectedError(str(error)) from error
+    last_step = 0.0
+    while not algorithm.done:
+        if (before := now()) + last_step >= deadline:
+            raise OutOfTimeError
+        algorithm.step()
+        last_step = now() - before
+    report = dataclasses.replace(algorithm.report(), seconds=now() - started)
+    if not report.converged:
+        raise RejectedError("Its fit did not converge.")
+    return model, report
+
+
+def normalize_roughly(model: EnergyModel, rng: np.random.Generator, tolerance: float) -> float:
+    """Set a quick log Z, exact or else too low on average, which flatters the model.
+
+    Returns about how many seconds `normalize_before` would need to reach `tolerance`.
+    """
+    started = now()
+    if model.n_neurons <= _ENUMERATED or closed_form(model) is not None:
+        model.normalizer = cross_check(model, rng)[0]
+        return 0.0
+    chains = silent_chains(model, _ROUGH_CHAINS, rng)
+    fields = fields_of(pilot_sample(chains))
+    model.normalizer = rough = log_mean(forward(chains, fields, _ROUGH_STEPS, rng))
+    # The check anneals both ways with four times the chains, and then looks for other modes.
+    effort = min(max(rough.stderr**2 / 4 / min(tolerance, 0.02) ** 2, 1), 64)
+    return (now() - started) * (8 * effort + 12)
+
+
+def normalize_before(
+    deadline: float, seconds: float, model: EnergyModel, rng: np.random.Generator, tolerance: float
+) -> None:
+    """Replace a rough log Z by one on which several methods agree. It takes about `seconds`."""
+    if not seconds:
+        return
+    if now() + seconds >= deadline:
+        raise OutOfTimeError
+    model.normalizer, problem = cross_check(model, rng, tolerance)
+    if problem:
+        raise RejectedError(problem.split(". ")[0] + ".")
