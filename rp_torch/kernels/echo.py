@@ -34,7 +34,7 @@ class Learner:
         self, weights: np.ndarray, mean_square: float, rule: Rule, n_patterns: int
     ) -> None:
         self.weights, self.rule, self.n_patterns, self.n_seen = weights, rule, n_patterns, 0
-        self._gradient = np.zeros(len(weights))
+        self.gradient = np.zeros(len(weights))  # summed over the unfinished batch
         self._totals = np.array([mean_square, 0.0])
         # A row is as long as it could ever need to be, but only its start is ever touched. An odd
         # number of cache lines keeps those starts from competing for one set of the cache.
@@ -47,13 +47,13 @@ class Learner:
 
     @property
     def mean_flow(self) -> float:
-        return float(self._totals[1]) / self.n_seen
+        return float(self._totals[1]) / max(self.n_seen, 1)
 
     def learn(self, features: np.ndarray, echoed: np.ndarray, size: int) -> bool:
         """Go through the next `size` pairs, `[blocks, features]` each. False if they diverge."""
         span = self.n_seen, self.n_seen + size, self.n_patterns
         self.n_seen += size
-        scratch = self._gradient, self._changes, self._counts
+        scratch = self.gradient, self._changes, self._counts
         return _learn(features, echoed, self.weights, self.rule, span, self._totals, *scratch)
 
 

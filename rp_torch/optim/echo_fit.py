@@ -14,17 +14,20 @@ from rp_torch.kernels.echo import Learner, Rule
 from rp_torch.models import EnergyModel
 from rp_torch.optim import echo
 from rp_torch.optim.algorithm import FitReport
+from rp_torch.optim.echo_verdict import N_PAIRS, drift, judge
 from rp_torch.optim.objective import Objective
 from rp_torch.optim.prior import L2
 from rp_torch.optim.ranks import ALONE, Ranks
-from rp_torch.optim.survey import model_patterns
 
-_FALL = 0.01
-_MOST_GAP = 0.25
+_FEWEST_STEPS = 100  # so that the step size falls smoothly, and there is a curve to log
+_WORK = 2**29  # about features × patterns in a step, which keeps it well below a second
 
 
 class EchoFit:
-    """Shuffled epochs of the echo rule, cut into steps; `rp.fit` explains the options."""
+    """Shuffled epochs of the echo rule, cut into steps; `rp.fit` explains the options.
+
+    `effort` is the share of the epochs to run, for the brief fits between rounds of pruning.
+    """
 
     def __init__(
         self,
@@ -32,7 +35,7 @@ class EchoFit:
         raster: Raster,
         *,
         epochs: int | None = None,
-        lr: float = 0.005,
+        lr: float = 0.01,
         flip_probability: float | None = None,
         batch_size: int = 1,
         l2: L2 = None,
@@ -42,10 +45,8 @@ class EchoFit:
     ) -> None:
         echo.check_echo_model(model)
         self.model, self.raster, self.ranks = model, raster, ranks
-        self.epochs = (
-            default_epochs(model, raster) if epochs is None else check_count("epochs", epochs)
-        )
-        self.lr, self.batch_size = check_positive("lr", lr), check_count("batch_size", batch_size)
+        epochs = default_epochs(raster) if epochs is None else check_count("epochs", epochs)
+        lr, batch_size = check_positive("lr", lr), check_count("batch_size", batch_size)
         self.flip_probability = echo.choose_flip_probability(model, flip_probability)
         self.seed = ranks.agree_on_seed(seed)
         size = len(model.readout.weight)
@@ -55,18 +56,17 @@ class EchoFit:
             "Lower n_projections, or select fewer neurons.",
         )
         self.objective = Objective(model, raster, l2, "default", ranks)
-        prior = self.objective.prior
-        self.decay = prior.precision / len(raster) * _stiffness(raster, self.flip_probability)
+        precision, centre = self.objective.prior
+        decay = precision / len(raster) * _stiffness(raster, self.flip_probability)
+        self.rule = Rule(lr, batch_size, decay, centre)
         if not model._weights().any():
-            model._set_weights(prior.centre)
+            model._set_weights(centre)
 
-        self.n_updates = math.ceil(effort * self.epochs * len(raster))
-        most = 2**29 // (size + 8 * model.n_neurons + 2000)
-        if not model._compiled():
-            most //= 16
-        batch = self.batch_size * ranks.size
-        self.stride = batch * math.ceil(min(most, max(self.n_updates / 100 / effort, 64)) / batch)
-        self.iteration, self.mean_square, self.flow = 0, float(size), 1.0
+        self.n_updates = math.ceil(effort * epochs * len(raster))
+        most = _WORK / (size + 8 * model.n_neurons + 2000) / (1 if model._compiled() else 16)
+        wanted, batch = max(epochs * len(raster) / _FEWEST_STEPS, 64), batch_size * ranks.size
+        self.stride = batch * math.ceil(min(most, wanted) / batch)  # patterns in a step
+        self.iteration, self.mean_square = 0, float(size)
         self._order = -1, np.zeros(0, np.int64)
 
     @property
@@ -80,40 +80,30 @@ class EchoFit:
     def step(self) -> dict[str, float]:
         start = self.iteration * self.stride
         stop = min(start + self.stride, self.n_updates)
-        lr = self.lr * _FALL ** (start / self.n_updates)
+        lr = self.rule.lr * (1 - start / self.n_updates) ** 2
         rows = self._rows(start, stop)[self.ranks.share(stop - start)]
-        # Ranks learn apart and then average. Longer steps make up for the patterns that each misses.
-        rule = Rule(
-            lr * min(self.ranks.size, 8), self.batch_size, self.decay, self.objective.prior.centre
-        )
+        rng = np.random.default_rng([self.seed, 1, self.iteration, self.ranks.rank])
+        # Ranks learn apart and then average. Longer steps make up for the patterns each one misses.
+        rule = self.rule._replace(lr=lr * min(self.ranks.size, 4))
         learner = Learner(self.model._weights(), self.mean_square, rule, len(rows))
-        diverged = not echo.present(self.model, learner, self._pairs(rows))
-        flow = learner.mean_flow if len(rows) else 0.0
-        mine = np.r_[diverged, flow, learner.mean_square, learner.weights] * len(rows)
-        shared = self.ranks.sum(mine) / (stop - start)
-        if shared[0]:
+        diverged = not echo.present(self.model, learner, self._pairs(rows, rng))
+        if self.ranks.sum(np.array([float(diverged)]))[0]:
             raise echo.divergence(lr)
-        self.flow, self.mean_square = shared[1:3].tolist()
-        self.model._set_weights(shared[3:])
+        mine = np.r_[learner.mean_flow, learner.mean_square, learner.weights]
+        shared = self.ranks.sum(mine * (len(rows) / (stop - start)))
+        flow, self.mean_square = shared[:2].tolist()
+        self.model._set_weights(shared[2:])
         self.iteration += 1
-        return {"flow": self.flow, "step_size": lr, "epoch": stop / len(self.raster)}
+        return {"flow": flow, "step_size": lr, "passes": stop / len(self.raster)}
 
     def report(self) -> FitReport:
-        rng = np.random.default_rng([self.seed, 2, self.ranks.rank])
-        sample = model_patterns(self.model, self.raster, 16384 // self.ranks.size, rng)
-        n_samples = len(sample) * self.ranks.size
-        means = self.ranks.sum(self.model._feature_counts(sample)) / n_samples
-        errors = self.objective.errors(self.model._weights(), means, n_samples)
-        data = self.objective.means
-        gap = math.sqrt(np.square(means - data).sum() / (data * (1 - data) + 1e-9).sum())
-        message = (
-            f"The echo rule brought the flow to {self.flow:.3f}. The model's feature means are "
-            f"{gap:.3f} of a feature's own SD from the data's (limit {_MOST_GAP})."
-        )
-        return FitReport(self.done and gap < _MOST_GAP, self.iteration, *errors, message=message)
+        model, raster, ranks = self.model, self.raster, self.ranks
+        rng = np.random.default_rng([self.seed, 2, ranks.rank])
+        rows = self._rows(0, N_PAIRS)[ranks.share(N_PAIRS)]
+        moving = drift(model, self._pairs(rows, rng), self.rule, len(raster), ranks)
+        return judge(model, raster, self.objective, moving, self.iteration, rng, ranks)
 
-    def _pairs(self, rows: np.ndarray) -> Iterator[tuple[Tensor, Tensor]]:
-        rng = np.random.default_rng([self.seed, 1, self.iteration, self.ranks.rank])
+    def _pairs(self, rows: np.ndarray, rng: np.random.Generator) -> Iterator[tuple[Tensor, Tensor]]:
         size = echo.chunk_size(self.model)
         for start in range(0, len(rows), size):
             x = torch.from_numpy(self.raster.patterns.numpy().take(rows[start : start + size], 0))
@@ -132,16 +122,32 @@ class EchoFit:
         return np.concatenate(parts)
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("seed", "iteration", "mean_square", "flow")}
+        """Every draw follows from the seed and the iteration."""
+        return {
+            "seed": self.seed,
+            "iteration": self.iteration,
+            "mean_square": self.mean_square,
+            "schedule": [self.n_updates, self.stride],
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state.get("schedule") != [self.n_updates, self.stride]:
+            raise ValueError(
+                "This state is from a fit with another rule, or other data, epochs, batch_size or "
+                "number of processes. Resume with the same ones."
+            )
         self.seed, self.iteration = state["seed"], state["iteration"]
-        self.mean_square, self.flow = state["mean_square"], state["flow"]
+        self.mean_square = state["mean_square"]
         self._order = -1, np.zeros(0, np.int64)
 
 
-def default_epochs(model: EnergyModel, raster: Raster) -> int:
-    return math.ceil(4e6 / len(raster))
+def default_epochs(raster: Raster) -> int:
+    """Enough for a few million updates, and more among more neurons, as each flips more rarely.
+
+    Little data is spent sooner: once each neuron of each pattern has been flipped some 30 times.
+    """
+    n, size = raster.n_neurons, len(raster)
+    return math.ceil(min(max(20 * n * size, 2e5), 4e6 * (n / 50) ** 0.25) / size)
 
 
 def _stiffness(raster: Raster, flip_probability: float) -> float:

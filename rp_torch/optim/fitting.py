@@ -10,11 +10,12 @@ from tqdm.auto import tqdm
 from rp_torch import normalization
 from rp_torch.checks import check_choice, check_options, warn
 from rp_torch.data import Raster, as_raster
-from rp_torch.models import AdaptedRP, EnergyModel, Mixture
+from rp_torch.models import AdaptedRP, EnergyModel, Mixture, RPClassifier
 from rp_torch.optim.adapted import grow_projections
 from rp_torch.optim.algorithm import Algorithm, FitReport
 from rp_torch.optim.contrastive import contrastive_ascent
 from rp_torch.optim.echo_fit import EchoFit
+from rp_torch.optim.gated import GatedFit
 from rp_torch.optim.likelihood import maximum_likelihood
 from rp_torch.optim.mixture import fit_mixture
 from rp_torch.optim.pruned_fit import PrunedFit
@@ -25,7 +26,7 @@ RULES = ("gradient", "echo")
 
 
 def fit(
-    model: EnergyModel,
+    model: EnergyModel | RPClassifier,
     data: Any,
     *,
     rule: str = "gradient",
@@ -38,7 +39,8 @@ def fit(
     """Train `model` in place on `data`, and normalize it. An unconverged fit warns.
 
     Args:
-        data: a `Raster`, or a tensor or array `[patterns, neurons]` of 0s and 1s.
+        data: a `Raster`, or a tensor or array `[patterns, neurons]` of 0s and 1s. An
+            `RPClassifier` needs a `Raster` with labels.
         rule: `"gradient"` maximizes the likelihood, by enumeration up to about 20 neurons and by
             sampling beyond. `"echo"` is the local rule of `rp.optim.EchoRule`.
         prune: an `rp.optim.Pruning`, or `"random"` or `"greedy"` for one with default settings.
@@ -60,10 +62,14 @@ def fit(
 
     Options of `rule="echo"`:
         epochs: passes over the data. By default they follow its size and the model's.
-        lr: the first step size (0.005). It falls to a hundredth of that.
+        lr: the first step size (0.01). It falls to 0 as the square of the share of the fit left.
         flip_probability: the chance that an echo differs in a neuron (1.5 / neurons).
         batch_size: the patterns that see the same readout. The default, 1, is the paper's rule.
         l2: as above. It becomes a decay that shrinks the readout about as much.
+
+    The echo rule has *converged* when its updates cancel to within the data's sampling noise, and
+    the model's samples stay near the data. It does not aim to match the features' means, so the
+    report's errors, which are measured as for `"gradient"`, are often several SDs.
     """
     raster = check_fit(model, data)
     started = time.perf_counter()
@@ -81,9 +87,9 @@ def fit(
     return finish_fit(model, report, seed=seed, normalize=normalize)
 
 
-def check_fit(model: EnergyModel, data: Any) -> Raster:
+def check_fit(model: EnergyModel | RPClassifier, data: Any) -> Raster:
     """`data` as a raster of the model's neurons."""
-    if not isinstance(model, EnergyModel):
+    if not isinstance(model, EnergyModel | RPClassifier):
         raise ValueError(
             f"Expected a model such as rp.RPCircuit(n_neurons), got {type(model).__name__}. "
             "Your own model must subclass rp.EnergyModel."
@@ -92,7 +98,7 @@ def check_fit(model: EnergyModel, data: Any) -> Raster:
 
 
 def start_fit(
-    model: EnergyModel,
+    model: EnergyModel | RPClassifier,
     raster: Raster,
     *,
     rule: str = "gradient",
@@ -110,6 +116,8 @@ def start_fit(
         if not isinstance(prune, Pruning):
             prune = Pruning(check_choice("prune", prune, SELECTIONS))
         algorithm = PrunedFit(model, raster, prune, make, options, seed=seed, ranks=ranks)
+    elif isinstance(model, RPClassifier):
+        algorithm = GatedFit(model, raster, make, options, seed=seed, ranks=ranks)
     else:
         algorithm = make(model, raster, seed=seed, ranks=ranks, **options)
     model.unit_ids = raster.unit_ids if raster.has_unit_names else None
@@ -117,7 +125,9 @@ def start_fit(
     return algorithm
 
 
-def _by_likelihood(model: EnergyModel) -> Callable[..., Algorithm]:
+def _by_likelihood(model: EnergyModel | RPClassifier) -> Callable[..., Algorithm]:
+    if isinstance(model, RPClassifier):
+        return maximum_likelihood
     if isinstance(model, Mixture):
         return fit_mixture
     if isinstance(model, AdaptedRP):
@@ -126,11 +136,16 @@ def _by_likelihood(model: EnergyModel) -> Callable[..., Algorithm]:
 
 
 def finish_fit(
-    model: EnergyModel, report: FitReport, *, seed: int | None, normalize: bool = True
+    model: EnergyModel | RPClassifier,
+    report: FitReport,
+    *,
+    seed: int | None,
+    normalize: bool = True,
 ) -> FitReport:
     """What follows the last step."""
     if not report.converged:
         warn(report.message)
     if normalize:
-        normalization.normalize(model, seed=seed)
+        for each in model.circuits if isinstance(model, RPClassifier) else [model]:
+            normalization.normalize(each, seed=seed)
     return report

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from rp_torch.data import Raster
-from rp_torch.models import EnergyModel
 from rp_torch.optim.algorithm import Algorithm, FitReport
 from rp_torch.optim.echo_fit import EchoFit
 from rp_torch.optim.pruning import Pruning
@@ -27,7 +26,7 @@ class PrunedFit:
 
     def __init__(
         self,
-        model: EnergyModel,
+        model: Any,
         raster: Raster,
         pruning: Pruning,
         make: Callable[..., Algorithm],

@@ -69,7 +69,8 @@ class Pruning:
         size = int(self.replacements_per_round or math.ceil(n / 12))
         if size > n:
             raise ValueError(
-                f"replacements_per_round is {size}, more than the model's {n} projections. Lower it."
+                f"replacements_per_round is {size}, more than the model's {n} projections. "
+                "Lower it."
             )
         total = max(1, round(self.replacements_per_synapse * n))
         return [min(size, total - done) for done in range(0, total, size)]

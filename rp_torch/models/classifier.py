@@ -1,0 +1,152 @@
+"""A Bayes classifier: gated readouts on one projection layer."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rp_torch.checks import check_count, check_memory
+from rp_torch.data import Raster, check_patterns
+from rp_torch.kernels import bits
+from rp_torch.models.circuit import RPCircuit
+
+
+class RPClassifier(nn.Module):
+    """One projection layer, and a readout for each class that learns from its patterns alone.
+
+        logit_c(x) = log p(x | c) + log P(c)        p(x | c) = exp(−λ_c · h(x)) / Z_c
+
+    `rp.fit(classifier, raster)` takes the classes from `raster.labels`. The logits carry no
+    gradient, as it would miss that of log Z. Other arguments are those of `rp.RPCircuit`.
+
+    Attributes:
+        classes: the labels, numbers or names, sorted. This is the order of the logits.
+        circuits: each class's `RPCircuit`. They share `.projection` and `.threshold`.
+        log_prior: log P(c) of a pattern, `[classes]`: its class's share of the training patterns.
+        log_trial_prior: log P(c) of a trial: its class's share of the training trials.
+    """
+
+    log_prior: Tensor
+    log_trial_prior: Tensor
+
+    def __init__(
+        self,
+        n_neurons: int,
+        n_classes: int,
+        n_projections: int = 2000,
+        indegree: float = 5,
+        threshold: Any = None,
+        weights: str = "normal",
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        n_classes = check_count("n_classes", n_classes, minimum=2)
+        check_memory(
+            n_classes * (10_000 + 100 * check_count("n_projections", n_projections)),
+            f"A classifier of {n_classes:,} classes and {n_projections:,} projections",
+            "Lower n_classes or n_projections.",
+        )
+        self._share(
+            RPCircuit(n_neurons, n_projections, indegree, threshold, weights, seed), n_classes
+        )
+
+    @property
+    def projection(self) -> nn.Module:
+        return self.circuits[0].projection
+
+    @property
+    def threshold(self) -> nn.Module:
+        return self.circuits[0].threshold
+
+    def forward(self, x: Any) -> Tensor:
+        """Logits in nats, whose softmax is the posterior: `[..., neurons]` → `[..., classes]`."""
+        return self.log_prob(x) + self.log_prior
+
+    def log_prob(self, x: Any) -> Tensor:
+        """log p(x | c) in nats: `[..., neurons]` → `[..., classes]`.
+
+        Raises `RuntimeError` unless every readout was normalized after its last change.
+        """
+        return torch.from_numpy(self._log_probs(x)).to(self.log_prior)
+
+    def trial_logits(self, data: Any) -> Tensor:
+        """Σ_bins log p(x | c) + log P(c): a trial's evidence, with the prior counted once.
+
+        Args:
+            data: patterns `[..., bins, neurons]`, which give `[..., classes]`; or a `Raster` with
+                trials, which gives `[trials, classes]` in the order of `np.unique(raster.trials)`.
+
+        Bins count as independent, so where they are correlated the posterior is too confident.
+        """
+        log_probs = self._log_probs(data)
+        if isinstance(data, Raster):
+            if data.trials is None:
+                raise ValueError(
+                    "This raster has no trials. Give it some with Raster(patterns, trials=...), or "
+                    "pass raster.patterns to count all of it as one trial."
+                )
+            trial = np.unique(data.trials, return_inverse=True)[1]
+            sums = np.stack([np.bincount(trial, column) for column in log_probs.T], axis=-1)
+        elif log_probs.ndim < 2:
+            raise ValueError("Expected trials [..., bins, neurons], got a single pattern.")
+        else:
+            sums = log_probs.sum(-2)
+        return torch.from_numpy(sums).to(self.log_prior) + self.log_trial_prior
+
+    def _log_probs(self, x: Any) -> np.ndarray:
+        log_z = []
+        for label, circuit in zip(self.classes, self.circuits, strict=True):
+            if (normalizer := circuit.normalizer) is None:
+                changed = circuit._normalizer is not None
+                raise RuntimeError(
+                    f"The readout of class {label!r} "
+                    + ("changed since it was normalized" if changed else "is not normalized")
+                    + ". Call rp.fit(classifier, raster) or rp.normalize(classifier) first."
+                )
+            log_z.append(normalizer.value)
+        patterns = check_patterns(x, self.n_neurons)
+        readouts, energies = [circuit._weights() for circuit in self.circuits], []
+        size = 64 * max(2, 2**18 // len(readouts[0]))
+        for chunk in patterns.detach().reshape(-1, self.n_neurons).split(size):
+            features = self.circuits[0]._feature_bits(chunk)  # once for all the classes
+            energies.append(np.stack([bits.times(features, w) for w in readouts], -1)[: len(chunk)])
+        return (-np.concatenate(energies) - log_z).reshape(*patterns.shape[:-1], self.n_classes)
+
+    def _share(self, first: RPCircuit, n_classes: int) -> None:
+        self.n_neurons, self.n_classes = first.n_neurons, n_classes
+        self.circuits: Any = nn.ModuleList([first])
+        for _ in range(n_classes - 1):
+            circuit = RPCircuit._rebuild(first._settings())
+            circuit.projection, circuit.threshold = first.projection, first.threshold
+            self.circuits.append(circuit)
+        for name in ("log_prior", "log_trial_prior"):
+            self.register_buffer(name, torch.full((n_classes,), -math.log(n_classes)))
+        self.classes: tuple[Any, ...] = tuple(range(n_classes))
+        self.unit_ids: tuple[int | str, ...] | None = None
+        self.bin_size: float | None = None
+
+    def _settings(self) -> dict[str, Any]:
+        return {**self.circuits[0]._settings(), "n_classes": self.n_classes}
+
+    @classmethod
+    def _rebuild(cls, settings: dict[str, Any]) -> "RPClassifier":
+        model = cls.__new__(cls)
+        nn.Module.__init__(model)
+        model._share(RPCircuit._rebuild(settings), settings["n_classes"])
+        return model
+
+    def get_extra_state(self) -> Tensor:
+        """The labels as the bytes of a JSON list, so that they travel in `state_dict`."""
+        return torch.tensor(list(json.dumps(self.classes).encode()), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        classes = tuple(json.loads(bytes(state.tolist())))
+        if len(classes) != self.n_classes:
+            raise RuntimeError(f"Expected {self.n_classes} classes, got {len(classes)}.")
+        self.classes = classes
+
+    def extra_repr(self) -> str:
+        return f"classes={self.classes}"
