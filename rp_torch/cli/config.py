@@ -1,6 +1,7 @@
 """From a job's config, as plain dicts, to the objects that it names."""
 
 import functools
+import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,6 +37,11 @@ def target(section: Config) -> functools.partial[Any]:
         raise
 
 
+def check_switch(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise ValueError(f"Expected {name} to be true or false, got {value!r}.")
+
+
 def without_nulls(section: Config) -> Config:
     return {key: value for key, value in section.items() if value is not None}
 
@@ -57,6 +63,8 @@ def load_split(config: Config) -> tuple[Raster, Raster]:
     """The configured recording as `(train, test)`."""
     with naming_keys(config, "dataset"):
         raster = target(config["dataset"])()
+    if not raster._origin:  # a reader has said what it read
+        logging.getLogger("rp_torch").info("%s", raster)
     check_count("split.seed", config["split"]["seed"], minimum=0)
     with naming_keys(config, "split"):
         return raster.split(**config["split"])

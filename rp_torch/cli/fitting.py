@@ -9,6 +9,7 @@ from typing import Any
 
 import lightning
 import numpy as np
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -16,8 +17,8 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 import rp_torch as rp
 from rp_torch import training
 from rp_torch.checks import check_count, check_positive
-from rp_torch.cli.config import Config, load_split, naming_keys, target, without_nulls
-from rp_torch.cli.folder import CHECKPOINT, check_switch
+from rp_torch.cli.config import Config, check_switch, load_split, naming_keys, target, without_nulls
+from rp_torch.cli.folder import CHECKPOINT
 from rp_torch.cli.processes import process_group
 from rp_torch.cli.results import write_results
 
@@ -81,13 +82,17 @@ def _train(
         "enable_model_summary": False,
         "enable_autolog_hparams": False,  # they are logged at the end, with the test likelihood
     }
-    trainer = lightning.Trainer(
-        default_root_dir=folder,
-        logger=TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False),
-        callbacks=callbacks,
-        plugins=[_ThisMachine(settings["devices"])],
-        **defaults | settings,
-    )
+    logger = TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False)
+    try:
+        trainer = lightning.Trainer(
+            default_root_dir=folder,
+            logger=logger,
+            callbacks=callbacks,
+            plugins=[_ThisMachine(settings["devices"])],
+            **defaults | settings,
+        )
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise ValueError(f"Lightning refuses the trainer's settings: {error}") from error
     trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
 
 

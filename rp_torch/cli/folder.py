@@ -95,6 +95,8 @@ def claim(folder: Path, *, overwrite: bool) -> Iterator[None]:
         raise
     finally:
         _remove(aside)
+        with suppress(OSError):
+            folder.rmdir()  # if it is empty
 
 
 def shown(path: Path) -> Path:
@@ -115,8 +117,3 @@ def _remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
-
-
-def check_switch(name: str, value: Any) -> None:
-    if not isinstance(value, bool):
-        raise ValueError(f"Expected {name} to be true or false, got {value!r}.")

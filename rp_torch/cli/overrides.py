@@ -4,23 +4,22 @@ import difflib
 import re
 import shlex
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from hydra import compose, initialize_config_dir
+from hydra._internal.utils import get_args_parser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
 from rp_torch.cli.config import flatten
-from rp_torch.cli.terminal import one_line
+from rp_torch.cli.groups import CONF, choices_with, key_of, swept_choices
+from rp_torch.cli.terminal import Parser, one_line
 
 _PATHS = ("dataset.path", "resume", "hydra.run.dir", "hydra.sweep.dir")
-_EXTRAS = {"joblib": "joblib", "submitit": "submitit"}
-
-
-def key_of(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
+_EXTRAS = ("joblib", "submitit")
 
 
 def quoted(key: str, text: object) -> str:
@@ -34,28 +33,40 @@ def command(*words: str) -> str:
     return shlex.join([*program, *words])
 
 
-def quote_paths(arguments: list[str]) -> list[str]:
-    """Quote file names, which may hold brackets, accents or only digits, against Hydra's grammar.
+def label(overrides: list[str]) -> str:
+    """What to call a job that has these overrides."""
+    return " ".join(word.removeprefix("++") for word in overrides if key_of(word) != "resume")
 
-    A value that is already quoted, interpolated or a list of several paths is left as it is.
+
+def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """The overrides and the flags. Hydra wants them apart, and answers a bad flag with a page."""
+    parser = Parser(parents=[get_args_parser()], add_help=False)
+    overrides = parser.parse_intermixed_args(arguments).overrides
+    return overrides, [word for word in arguments if word not in overrides]
+
+
+def quote_path(override: str) -> str:
+    """Quote a file name, which may hold brackets, accents or only digits, for Hydra's grammar.
+
+    A value that is already quoted, interpolated or a sweep over several files is left as it is.
     """
-    result = []
-    for argument in arguments:
-        key, _, value = argument.partition("=")
-        is_list = "," in value and key == "dataset.path" and not Path(value).expanduser().exists()
-        is_plain = value not in ("", "null") and value[0] not in "'\"" and "${" not in value
-        if key in _PATHS and is_plain and not is_list:
-            argument = quoted(key, Path(value).expanduser())
-        result.append(argument)
-    return result
+    key, _, value = override.partition("=")
+    if key not in _PATHS or value in ("", "null") or value[0] in "'\"" or "${" in value:
+        return override
+    path = Path(value).expanduser()
+    is_sweep = key == "dataset.path" and "," in value and not path.exists()
+    return override if is_sweep else quoted(key, path)
 
 
-def explain(error: Exception, arguments: list[str], conf: Path) -> str:
+def explain(error: Exception, overrides: list[str]) -> str:
     """One line for an error of Hydra's, which has several and advises a `+` for every typo."""
     text = one_line(error)
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is needed. Add {error.full_key}=... to the command."
     if isinstance(error, OverrideParseException):
+        if error.override and Path(error.override).exists():
+            words = "dataset=file", f"dataset.path={error.override}"
+            return f"To fit that recording, run: {command(*words)}"
         return (
             f"Cannot read {error.override!r}. Write KEY=VALUE, and quote a value with special "
             "characters twice, as in \"KEY='a (b)'\". --help shows examples."
@@ -71,36 +82,23 @@ def explain(error: Exception, arguments: list[str], conf: Path) -> str:
                 return f"This launcher needs {extra}. Run: pip install 'rp-torch[{extra}]'"
         return f"There is no {group} {choice!r}. Choose from {', '.join(error.options)}."
     if found := re.match(r"Could not override '(.*?)'", text):
-        return _explain_key(found[1], arguments, conf)
+        return _explain_key(found[1], overrides)
     return text.split(" full_key:")[0].split(" Config search path:")[0]
 
 
-def _explain_key(key: str, arguments: list[str], conf: Path) -> str:
-    groups = [folder.name for folder in conf.iterdir() if folder.is_dir()]
+def _explain_key(key: str, overrides: list[str]) -> str:
+    groups = [folder.name for folder in CONF.iterdir() if folder.is_dir()]
     section = key.partition(".")[0]
-    choices = [word for word in arguments if key_of(word) in groups]
-    for words in _alternatives(choices, section):
-        try:
-            with initialize_config_dir(str(conf), version_base="1.3"):
-                config = OmegaConf.to_container(compose("config", words))
-        except HydraException:
-            break
-        keys = [name for name in flatten(config) if not name.endswith("_target_")]
-        if key in keys:
-            continue
-        if section in groups or section == "split":
-            owner = next((word for word in words if key_of(word) == section), f"This {section}")
-            own = [name for name in keys if name.startswith(f"{section}.")]
-            if section != "hydra":
-                return f"{owner} has no key {key}. It has {', '.join(own) or 'none'}."
-        close = [name for name in keys if name.endswith(f".{key}")]
-        if close := close or difflib.get_close_matches(key, [*groups, *keys], n=1):
-            return f"There is no key {key}. Did you mean {' or '.join(close)}?"
+    if having := choices_with(key):
+        return f"{key} needs {' or '.join(f'{section}={choice}' for choice in having)}."
+    chosen = [f"{g}={choice}" for g in groups for choice in swept_choices(g, overrides)[:1]]
+    keys = []
+    with suppress(HydraException), initialize_config_dir(str(CONF), version_base="1.3"):
+        config = OmegaConf.to_container(compose("config", chosen))
+        keys = [name for name in flatten(config) if "._" not in name]
+    if own := [name for name in keys if name.startswith(f"{section}.")]:
+        return f"There is no key {key}. This {section} has {', '.join(own)}."
+    close = [name for name in keys if name.endswith(f".{key}")]
+    if close := close or difflib.get_close_matches(key, [*groups, *keys], n=1, cutoff=0.7):
+        return f"There is no key {key}. Did you mean {' or '.join(close)}?"
     return f"There is no key {key}. --help lists the keys."
-
-
-def _alternatives(choices: list[str], section: str) -> list[list[str]]:
-    """The groups' choices, once for each choice that a sweep makes in `section`."""
-    others = [word.split(",")[0] for word in choices if key_of(word) != section]
-    swept = [word.partition("=")[2].split(",") for word in choices if key_of(word) == section]
-    return [[*others, f"{section}={choice}"] for choice in swept[-1]] if swept else [others]

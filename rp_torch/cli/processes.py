@@ -14,9 +14,9 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from unittest import mock
 
 import torch
+from hydra.core.utils import env_override
 from threadpoolctl import threadpool_limits
 from torch import distributed
 
@@ -65,7 +65,7 @@ def _worker(scratch: Path, rank: int, size: int) -> Iterator[subprocess.Popen[by
 @contextmanager
 def _member(scratch: Path, rank: int, size: int) -> Iterator[None]:
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    with mock.patch.dict(os.environ, GLOO_SOCKET_IFNAME=loopback, LOCAL_RANK=str(rank)):
+    with env_override({"GLOO_SOCKET_IFNAME": loopback, "LOCAL_RANK": str(rank)}):
         store = (scratch / "store").as_uri()
         distributed.init_process_group("gloo", store, rank=rank, world_size=size)
         try:

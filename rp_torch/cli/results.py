@@ -13,6 +13,8 @@ from rp_torch.checks import warn
 from rp_torch.cli.config import Config, flatten
 from rp_torch.cli.folder import write_whole
 from rp_torch.cli.terminal import describe
+from rp_torch.report.style import name_of
+from rp_torch.training.identity import checksum
 
 
 def write_results(
@@ -42,8 +44,8 @@ def write_results(
     except Exception as error:
         warn(f"The model and its metrics are saved, but the report failed: {describe(error)}")
     _to_tensorboard(folder / "tensorboard", settings, metrics, figures)
-    search = getattr(model, "search", None)
-    return summarize(metrics) if search is None else f"{search}\n{summarize(metrics)}"
+    summary = summarize(type(model).__name__, metrics)
+    return f"{model.search}\n{summary}" if "search" in metrics else summary
 
 
 def measure(
@@ -55,7 +57,7 @@ def measure(
     ours, theirs = rp.evaluate(model, test), rp.evaluate(independent, test)
     gain = rp.evaluation.compare(model, independent, test)
     metrics = {
-        "model": type(model).__name__,
+        "model": name_of(model),
         "test_bits_per_pattern": ours.bits_per_pattern,
         "test_bits_stderr": ours.stderr,
         "train_bits_per_pattern": rp.evaluate(model, train).bits_per_pattern,
@@ -72,13 +74,14 @@ def measure(
         "n_neurons": train.n_neurons,
         "n_train_patterns": len(train),
         "n_test_patterns": len(test),
+        "test_checksum": f"{checksum(test):08x}",
     }
-    if search := getattr(model, "search", None):
+    if (search := getattr(model, "search", None)) is not None:
         metrics["search"] = search.to_dict()
     return metrics
 
 
-def summarize(metrics: dict[str, Any]) -> str:
+def summarize(name: str, metrics: dict[str, Any]) -> str:
     """How the fit ended and how the model did against independent neurons, in plain words."""
     gain, error = metrics["gain_bits_per_pattern"], metrics["gain_bits_stderr"]
     size = f"{abs(gain):.3f} ± {error:.3f} bits per pattern"
@@ -93,10 +96,11 @@ def summarize(metrics: dict[str, Any]) -> str:
         )
     else:
         verdict = f"It does worse than independent neurons, by {size}. Try model=auto."
+    steps = "1 step" if metrics["iterations"] == 1 else f"{metrics['iterations']:,} steps"
     outcome = "converged in" if metrics["converged"] else "did NOT converge, and stopped after"
     return (
-        f"{metrics['model']} with {metrics['n_parameters']:,} parameters {outcome} "
-        f"{metrics['iterations']:,} steps ({metrics['fit_seconds']:.1f} s).\n"
+        f"{name} with {metrics['n_parameters']:,} parameters {outcome} "
+        f"{steps} ({metrics['fit_seconds']:.1f} s).\n"
         f"On {metrics['n_test_patterns']:,} held-out patterns its log-likelihood is "
         f"{metrics['test_bits_per_pattern']:.3f} ± {metrics['test_bits_stderr']:.3f} bits per "
         f"pattern (independent neurons: {metrics['independent_bits_per_pattern']:.3f}).\n{verdict}"

@@ -7,8 +7,9 @@ import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from rp_torch.cli.config import Config, flatten
-from rp_torch.cli.folder import CHECKPOINT, is_sweep, read_record, shown
-from rp_torch.cli.overrides import command, key_of, quoted
+from rp_torch.cli.folder import CHECKPOINT, RECORD, is_sweep, read_record, shown
+from rp_torch.cli.groups import key_of
+from rp_torch.cli.overrides import command, quoted
 
 # These concern one command, not the run, and are not repeated when it is resumed.
 _PASSING = ("resume", "overwrite", "trainer.max_steps", "trainer.max_epochs", "trainer.max_time")
@@ -30,15 +31,17 @@ def folder_of(resume: str) -> Path:
 
 
 def how_to_resume(folder: Path) -> str:
+    if not (folder / RECORD).exists():
+        return "Interrupted before anything was saved."
     return f"Interrupted. To go on: {command(f'resume={shown(folder)}')}"
 
 
-def recall(arguments: list[str]) -> list[str]:
-    """With `resume=FOLDER` among the arguments, add the folder and the overrides recorded there."""
-    asked = [word for word in arguments if word.startswith("resume=")]
+def recall(overrides: list[str]) -> list[str]:
+    """With `resume=FOLDER` among the overrides, add the folder and the overrides recorded there."""
+    asked = [word for word in overrides if word.startswith("resume=")]
     value = asked and OverridesParser.create().parse_overrides(asked)[-1].value()
     if not value:
-        return arguments
+        return overrides
     folder = folder_of(getattr(value, "text", str(value)))
     recorded = read_record(folder, "overrides")
     if recorded is None:
@@ -46,7 +49,7 @@ def recall(arguments: list[str]) -> list[str]:
             f"There is no run to resume in {folder}. Give resume the folder of a run or a sweep. "
             "If it stopped before saving anything, start it again."
         )
-    given = {key_of(word) for word in arguments}
+    given = {key_of(word) for word in overrides}
     kept = [
         word
         for word in map(str, recorded)
@@ -63,8 +66,7 @@ def recall(arguments: list[str]) -> list[str]:
         kept.append("hydra.mode=MULTIRUN")
     if is_sweep(folder) or place not in given:
         kept.append(quoted(place, folder))
-    first = arguments.index(asked[0])  # Hydra wants all the overrides side by side
-    return [*arguments[:first], *kept, *arguments[first:]]
+    return [*kept, *overrides]
 
 
 def check_same_run(folder: Path, config: Config) -> None:
@@ -80,9 +82,9 @@ def check_same_run(folder: Path, config: Config) -> None:
             moved = key == "dataset.path" and (folder / CHECKPOINT).exists()
             if key.partition(".")[0] == section and theirs.get(key) != ours.get(key) and not moved:
                 raise ValueError(
-                    f"The run in {shown(folder)} is of another {name}: it has "
-                    f"{key}={theirs.get(key)}, not {ours.get(key)}. Resume it with its own "
-                    "settings, or start a new run in another folder."
+                    f"The run in {shown(folder)} is of another {name}: its "
+                    f"{key.removesuffix('._target_')} is {theirs.get(key)}, not {ours.get(key)}. "
+                    "Resume it with its own settings, or start a new run in another folder."
                 )
 
 

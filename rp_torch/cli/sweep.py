@@ -11,8 +11,8 @@ from omegaconf import DictConfig
 from rp_torch.cli.comparison import compare_jobs
 from rp_torch.cli.cores import available_cores, share_of_cores
 from rp_torch.cli.folder import ERROR, claim, jobs_of, shown, write_record
-from rp_torch.cli.resume import folder_of
-from rp_torch.cli.terminal import describe
+from rp_torch.cli.resume import folder_of, how_to_resume
+from rp_torch.cli.terminal import errors_as_one_line
 
 
 class Sweep(Callback):
@@ -25,10 +25,8 @@ class Sweep(Callback):
     scope: ClassVar[ExitStack] = ExitStack()
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        try:
+        with errors_as_one_line():
             self.scope.enter_context(_sweep(config))
-        except Exception as error:
-            raise SystemExit(f"Error: {describe(error)}") from None
 
 
 @contextmanager
@@ -43,7 +41,10 @@ def _sweep(config: DictConfig) -> Iterator[None]:
         if not resumed:
             write_record(folder, overrides=list(hydra.overrides.task))
         print(f"Sweeping into {shown(folder)}", flush=True)
-        yield
+        try:
+            yield
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(how_to_resume(folder)) from None
         jobs = jobs_of(folder)
         failed = [job for job in jobs if (job / ERROR).exists()]
         if len(failed) < len(jobs):

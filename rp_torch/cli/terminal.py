@@ -1,16 +1,29 @@
 """What the commands say: our own notices, one line for an error, and nothing from dependencies."""
 
+import argparse
 import logging
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import Any, NoReturn, TextIO
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises its errors, so that they become one line like any other."""
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message[0].upper()}{message[1:]}. --help shows examples.")
 
 
 def one_line(text: object) -> str:
     return " ".join(str(text).split())
+
+
+def wants_traceback() -> bool:
+    return os.environ.get("RP_TORCH_TRACEBACK") == "1"
 
 
 def describe(error: BaseException) -> str:
@@ -22,22 +35,21 @@ def describe(error: BaseException) -> str:
     elif isinstance(error, MemoryError):
         text = "The machine ran out of memory. Use fewer neurons, patterns or projections."
     else:
-        text = f"{type(error).__name__}: {error} (HYDRA_FULL_ERROR=1 shows where this arose.)"
+        text = f"{type(error).__name__}: {error} (RP_TORCH_TRACEBACK=1 shows where this arose.)"
     return one_line(" ".join([text, *getattr(error, "__notes__", [])]))
 
 
 @contextmanager
 def errors_as_one_line() -> Iterator[None]:
     """Turn an error into one line and exit code 1, and Ctrl-C into exit code 130."""
-    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
         yield
     except KeyboardInterrupt as interrupt:
         print(one_line(interrupt) or "Interrupted.", file=sys.stderr)
         raise SystemExit(130) from None
     except Exception as error:
-        if wants_traceback:
-            raise
+        if wants_traceback():
+            traceback.print_exc()
         print(f"Error: {describe(error)}", file=sys.stderr)
         raise SystemExit(1) from None
 
@@ -67,8 +79,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {one_line(message)}", file=sys.stderr)
 
 
-def as_text_cell(text: str) -> str:
-    """`text` for a CSV cell, with an apostrophe where a spreadsheet would run it as a formula."""
-    return (
-        f"'{text}" if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")) else text
-    )
+def as_text_cell(value: Any) -> Any:
+    """`value` for a CSV cell, with an apostrophe if a spreadsheet would run it as a formula."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value

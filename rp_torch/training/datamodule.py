@@ -35,7 +35,9 @@ class RasterDataModule(lightning.LightningDataModule):
         return DataLoader(patterns, self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> Iterable[Tensor]:
-        return [] if self.validation is None else Batches(self.validation.patterns, self.batch_size)
+        if self.validation is None:
+            return iter(())  # Lightning would warn of an empty list
+        return Batches(self.validation.patterns, self.batch_size)
 
 
 class Batches:

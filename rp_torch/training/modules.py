@@ -25,6 +25,7 @@ class FitModule(lightning.LightningModule):
 
     rule: ClassVar[str]
     algorithm: Algorithm
+    _epoch_length: int
 
     def __init__(
         self,
@@ -32,14 +33,15 @@ class FitModule(lightning.LightningModule):
         *,
         seed: int | None = None,
         normalize: bool = True,
-        steps_per_epoch: int = 50,
+        steps_per_epoch: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.model, self.seed, self.normalize, self.options = model, seed, normalize, options
         self.report: FitReport | None = None
-        self._epoch_length = check_count("steps_per_epoch", steps_per_epoch)
+        if steps_per_epoch is not None:
+            self._epoch_length = check_count("steps_per_epoch", steps_per_epoch)
         self._seconds = 0.0
         self._resumed: dict[str, Any] | None = None
 
@@ -160,8 +162,8 @@ class GradientModule(FitModule):
         model: trained in place.
         seed: fixes every draw.
         normalize: end with `rp.normalize(model)`.
-        steps_per_epoch: the steps between validations and checkpoints. A step uses all the data,
-            so this does not change the result.
+        steps_per_epoch: the steps between validations and checkpoints, 50 by default. It does not
+            change the result.
         options: those of `rp.fit`, such as `l2`, `n_chains` and `prune`.
 
     Attributes:
@@ -170,9 +172,15 @@ class GradientModule(FitModule):
     """
 
     rule = "gradient"
+    _epoch_length = 50
 
 
 class LocalRuleModule(FitModule):
-    """`rp.fit(model, train, rule="echo")` under Lightning; in all else like `GradientModule`."""
+    """`rp.fit(model, train, rule="echo")` under Lightning; in all else like `GradientModule`.
+
+    The option `epochs` counts passes over the data, and sets how fast the step size falls. The
+    rule cuts them into a hundred steps or more, of which a trainer's epoch takes 5 by default.
+    """
 
     rule = "echo"
+    _epoch_length = 5
