@@ -11,11 +11,15 @@ from torch import Tensor
 
 from rp_torch.checks import check_count, check_positive, check_probability
 from rp_torch.data import check_patterns
+from rp_torch.kernels import bits
+from rp_torch.kernels.changes import new_tracer
 from rp_torch.kernels.echo import Learner, Rule
 from rp_torch.models import AdaptedRP, EnergyModel
 from rp_torch.optim.ranks import ALONE
 
-_WORDS = 2**17  # the packed features of this many words (1 MB) are held at once
+_WORDS = 2**17  # packed words (1 MB) that are held at once
+
+Pairs = Iterable[tuple[Tensor, Tensor]]  # patterns and their echoes, `uint8 [patterns, neurons]`
 
 
 class EchoRule(torch.optim.Optimizer):
@@ -157,19 +161,26 @@ def draw_echoes(patterns: Tensor, flip_probability: float, rng: np.random.Genera
     return torch.from_numpy(echoes)
 
 
-def chunk_size(model: EnergyModel) -> int:
-    """How many patterns to turn into features at a time."""
-    return 64 * max(2, _WORDS // max(len(model.readout.weight), 8 * model.n_neurons, 256))
-
-
-def present(model: EnergyModel, learner: Learner, pairs: Iterable[tuple[Tensor, Tensor]]) -> bool:
-    """Take `learner` through pairs of patterns and echoes. False if its readout diverges."""
-    size = chunk_size(model)
+def in_chunks(pairs: Pairs, width: int) -> Pairs:
+    """The same patterns and echoes, in pieces that stay small when packed `width` words a block."""
+    size = 64 * max(2, _WORDS // width)
     for patterns, echoes in pairs:
-        for x, echo in zip(patterns.split(size), echoes.split(size), strict=True):
-            if not learner.learn(model._feature_bits(x), model._feature_bits(echo), len(x)):
-                return False
-    return bool(np.abs(learner.weights).max() < torch.finfo(model._like().dtype).max)
+        yield from zip(patterns.split(size), echoes.split(size), strict=True)
+
+
+def present(model: EnergyModel, learner: Learner, pairs: Pairs) -> bool:
+    """Take `learner` through patterns and their echoes. False if its readout diverges."""
+    if (form := model._compiled()) and (tracer := new_tracer(form)):
+        results = (
+            learner.trace(tracer, bits.pack(x.numpy()), bits.pack(echoes.numpy()), len(x))
+            for x, echoes in in_chunks(pairs, model.n_neurons)
+        )
+    else:
+        results = (
+            learner.learn(model._feature_bits(x), model._feature_bits(echoes), len(x))
+            for x, echoes in in_chunks(pairs, len(learner.weights))
+        )
+    return all(results) and np.abs(learner.weights).max() < torch.finfo(model._like().dtype).max
 
 
 def divergence(lr: float) -> ValueError:

@@ -1,15 +1,15 @@
 """A whole fit by the echo rule: the epochs, the falling step size and the verdict."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from rp_torch.checks import check_count, check_memory, check_positive
 from rp_torch.data import Raster
+from rp_torch.kernels import bits
+from rp_torch.kernels.changes import new_tracer
 from rp_torch.kernels.echo import Learner, Rule
 from rp_torch.models import EnergyModel
 from rp_torch.optim import echo
@@ -20,7 +20,7 @@ from rp_torch.optim.prior import L2
 from rp_torch.optim.ranks import ALONE, Ranks
 
 _FEWEST_STEPS = 100  # so that the step size falls smoothly, and there is a curve to log
-_WORK = 2**29  # about features × patterns in a step, which keeps it well below a second
+_WORK = 3e8  # in a step, in the units of `_cost`
 
 
 class EchoFit:
@@ -63,10 +63,10 @@ class EchoFit:
             model._set_weights(centre)
 
         self.n_updates = math.ceil(effort * epochs * len(raster))
-        most = _WORK / (size + 8 * model.n_neurons + 2000) / (1 if model._compiled() else 16)
+        most = _WORK / _cost(model, self.flip_probability, batch_size)
         wanted, batch = max(epochs * len(raster) / _FEWEST_STEPS, 64), batch_size * ranks.size
         self.stride = batch * math.ceil(min(most, wanted) / batch)  # patterns in a step
-        self.iteration, self.mean_square = 0, float(size)
+        self.iteration, self.mean_square = 0, 0.0
         self._order = -1, np.zeros(0, np.int64)
 
     @property
@@ -85,6 +85,7 @@ class EchoFit:
         rng = np.random.default_rng([self.seed, 1, self.iteration, self.ranks.rank])
         # Ranks learn apart and then average. Longer steps make up for the patterns each one misses.
         rule = self.rule._replace(lr=lr * min(self.ranks.size, 4))
+        self.mean_square = self.mean_square or self._typical_square()
         learner = Learner(self.model._weights(), self.mean_square, rule, len(rows))
         diverged = not echo.present(self.model, learner, self._pairs(rows, rng))
         if self.ranks.sum(np.array([float(diverged)]))[0]:
@@ -103,8 +104,18 @@ class EchoFit:
         moving = drift(model, self._pairs(rows, rng), self.rule, len(raster), ranks)
         return judge(model, raster, self.objective, moving, self.iteration, rng, ranks)
 
-    def _pairs(self, rows: np.ndarray, rng: np.random.Generator) -> Iterator[tuple[Tensor, Tensor]]:
-        size = echo.chunk_size(self.model)
+    def _typical_square(self) -> float:
+        """The squared gradient of a fitted model: the number of features that an echo changes.
+
+        Starting the running mean here saves the tens of thousands of updates it takes to settle.
+        """
+        rng = np.random.default_rng([self.seed, 3])
+        features, size = self.model._feature_bits, 256
+        pairs = self._pairs(rng.integers(len(self.raster), size=size), rng)
+        return 1 + float(sum(bits.count(features(x) ^ features(y)).sum() for x, y in pairs)) / size
+
+    def _pairs(self, rows: np.ndarray, rng: np.random.Generator) -> echo.Pairs:
+        size = 64 * max(1, 2**13 // self.model.n_neurons)
         for start in range(0, len(rows), size):
             x = torch.from_numpy(self.raster.patterns.numpy().take(rows[start : start + size], 0))
             yield x, echo.draw_echoes(x, self.flip_probability, rng)
@@ -148,6 +159,16 @@ def default_epochs(raster: Raster) -> int:
     """
     n, size = raster.n_neurons, len(raster)
     return math.ceil(min(max(20 * n * size, 2e5), 4e6 * (n / 50) ** 0.25) / size)
+
+
+def _cost(model: EnergyModel, flip_probability: float, batch_size: int) -> float:
+    """Roughly the nanoseconds that a pattern takes. A clock would make the fit irreproducible."""
+    n, size = model.n_neurons, len(model.readout.weight)
+    if (form := model._compiled()) is None:
+        return 500 + size * (10 + n / 10)
+    cost = 200 + 3 * n + form.units.nnz * (0.05 + 5 * flip_probability)
+    cost += n * n * flip_probability * form.has_pairs + size / batch_size * (batch_size > 1)
+    return cost if new_tracer(form) else cost + form.n_terms / 2
 
 
 def _stiffness(raster: Raster, flip_probability: float) -> float:

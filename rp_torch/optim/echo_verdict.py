@@ -1,16 +1,15 @@
 """Judging a fit by the echo rule."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
-from torch import Tensor
 
 from rp_torch.data import Raster
 from rp_torch.kernels import bits
 from rp_torch.kernels.echo import Learner, Rule
 from rp_torch.models import EnergyModel
 from rp_torch.optim.algorithm import FitReport
+from rp_torch.optim.echo import Pairs, in_chunks
 from rp_torch.optim.objective import Objective
 from rp_torch.optim.ranks import Ranks
 from rp_torch.optim.survey import model_patterns
@@ -23,7 +22,7 @@ _MOST_GAP = 1.0
 
 def drift(
     model: EnergyModel,
-    pairs: Iterable[tuple[Tensor, Tensor]],
+    pairs: Pairs,
     rule: Rule,
     n_patterns: int,
     ranks: Ranks,
@@ -36,7 +35,7 @@ def drift(
     weights = model._weights()
     learner = Learner(weights, 1.0, rule._replace(batch_size=2 * N_PAIRS), 2 * N_PAIRS)
     changes, finite = np.zeros(len(weights)), True
-    for patterns, echoes in pairs:
+    for patterns, echoes in in_chunks(pairs, len(weights)):
         features, echoed = model._feature_bits(patterns), model._feature_bits(echoes)
         finite &= learner.learn(features, echoed, len(patterns))
         changes += bits.count(features ^ echoed)
@@ -73,9 +72,9 @@ def judge(
         message = f"The echo rule did not converge: {facts}. Raise epochs, or change lr."
     elif gap > _MOST_GAP:
         message = (
-            f"The echo rule came to rest on a model whose samples are unlike the data: feature "
+            f"The echo rule did not converge: the model's samples are unlike the data. Feature "
             f"means are off by {gap:.1f} times the features' own SD (limit {_MOST_GAP:g}). Raise "
-            "l2 or n_projections, or use rule='gradient'."
+            "epochs or l2, or use rule='gradient'."
         )
     else:
         message = (
