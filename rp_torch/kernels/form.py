@@ -93,6 +93,11 @@ class Form:
     def _upper(self) -> np.ndarray:
         return np.triu(np.ones((self.n_neurons, self.n_neurons), bool), 1)
 
+    @cached_property
+    def _signed_targets(self) -> np.ndarray:
+        """For each synapse, its place in the units' weights followed by their negatives."""
+        return self.wiring.target.astype(np.intp) + self.n_units * (self.wiring.weight < 0)
+
     def term_weights(self, readout: np.ndarray) -> np.ndarray:
         """The energy that each term adds, `[terms]`."""
         return self._unmixing @ readout
@@ -109,7 +114,7 @@ class Form:
             upper = np.zeros(self._upper.shape, np.float32)
             upper[self._upper] = pairs
             pair = bits.padded(upper + upper.T)
-        synapse = units[self.wiring.target] * np.sign(self.wiring.weight).astype(np.float32)
+        synapse = np.concatenate([units, -units]).take(self._signed_targets)
         return Costs(rates, np.diff(counts), synapse, pair)
 
     def _terms(self, states: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

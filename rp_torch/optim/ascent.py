@@ -22,6 +22,7 @@ from rp_torch.sampling.mixing import MAX_SPACING, Mixing, measure_mixing
 MAX_ITERATIONS = 6500
 _LONGEST_STEP = 0.3  # in standard deviations of the energy, so that the chains can keep up
 _MOMENTUM = 0.95
+_BATCHES = 32  # of the test sample, whose spread gives its noise
 _STUCK = 0.5  # chains this correlated at the largest spacing tell nothing about the model
 
 
@@ -96,7 +97,7 @@ class SampledAscent:
         current = next(r for r in _rounds(self.max_iterations) if r.stop > self.iteration)
         readout = self.model._weights()
         n_sweeps = self._sweeps_per_step(current)
-        gradient = self.objective.gradient(readout, self._sample_means(n_sweeps, 1))
+        gradient = self.objective.gradient(readout, self._sample_means(n_sweeps))
         direction = self._solve(gradient)
         progress = (self.iteration - current.start) / (current.stop - current.start)
         length = math.sqrt(max((direction * gradient).sum(), 1e-30))
@@ -146,23 +147,27 @@ class SampledAscent:
         wanted = 20 * self.objective.strictness * len(self.raster) / (300 * self.n_chains)
         return max(1, math.ceil(max(wanted, 2) * current.effort), self.mixing.spacing // 8)
 
-    def _sample_means(self, n_draws: int, spacing: int) -> np.ndarray:
-        counts = self.chains.sweep(n_draws * spacing, count_every=spacing)
-        return self.ranks.sum(counts) / (n_draws * self.n_chains)
+    def _sample_means(self, n_sweeps: int) -> np.ndarray:
+        counts = self.chains.sweep(n_sweeps, count_every=1)
+        return self.ranks.sum(counts) / (n_sweeps * self.n_chains)
 
     def _test(self, longest_spacing: int) -> Errors:
-        """The features' errors on a fresh sample about as large as the data.
+        """The features' errors on a fresh sample that is worth about as much as the data.
 
-        Draws closer than the chains' memory only make the test harder to pass, unless the chains,
-        which began on the data, have never moved. So those that pass are run until they do.
+        Slow chains only make the test harder to pass, unless they have never moved from the data
+        on which they began. So those that pass are run until they do.
         """
         self._measure_mixing(4, longest_spacing)
-        size = max(len(self.raster), 8192) * (2 * self.objective.strictness - 1)
-        n_draws = math.ceil(size / self.n_chains)
-        means = sum(self._sample_means(1, self.mixing.spacing) for _ in range(n_draws)) / n_draws
-        errors = self.objective.errors(
-            self.model._weights(), np.asarray(means), n_draws * self.n_chains
-        )
+        size = max(len(self.raster), 8192) * self.objective.strictness
+        n_sweeps = math.ceil(size / self.n_chains / _BATCHES * self.mixing.spacing)
+        sums, squares = np.zeros((2, len(self.total)))
+        for _ in range(_BATCHES):
+            batch = self._sample_means(n_sweeps)
+            sums += batch
+            squares += batch**2
+        means = sums / _BATCHES
+        noise = np.sqrt(np.maximum(squares / _BATCHES - means**2, 0) / (_BATCHES - 1))
+        errors = self.objective.errors(self.model._weights(), means, round(size), noise)
         while (
             self.objective.accepts(errors)
             and self.mixing.correlation > _STUCK

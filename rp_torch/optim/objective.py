@@ -49,11 +49,21 @@ class Objective:
         pull = self.prior.precision * (readout - self.prior.centre) / self.n_patterns
         return model_means - self.means - pull
 
-    def errors(self, readout: np.ndarray, model_means: np.ndarray, n_samples: int = 0) -> Errors:
-        """The gradient in SDs of the data's means, widened by those of a sample of `n_samples`."""
+    def errors(
+        self,
+        readout: np.ndarray,
+        model_means: np.ndarray,
+        n_samples: int = 0,
+        noise: np.ndarray | float = math.inf,
+    ) -> Errors:
+        """The gradient in SDs of the data's means, widened by the noise in the model's means.
+
+        That is the noise of `n_samples` independent samples, or the measured `noise` if it is less.
+        """
         sd = self.sd
         if n_samples:
-            sd = np.hypot(sd, sampling_sd(np.rint(model_means * n_samples), n_samples))
+            independent = sampling_sd(np.rint(model_means * n_samples), n_samples)
+            sd = np.hypot(sd, np.minimum(independent, noise))
         errors = self.gradient(readout, model_means) / sd
         return Errors(float(np.sqrt(np.mean(errors**2))), float(np.abs(errors).max()))
 
