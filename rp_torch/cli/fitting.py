@@ -3,6 +3,7 @@
 import functools
 import logging
 import os
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,7 @@ def fit_and_report(config: Config, folder: Path, checkpoint: Path | None) -> str
     if make.func is rp.autofit:
         _check_nothing_is_chosen(config)
         with naming_keys(config, "model"):
-            model = make(train, seed=make.keywords.get("seed", config["seed"]))
+            model = make(train, progress=settings["enable_progress_bar"] and sys.stderr.isatty())
         return write_results(model, model.search.fit, train, test, config, folder)
 
     with naming_keys(config, "model"):

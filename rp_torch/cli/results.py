@@ -14,6 +14,7 @@ from rp_torch.cli.config import Config, flatten
 from rp_torch.cli.folder import write_whole
 from rp_torch.cli.terminal import describe
 from rp_torch.report.style import name_of
+from rp_torch.report.verdict import independent_model
 from rp_torch.training.identity import checksum
 
 
@@ -52,8 +53,7 @@ def measure(
     model: rp.EnergyModel, fit: rp.FitReport, train: rp.Raster, test: rp.Raster
 ) -> dict[str, Any]:
     """The contents of metrics.json. docs/command-line.md lists them."""
-    independent = rp.Independent(train.n_neurons)
-    rp.fit(independent, train, progress=False)
+    independent = independent_model(train)
     ours, theirs = rp.evaluate(model, test), rp.evaluate(independent, test)
     gain = rp.evaluation.compare(model, independent, test)
     metrics = {
@@ -116,10 +116,12 @@ def _to_tensorboard(
     }
     names = ("test_bits_per_pattern", "gain_bits_per_pattern", "converged", "fit_seconds")
     scores = {name: float(metrics[name]) for name in names}
+    step = metrics["iterations"]
     with SummaryWriter(str(folder)) as writer, warnings.catch_warnings(action="ignore"):
-        writer.add_hparams(hparams, scores, run_name=".", global_step=metrics["iterations"])
         for name, figure in figures.items():
-            writer.add_figure(name, figure, metrics["iterations"], close=False)
+            writer.add_figure(name, figure, step, close=False)
+        writer.flush()  # what follows opens a newer file, and TensorBoard never looks back
+        writer.add_hparams(hparams, scores, run_name=".", global_step=step)
 
 
 def _finite(value: Any) -> Any:

@@ -43,6 +43,7 @@ class FitModule(lightning.LightningModule):
         if steps_per_epoch is not None:
             self._epoch_length = check_count("steps_per_epoch", steps_per_epoch)
         self._seconds = 0.0
+        self._last_logged: set[str] = set()
         self._resumed: dict[str, Any] | None = None
 
     def forward(self, x: Any) -> Tensor:
@@ -83,10 +84,7 @@ class FitModule(lightning.LightningModule):
             started = time.perf_counter()
             metrics = self.algorithm.step()
             self._seconds += time.perf_counter() - started
-            # Straight to the loggers: `log_every_n_steps` would drop what only some steps measure.
-            for logger in self.loggers:
-                logger.log_metrics(metrics, self.algorithm.iteration)
-            self.log_dict({name: float(value) for name, value in metrics.items()}, logger=False)
+            self._log_step(metrics)
         self.optimizers().step()  # type: ignore[union-attr]
         if self.algorithm.done:
             self.trainer.should_stop = True
@@ -141,6 +139,18 @@ class FitModule(lightning.LightningModule):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "algorithm"}
 
+    def _log_step(self, metrics: dict[str, float]) -> None:
+        """Log a few hundred steps of a fit, and each that measures something new.
+
+        The trainer's `log_every_n_steps` would drop the rare steps that test or prune the model.
+        """
+        step, every = self.algorithm.iteration, self.algorithm.planned // 200 + 1
+        if step % every == 0 or self.algorithm.done or metrics.keys() != self._last_logged:
+            self._last_logged = set(metrics)
+            self.log_dict({name: float(value) for name, value in metrics.items()}, logger=False)
+            for logger in self.loggers:
+                logger.log_metrics(metrics, step)
+
     def _raster(self) -> Raster:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if not isinstance(data, RasterDataModule):
@@ -154,7 +164,7 @@ class FitModule(lightning.LightningModule):
 class GradientModule(FitModule):
     """`rp.fit(model, train)` under Lightning, with the same result for the same seed.
 
-    The fit stops the trainer when it is done, so give that `max_epochs=-1`. Each step's metrics
+    The fit stops the trainer when it is done, so give that `max_epochs=-1`. The steps' metrics
     are logged, and with validation data so is `val_flow`: the probability flow, which needs no
     log Z and falls as the model improves.
 

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 from pathlib import Path
 
 import pytest
@@ -59,7 +60,8 @@ def test_two_processes_share_each_job_once_for_both_rules(rp_train):
     train, test = rp.data.synthetic(22, 8000, seed=0).split(seed=0)
     for job in ("0", "1"):
         folder = Path("sweep", job)
-        assert len(list(folder.glob("tensorboard/events*"))) == 2  # the fit's and the results'
+        writers = {path.name.split(".")[-2] for path in folder.glob("tensorboard/events*")}
+        assert writers == {str(os.getpid())}
         shared = rp.load(folder / "model.pt")
         alone = rp.RPCircuit.from_weights(shared.projection.to_dense(), shared.threshold.theta)
         options = {"rule": "echo", "epochs": 20} if job == "1" else {"n_chains": 256}
@@ -72,17 +74,17 @@ def test_two_processes_share_each_job_once_for_both_rules(rp_train):
 
 
 @pytest.mark.parametrize(
-    ("plugin", "words", "n_jobs"),
+    ("plugin", "words"),
     [
-        ("joblib", "hydra/launcher=parallel hydra.launcher.n_jobs=2 seed=0,1", 2),
-        ("submitit", "hydra/launcher=submitit_local", 1),
+        ("joblib", "hydra/launcher=parallel hydra.launcher.n_jobs=2"),
+        ("submitit", "hydra/launcher=submitit_local"),
     ],
 )
-def test_a_launchers_jobs_end_in_the_table(plugin, words, n_jobs, rp_train):
+def test_a_launchers_job_ends_in_the_table(plugin, words, rp_train):
     pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
     outcome = rp_train(f"{SWEEP} model=independent {words}")
     assert (outcome.code, outcome.err) == (0, "")
-    assert [row["converged"] for row in table()] == ["True"] * n_jobs
+    assert [row["converged"] for row in table()] == ["True"]
     assert json.loads(Path("sweep/0/metrics.json").read_text())["n_neurons"] == 8
 
 

@@ -38,7 +38,7 @@ def test_a_run_fills_its_folder_with_what_python_would_give(rp_train):
     assert torch.equal(rp.load(folder / "model.pt").readout.weight, model.readout.weight)
     metrics = json.loads((folder / "metrics.json").read_text())
     rates = train.patterns.double().mean(0)
-    independent = torch.where(test.patterns.bool(), rates, 1 - rates).log2().sum(1).mean()
+    independent = torch.where(test.patterns.bool(), rates, 1 - rates).log2().sum(1).mean().item()
     assert metrics["independent_bits_per_pattern"] == pytest.approx(independent, abs=0.005)
     assert metrics["test_bits_per_pattern"] == rp.evaluate(model, test).bits_per_pattern
     assert (metrics["converged"], metrics["n_parameters"]) == (True, 30)

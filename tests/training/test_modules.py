@@ -35,6 +35,12 @@ FITS = {
     "sampled, pruned": (circuit, GradientModule, SHORT | {"prune": PRUNING}),
     "echo": (circuit, LocalRuleModule, {"epochs": 1}),
     "echo, pruned": (circuit, LocalRuleModule, {"epochs": 1, "prune": PRUNING}),
+    "composite, pruned": (
+        lambda: rp.Composite(rp.Independent(22), circuit()),
+        GradientModule,
+        SHORT | {"prune": PRUNING},
+    ),
+    "adapted": (lambda: rp.AdaptedRP(22, 30, seed=0), GradientModule, SHORT),
     "mixture": (lambda: rp.Mixture(22, 3, seed=0), GradientModule, {}),
 }
 
