@@ -40,6 +40,5 @@ if __name__ == "__main__":
     print("neurons  projections  patterns  set-up (s)  step (ms)  memory (MB)")
     for size in SIZES:
         set_up, step, peak = measure(*size)
-        print(
-            f"{size[0]:7,}{size[1]:13,}{size[2]:10,}{set_up:12.2f}{step * 1e3:11.1f}{peak / 1e6:13.0f}"
-        )
+        sizes = "{:7,}{:13,}{:10,}".format(*size)
+        print(f"{sizes}{set_up:12.2f}{step * 1e3:11.1f}{peak / 1e6:13.0f}")

@@ -6,6 +6,7 @@ import uuid
 import warnings
 import zipfile
 from collections.abc import Callable
+from numbers import Integral
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -40,7 +41,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         "state": {name: tensor.detach().cpu() for name, tensor in model.state_dict().items()},
         "unit_ids": None
         if unit_ids is None
-        else [u if type(u) is int else str(u) for u in unit_ids],
+        else [int(u) if isinstance(u, Integral) else str(u) for u in unit_ids],
         "bin_size": None if bin_size is None else float(bin_size),
     }
     write_atomically(path, lambda file: torch.save(content, file))
@@ -81,6 +82,9 @@ def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
             model.to(dtypes[0])
         else:
             model = into
+            # A class of one's own may have moved to another module, but keeps its name.
+            if (name := content["model"]["class"].rpartition(".")[2]) != type(into).__name__:
+                raise ValueError(f"it holds a {name}.")
         model.load_state_dict(content["state"])
         model.unit_ids = content["unit_ids"] and tuple(content["unit_ids"])
         model.bin_size = content["bin_size"]
