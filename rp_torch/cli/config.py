@@ -18,7 +18,7 @@ Config = dict[str, Any]
 
 def flatten(config: Any, prefix: str = "") -> Config:
     """The values by their dotted keys."""
-    flat = {}
+    flat: Config = {}
     for key, value in config.items():
         if isinstance(value, dict):
             flat |= flatten(value, f"{prefix}{key}.")

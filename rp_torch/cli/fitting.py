@@ -26,15 +26,19 @@ from rp_torch.cli.results import write_results
 _WATCHED = 2048  # test patterns whose flow is plotted during the fit; they decide nothing
 
 
-def fit_and_report(config: Config, folder: Path, checkpoint: Path | None) -> str:
-    """Fit, or go on from `checkpoint`; fill the run folder; and return the summary."""
+def fit_and_report(config: Config, folder: Path, checkpoint: Path | None, *, alone: bool) -> str:
+    """Fit, or go on from `checkpoint`; fill the run folder; and return the summary.
+
+    A job that is not `alone` on the terminal shows no progress.
+    """
     settings = _check_trainer(config["trainer"])
+    settings["enable_progress_bar"] &= alone and sys.stderr.isatty()
     train, test = load_split(config)
     make = target(config["model"])
     if make.func is rp.autofit:
         _check_nothing_is_chosen(config)
         with naming_keys(config, "model"):
-            model = make(train, progress=settings["enable_progress_bar"] and sys.stderr.isatty())
+            model = make(train, progress=settings["enable_progress_bar"])
         return write_results(model, model.search.fit, train, test, config, folder)
 
     with naming_keys(config, "model"):
@@ -48,8 +52,12 @@ def fit_and_report(config: Config, folder: Path, checkpoint: Path | None) -> str
         try:
             with process_group(settings["devices"], work):
                 work()
-        except SystemExit:  # Lightning's answer to a Ctrl-C that could not wait, or `Interrupted`
-            raise KeyboardInterrupt from None
+        except SystemExit as stop:  # also Lightning's answer to a Ctrl-C that could not wait
+            if isinstance(stop, training.Interrupted) or isinstance(
+                stop.__context__, KeyboardInterrupt
+            ):
+                raise KeyboardInterrupt from None
+            raise  # submitit's, when it queues the job again
     return write_results(model, module.report, train, test, config, folder)
 
 

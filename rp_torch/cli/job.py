@@ -120,7 +120,8 @@ def _run(config: Config, overrides: list[str], folder: Path, in_sweep: bool) -> 
         else:
             from rp_torch.cli.fitting import fit_and_report  # Lightning takes seconds to import
 
-            summary = fit_and_report(config, folder, checkpoint)
+            alone = not in_sweep or "n_jobs" not in HydraConfig.get().launcher
+            summary = fit_and_report(config, folder, checkpoint, alone=alone)
         write_record(folder, config=config, overrides=overrides)
         write_whole(folder / SUMMARY, summary + "\n")
     print(f"{summary}\nThe results are in {shown(folder)}", flush=True)
