@@ -64,14 +64,11 @@ def match(
     An event that one side never saw has a measured error of zero there. So a miss is judged
     against at least the error that the other side's variance implies.
     """
-    spread = np.maximum(*spreads)
-    variances = []
-    for side, own, size in zip((data, model), spreads, sizes, strict=True):
-        seen = (own > 0) & np.isfinite(size)
-        # Events that come in bursts are worth less than their number, seen or not.
-        burst = np.median(side.variance[seen] * size / own[seen]) if seen.any() else 1.0
-        floor = spread / size * min(max(burst, 1.0), size)
-        variances.append(np.maximum(side.variance, floor))
+    # Events that come in bursts are worth less than their number, whether they were seen or not.
+    variances = [
+        np.maximum(side.variance, np.maximum(*spreads) * burstiness(side, own, size) / size)
+        for side, own, size in zip((data, model), spreads, sizes, strict=True)
+    ]
     return Match(
         items,
         data.value,
@@ -83,3 +80,10 @@ def match(
         variances[1],
         np.minimum(data.dof, model.dof),
     )
+
+
+def burstiness(side: Measured, spread: np.ndarray, size: float) -> float:
+    """How many of the `size` patterns are worth one independent one, for the median statistic."""
+    seen = (spread > 0) & np.isfinite(size)
+    ratio = np.median(side.variance[seen] * size / spread[seen]) if seen.any() else 1.0
+    return float(np.clip(ratio, 1, size))

@@ -59,6 +59,11 @@ class Sample:
         without = function(((total - sums).T / others).T)
         return measured(value, ((value - without).T * others / self.size).T)
 
+    @property
+    def finite(self) -> "Sample":
+        """Equally weighted patterns, whose errors show how much a statistic scatters."""
+        return self
+
     @cached_property
     def _packed(self) -> list[np.ndarray]:
         rows = np.split(np.argsort(self.blocks, kind="stable"), np.cumsum(self._sizes)[:-1])
@@ -83,6 +88,11 @@ class Enumeration(Sample):
         return Measured(value, np.zeros_like(value), np.full_like(value, np.inf))
 
     @cached_property
+    def finite(self) -> Sample:
+        rows = np.random.default_rng(0).choice(len(self.weights), 50_000, p=self.weights)
+        return Sample(self.patterns[rows], np.arange(len(rows)) % _BLOCKS)
+
+    @cached_property
     def _all_firing(self) -> np.ndarray:
         """For each set of neurons, coded like a pattern, the probability that all of them fire."""
         table = self.weights.copy()
@@ -100,7 +110,7 @@ def sample_of(model: EnergyModel, n_samples: int | None, seed: int | None) -> Sa
             return Enumeration(model)
         n_samples = min(max(2 * 10**7 // n, 10_000), 100_000 if model._compiled() else 20_000)
     check_memory(3 * check_count("n_samples", n_samples) * n, "The sample", "Lower n_samples.")
-    n_chains = _BLOCKS * min(max(n_samples // 2048, 1), 16)
+    n_chains = _BLOCKS * min(max(n_samples // 256, 1), 16)
     size = n_chains * math.ceil(n_samples / n_chains)
     if type(model).sample is not EnergyModel.sample:
         patterns = model.sample(size, seed=seed)

@@ -10,7 +10,7 @@ from scipy import stats
 
 from rp_torch.checks import check_probability
 from rp_torch.evaluation.errors import Measured
-from rp_torch.evaluation.match import Match, match
+from rp_torch.evaluation.match import Match, burstiness, match
 from rp_torch.evaluation.samples import Sample
 from rp_torch.models import EnergyModel
 
@@ -48,12 +48,16 @@ def synchrony(data: Sample, model: Sample) -> Match:
 
 
 def correlations(data: Sample, model: Sample, groups: np.ndarray) -> Match:
-    in_data, in_model = _Moments(data, groups), _Moments(model, groups)
+    in_data, in_model = Moments(data, groups), Moments(model, groups)
+    drawn = in_model if model.finite is model else Moments(model.finite, groups)
     sizes = data.size, model.size
+    independent_patterns = data.size / burstiness(in_data.each, in_data.spread, data.size)
 
     def pooled(weights: np.ndarray) -> Match:
-        a, b = (side.spread @ weights[:, None] ** 2 for side in (in_data, in_model))
-        return match(np.arange(1), in_data.total(weights), in_model.total(weights), (a, b), sizes)
+        # Groups share neurons, so the spread of their sum has to be measured as a whole.
+        total, scatter = in_data.total(weights), drawn.total(weights).variance
+        spreads = total.variance * independent_patterns, scatter * model.finite.size
+        return match(np.arange(1), total, in_model.total(weights), spreads, sizes)
 
     top = np.argsort(-np.abs(in_model.each.value))[: math.ceil(len(groups) / 50)]
     strongest = np.zeros(len(groups))
@@ -105,7 +109,7 @@ def _shares(
     return match(items, *sides, (of_data, of_model), (data.size, model.size))
 
 
-class _Moments:
+class Moments:
     """⟨Π (x_i − ⟨x_i⟩)⟩ of `each` group, and the product's variance over patterns, its `spread`."""
 
     def __init__(self, sample: Sample, groups: np.ndarray) -> None:
