@@ -1,0 +1,199 @@
+import dataclasses
+import json
+import math
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import rp_torch as rp
+from rp_torch.models import Estimate
+from rp_torch.optim.mixture import MixtureFit
+from rp_torch.selection import auto, composite, timed
+from rp_torch.selection.families import Design, explore
+
+
+def clustered(n_neurons, n_patterns):
+    truth = rp.Mixture(n_neurons, 4, seed=1)
+    truth.log_odds.data = 2 * truth.log_odds.data + 2
+    rp.normalize(truth)
+    return truth, truth.sample(n_patterns, seed=0)
+
+
+def only(monkeypatch, *designs):
+    """Have autofit try just these, after independent neurons."""
+    designs = (Design("independent"), *designs)
+    monkeypatch.setattr(auto, "explore", lambda _, score: [score(design) for design in designs])
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Time stands still, but for a second in each step of a mixture's fit."""
+    seconds, step = [0.0], MixtureFit.step
+
+    def slow_step(self):
+        seconds[0] += 1
+        return step(self)
+
+    monkeypatch.setattr(MixtureFit, "step", slow_step)
+    monkeypatch.setattr(timed, "now", lambda: seconds[0])
+    return seconds
+
+
+def test_clustered_data_gets_a_mixture_close_to_the_truth(tmp_path):
+    truth, data = clustered(12, 20_000)
+    names = [f"u{i}" for i in range(12)]
+    model = rp.autofit(rp.Raster(data, unit_ids=names, bin_size=0.01), seed=0, progress=False)
+    search = model.search
+    assert isinstance(model, rp.Mixture)
+    assert rp.evaluation.compare(truth, model, truth.sample(20_000, seed=1)).value < 0.02
+    assert (list(model.unit_ids), model.bin_size) == (names, 0.01)
+    assert search.fit.converged
+    assert search.n_validation_patterns == pytest.approx(4000, abs=10)
+    best = max(search.candidates, key=lambda candidate: candidate.bits_per_pattern)
+    assert f"Chose {best.name} and refitted it to all 20,000" in str(search)
+    assert json.loads(json.dumps(search.to_dict()))["candidates"][0]["name"] == "independent"
+    assert pickle.loads(pickle.dumps(model)).search == search
+    rp.save(model, tmp_path / "model.pt")
+    assert torch.equal(rp.load(tmp_path / "model.pt").log_prob(data[:9]), model.log_prob(data[:9]))
+
+
+def test_pairwise_data_gets_pairs_refitted_to_all_of_it(monkeypatch):
+    rng = np.random.default_rng(0)
+    halves = rng.random((3000, 8)) < 0.5
+    data = np.c_[halves, halves ^ (rng.random(halves.shape) < 0.1)]
+    only(monkeypatch, Design("mixture", 16), Design("kpairwise"))
+    model = rp.autofit(data, seed=0, progress=False)
+    rp.fit(direct := rp.KPairwise(16), data, seed=0, progress=False)
+    torch.testing.assert_close(model.log_prob(data), direct.log_prob(data))
+
+
+def test_scores_come_from_patterns_that_were_not_fitted(monkeypatch):
+    data = np.random.default_rng(0).random((10, 40)) < 0.3
+    raster = rp.Raster(np.tile(data, (20, 1)), trials=np.tile(np.arange(10), 20))
+    only(monkeypatch)
+    model = rp.autofit(raster, seed=0, progress=False)
+    assert model.search.n_validation_patterns == 200
+    # A neuron that fires in one trial only is a great surprise when that trial is held out.
+    held_out = model.search.candidates[0].bits_per_pattern
+    assert held_out < rp.evaluate(model, raster).bits_per_pattern - 10
+
+
+def test_a_seed_fixes_the_result_and_global_generators_stay_put(monkeypatch):
+    only(monkeypatch, Design("mixture", 16))
+    data, before = clustered(8, 300)[1], torch.get_rng_state()
+    first, second = (rp.autofit(data, seed=3, progress=False) for _ in range(2))
+    assert torch.equal(first.log_odds, second.log_odds)
+    assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("n_patterns", [1, 30])
+def test_too_few_patterns_fall_back_and_say_so(n_patterns):
+    truth, data = clustered(20, n_patterns)
+    with pytest.warns(UserWarning, match="too few to validate"):
+        model = rp.autofit(data, seed=0, progress=False)
+    assert "strongly regularized" in str(model.search)
+    assert rp.evaluate(model, truth.sample(1000, seed=1)).bits_per_pattern > -20
+
+
+@pytest.mark.parametrize(("budget", "family"), [(0.5, rp.Independent), (90, rp.Mixture)])
+def test_a_spent_budget_returns_the_best_so_far(monkeypatch, clock, budget, family):
+    only(monkeypatch, *[Design("mixture", 16)] * 12)
+    with pytest.warns(UserWarning, match="time budget ended the search"):
+        model = rp.autofit(clustered(12, 20_000)[1], seed=0, time_budget=budget, progress=False)
+    assert isinstance(model, family)
+    assert "refitted it to all" in model.search.message
+    assert "time budget" in model.search.candidates[-1].rejected
+    assert model.search.seconds == clock[0] <= budget + 1
+
+
+def test_a_failed_refit_returns_the_validated_model(monkeypatch, clock):
+    def explore_slowly(_, score):
+        score(Design("independent"))
+        score(Design("mixture", 16))
+        clock[0] += 1000
+
+    monkeypatch.setattr(auto, "explore", explore_slowly)
+    truth, data = clustered(12, 20_000)
+    with pytest.warns(UserWarning, match="only four fifths"):
+        model = rp.autofit(data, seed=0, progress=False)
+    assert rp.evaluation.compare(truth, model, data).value < 0.05
+
+
+def test_an_unconverged_candidate_is_never_chosen(monkeypatch):
+    report = MixtureFit.report
+    monkeypatch.setattr(
+        MixtureFit, "report", lambda self: dataclasses.replace(report(self), converged=False)
+    )
+    only(monkeypatch, Design("mixture", 16))
+    model = rp.autofit(clustered(12, 1000)[1], seed=0, progress=False)
+    assert isinstance(model, rp.Independent)
+    assert "did not converge" in model.search.candidates[1].rejected
+
+
+def test_a_candidate_whose_normalizers_disagree_is_never_chosen(monkeypatch):
+    check = timed.cross_check
+
+    def disagree(model, *args):
+        if isinstance(model, rp.KPairwise):
+            return Estimate(-100, 0.001), "Two estimates of log Z disagree. Try this."
+        return check(model, *args)
+
+    monkeypatch.setattr(timed, "cross_check", disagree)
+    only(monkeypatch, Design("kpairwise"))
+    model = rp.autofit(clustered(22, 20_000)[1], seed=0, progress=False)
+    assert isinstance(model, rp.Independent)
+    assert model.search.candidates[1].rejected == "Two estimates of log Z disagree."
+
+
+@pytest.mark.parametrize("peak", [1 / 16, 1, 16])
+@pytest.mark.parametrize("level", [-15.0, -5.0])
+def test_exploring_finds_the_best_strength_and_leaves_hopeless_families(peak, level):
+    tried = {}
+
+    def score(design):
+        tried[design] = {
+            "independent": -20,
+            "mixture": -10 - abs(math.log(design.size or 1) - 4),
+        }.get(design.family, level - 0.1 * abs(math.log(design.strength / peak)))
+        return tried[design]
+
+    explore(rp.Raster(np.zeros((5000, 30), bool)), score)
+    assert max(design.size for design in tried if design.family == "mixture") == 256
+    if level < -10:
+        assert sum(design.family not in ("independent", "mixture") for design in tried) == 2
+    else:
+        assert max(tried, key=tried.get).strength == peak
+        assert {"kpairwise", "rp", "adapted"} < {design.family for design in tried}
+
+
+@pytest.mark.parametrize("budget", [0, -1, math.nan, "long", None])
+def test_a_bad_budget_is_refused(budget):
+    with pytest.raises(ValueError, match="time_budget"):
+        rp.autofit(np.zeros((200, 3), bool), time_budget=budget)
+
+
+@pytest.mark.parametrize(
+    ("n", "options", "groups"),
+    [
+        (6, {}, {"rates": 6, "pairs": 15, "synchrony": 7, "projections": 2000}),
+        (401, {"n_projections": 0}, {"rates": 401, "synchrony": 402}),
+        (6, {"rates": False, "synchrony": False}, {"projections": 2000}),
+    ],
+)
+def test_the_composite_has_the_groups_asked_for(n, options, groups):
+    assert dict(composite(n, seed=0, **options)._groups()) == groups
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rates": False, "pairs": True}, "need rates"),
+        ({"synchrony": "no"}, "true or false"),
+        ({"rates": False, "synchrony": False, "n_projections": 0}, "no features"),
+    ],
+)
+def test_an_impossible_composite_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        composite(6, **options)
