@@ -11,6 +11,7 @@ from omegaconf import DictConfig
 from rp_torch.cli.comparison import compare_jobs
 from rp_torch.cli.cores import available_cores, share_of_cores
 from rp_torch.cli.folder import ERROR, claim, jobs_of, shown, write_record
+from rp_torch.cli.overrides import command
 from rp_torch.cli.resume import folder_of, how_to_resume
 from rp_torch.cli.terminal import errors_as_one_line
 
@@ -45,6 +46,10 @@ def _sweep(config: DictConfig) -> Iterator[None]:
             yield
         except KeyboardInterrupt:
             raise KeyboardInterrupt(how_to_resume(folder)) from None
+        except Exception as error:  # a launcher has lost a job
+            if jobs_of(folder):
+                error.add_note(f"To go on: {command(f'resume={shown(folder)}')}")
+            raise
         jobs = jobs_of(folder)
         failed = [job for job in jobs if (job / ERROR).exists()]
         if len(failed) < len(jobs):

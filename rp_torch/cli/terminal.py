@@ -4,6 +4,7 @@ import argparse
 import logging
 import os
 import sys
+import textwrap
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -35,7 +36,8 @@ def describe(error: BaseException) -> str:
     elif isinstance(error, MemoryError):
         text = "The machine ran out of memory. Use fewer neurons, patterns or projections."
     else:
-        text = f"{type(error).__name__}: {error} (RP_TORCH_TRACEBACK=1 shows where this arose.)"
+        brief = textwrap.shorten(str(error), 400, placeholder=" …")  # some hold a whole log
+        text = f"{type(error).__name__}: {brief} (RP_TORCH_TRACEBACK=1 shows where this arose.)"
     return one_line(" ".join([text, *getattr(error, "__notes__", [])]))
 
 

@@ -24,7 +24,8 @@ class ResumeCheckpoint(Checkpoint):
 
     It is written every `every_seconds`, at the end of training, and on Ctrl-C or SIGTERM. Those
     two wait for the current step, since half a step cannot be resumed, and then raise
-    `Interrupted`. A second Ctrl-C does not wait.
+    `Interrupted`. A second Ctrl-C does not wait. submitit's handler for a job that is out of time
+    runs after a save too.
     """
 
     def __init__(self, path: str | os.PathLike[str], *, every_seconds: float = 30) -> None:
@@ -33,31 +34,35 @@ class ResumeCheckpoint(Checkpoint):
         self._handlers: dict[signal.Signals, Any] = {}
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        self._saved_at, self._signalled = time.monotonic(), False
+        self._saved_at = time.monotonic()
+        self._signals: set[int] = set()
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in (signal.SIGINT, signal.SIGTERM, *_requeue_signals()):
                 self._handlers[number] = signal.signal(number, self._on_signal)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        due = time.monotonic() - self._saved_at >= self.every_seconds
-        # Saving gathers every rank's chains, so all must decide alike.
-        due, stop = ranks_of(trainer).sum(np.array([due, self._signalled], int))
-        if due or stop:
-            self._save(trainer)
-        if stop:
-            raise Interrupted(f"Interrupted. To go on, fit with ckpt_path={str(self.path)!r}.")
+        self._check(trainer, due=time.monotonic() - self._saved_at >= self.every_seconds)
 
     def on_train_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        self._save(trainer)
         self._restore_handlers()
-        if ranks_of(trainer).sum(np.array([self._signalled], int)):
-            raise Interrupted(f"Interrupted. To go on, fit with ckpt_path={str(self.path)!r}.")
+        self._check(trainer, due=True)
 
     def on_exception(self, *_: Any) -> None:
         self._restore_handlers()
 
-    def _on_signal(self, *_: Any) -> None:
-        self._signalled = True
+    def _check(self, trainer: lightning.Trainer, *, due: bool) -> None:
+        # Saving gathers every rank's chains, so all must decide alike.
+        due, stop = ranks_of(trainer).sum(np.array([due, len(self._signals)], int))
+        if due or stop:
+            self._save(trainer)
+        if stop:
+            self._restore_handlers()
+            for number in self._signals.intersection(_requeue_signals()):
+                signal.raise_signal(number)
+            raise Interrupted(f"Interrupted. To go on, fit with ckpt_path={str(self.path)!r}.")
+
+    def _on_signal(self, number: int, _: Any) -> None:
+        self._signals.add(number)
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _restore_handlers(self) -> None:
@@ -74,3 +79,9 @@ class ResumeCheckpoint(Checkpoint):
                 os.fsync(file.fileno())
             draft.replace(self.path)
         self._saved_at = time.monotonic()
+
+
+def _requeue_signals() -> list[signal.Signals]:
+    """SIGUSR2 if something handles it, as submitit does to queue its job again."""
+    number = getattr(signal, "SIGUSR2", None)
+    return [number] if number and callable(signal.getsignal(number)) else []

@@ -1,4 +1,5 @@
 import signal
+import sys
 import warnings
 
 import lightning
@@ -101,6 +102,19 @@ def test_sigterm_saves_too_and_the_handlers_come_back(rasters, make_trainer, tmp
         trainer.fit(GradientModule(circuit(), **SHORT), RasterDataModule(rasters[0]))
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == 2
     assert (signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM)) == before
+
+
+def test_a_job_is_queued_again_only_after_its_save(rasters, make_trainer, tmp_path):
+    def requeue(*_):
+        sys.exit(100 + torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"])
+
+    trainer = make_trainer(ResumeCheckpoint(tmp_path / "last.ckpt"), Signal(2, signal.SIGUSR2))
+    before = signal.signal(signal.SIGUSR2, requeue)
+    try:
+        with pytest.raises(SystemExit, match="102"):
+            trainer.fit(GradientModule(circuit(), **SHORT), RasterDataModule(rasters[0]))
+    finally:
+        signal.signal(signal.SIGUSR2, before)
 
 
 def test_a_write_cut_short_leaves_the_last_checkpoint(rasters, make_trainer, tmp_path, monkeypatch):
