@@ -1,11 +1,11 @@
 """Growing an `AdaptedRP`: rounds of refitting and search, and then maximum likelihood."""
 
+import dataclasses
 import math
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import sparse
 
 from rp_torch.checks import check_choice, check_count
@@ -24,12 +24,13 @@ from rp_torch.optim.search import Candidates, choose, search
 from rp_torch.sampling.engines import start_engine
 
 _CHAINS = 1024
+_FEWEST_PATTERNS = 256  # with fewer, there are too few to search on some and judge on others
+_GROWTH = 0.2  # of the projections so far, in a round
 _CHOICE = 3  # candidates for each projection wanted
-_PSEUDOCOUNTS = 10
-_GROWTH = 0.2
-_SWEEPS = 2
-_REPLACE = 0.25
-_LEAST = 2.0
+_PSEUDOCOUNTS = 10  # independent patterns, added to a candidate's firings in data and model
+_LEAST_GAIN = 2.0  # nats, over all independent held-out patterns
+_REPLACING_ROUNDS = 4  # after the last free place is taken
+_LEAST_L2 = 4.0  # a projection that won a search looks stronger than it is
 
 
 def grow_projections(
@@ -37,6 +38,7 @@ def grow_projections(
     raster: Raster,
     *,
     l2: L2 = None,
+    optimizer: str = "preconditioned",
     criterion: str = "default",
     n_chains: int = 1024,
     max_iterations: int = MAX_ITERATIONS,
@@ -47,8 +49,12 @@ def grow_projections(
 
     The options are those of `maximum_likelihood`, and all but `l2` concern only the last fit.
     """
+    chosen = strengths(model, raster, l2)
+    if l2 is None or (isinstance(l2, Mapping) and "projections" not in l2):
+        chosen["projections"] = max(chosen["projections"], _LEAST_L2 * redundancy(raster))
     options = {
-        "l2": strengths(model, raster, l2),
+        "l2": chosen,
+        "optimizer": check_choice("optimizer", optimizer, ("preconditioned", "nesterov")),
         "criterion": check_choice("criterion", criterion, CRITERIA),
         "n_chains": check_count("n_chains", n_chains),
         "max_iterations": check_count("max_iterations", max_iterations),
@@ -69,51 +75,67 @@ class Growth:
     ) -> None:
         self.model, self.raster, self.options = model, raster, options
         self.seed, self.ranks = seed, ranks
-        self.sizes = _sizes(model.n_projections)
-        self.rounds, self.n_grown, self.growing = 0, 0, len(raster) >= 256
         self.redundancy = redundancy(raster)
         self.data = bits.pack(raster.patterns.numpy()[: len(raster) // 64 * 64])
         rows = np.random.default_rng([seed, 2]).integers(len(raster), size=_CHAINS)
         self.chains = raster.patterns[rows]
-        model._set_weights(make_prior(model, raster, options["l2"]).centre)
+        self.iteration = self.rounds = self.n_grown = 0
+        self.full_rounds = 0  # rounds that began with no free place
+        self.lean_rounds = 0  # rounds in a row that found little
+        self.last_fit = None if self.growing else self._new_fit()
 
-    @cached_property
-    def last_fit(self) -> Algorithm:
+    @property
+    def growing(self) -> bool:
+        enough = len(self.raster) >= _FEWEST_PATTERNS
+        return enough and self.full_rounds < _REPLACING_ROUNDS and self.lean_rounds < 2
+
+    def _new_fit(self) -> Algorithm:
         return maximum_likelihood(
             self.model, self.raster, **self.options, seed=self.seed, ranks=self.ranks
         )
 
     @property
-    def iteration(self) -> int:
-        return self.rounds + (0 if self.growing else self.last_fit.iteration)
-
-    @property
     def done(self) -> bool:
-        return not self.growing and self.last_fit.done
+        return self.last_fit is not None and self.last_fit.done
 
     @property
     def planned(self) -> int:
-        return len(self.sizes) + 1 if self.growing else self.rounds + self.last_fit.planned
+        return self.rounds + self.last_fit.planned if self.last_fit else max(self.rounds + 2, 25)
 
     def step(self) -> dict[str, float]:
-        if not self.growing:
-            return self.last_fit.step()
+        metrics = self.last_fit.step() if self.last_fit else self._round()
+        self.iteration += 1
+        return metrics
+
+    def _round(self) -> dict[str, float]:
+        model, size = self.model, self.model.n_projections
+        if not self.rounds:
+            model._set_weights(make_prior(model, self.raster, self.options["l2"]).centre)
         rng = np.random.default_rng([self.seed, 3, self.rounds])
-        sample, worth = self._refit(rng)
-        size = min(self.sizes[self.rounds], 2 * self.n_grown + 32)
-        room = size - self.n_grown
-        weakest = np.argsort(worth, kind="stable")[: int(_REPLACE * _GROWTH * self.n_grown)]
-        found, gains = self._find(sample, room + len(weakest), rng)
-        slots = np.r_[self.n_grown + np.arange(room), weakest][: len(gains)]
-        self._install(found, slots)
-        self.n_grown += min(room, len(gains))
+        draws, worth = self._refit(rng)
+        wanted = min(max(int(_GROWTH * self.n_grown), 42), math.ceil(size / 8))
+        found, gains = self._find(draws, wanted, rng)
+
+        # The best candidates take the free places, and then those of projections worth less.
+        worth = np.pad(worth, (0, size - self.n_grown), constant_values=-1)
+        places = np.argsort(worth, kind="stable")[: len(gains)]
+        taken = int(np.count_nonzero(np.minimum.accumulate(gains) > worth[places]))
+        self._install(found, places[:taken])
         self.rounds += 1
-        self.growing = self.rounds < len(self.sizes) and len(gains) > room // 8
-        return {"projections": self.n_grown, "gain": float(gains.sum())}
+        self.full_rounds += self.n_grown == size
+        self.lean_rounds = self.lean_rounds + 1 if taken <= wanted // 5 else 0
+        self.n_grown = min(self.n_grown + taken, size)
+        self.last_fit = None if self.growing else self._new_fit()
+        return {"projections": self.n_grown, "gain": float(gains[:taken].sum())}
 
     def report(self) -> FitReport:
-        report = self.last_fit.report()
-        return report
+        report = (self.last_fit or self._new_fit()).report()
+        report = dataclasses.replace(report, iterations=self.iteration)
+        count = f"{self.n_grown:,} of its {self.model.n_projections:,} projections"
+        if self.growing:
+            message = f"The fit stopped while growing, with {count} adapted. Let it run longer."
+            return dataclasses.replace(report, converged=False, message=message)
+        return dataclasses.replace(report, message=f"{report.message} It adapted {count}.")
 
     def _grown(self) -> EnergyModel:
         """A copy of the model without the projections that still wait for their turn."""
@@ -136,8 +158,8 @@ class Growth:
         chains = start_engine(grown, self.chains, rng)
         n_draws = int(np.clip(len(raster) / _CHAINS, 64, 128))
         readout, total, draws = grown._weights(), 0.0, []
-        for step in range(-48, n_draws):
-            n_sweeps = 1 if step < 0 else _SWEEPS
+        for step in range(-48, n_draws):  # long steps to arrive, then short ones while drawing
+            n_sweeps = 1 if step < 0 else 2
             means = chains.sweep(n_sweeps, count_every=1) / (n_sweeps * _CHAINS)
             gradient = objective.gradient(readout, means)
             direction = solve(gradient)
@@ -151,7 +173,8 @@ class Growth:
         weights = self.model._weights()
         weights[: len(readout)] = total
         self.model._set_weights(weights)
-        worth = weights[: len(readout)] ** 2 * objective.means * (1 - objective.means)
+        # Losing a feature costs λ² · variance / 2 until the others make up for about half of it.
+        worth = weights[: len(readout)] ** 2 * objective.means * (1 - objective.means) / 4
         return np.stack(draws), worth[2 * grown.n_neurons + 1 :]
 
     def _find(
@@ -175,41 +198,33 @@ class Growth:
             floor,
             rng,
         )
-        least = _LEAST * self.redundancy / (64 * held.sum())
+        least = _LEAST_GAIN * self.redundancy / (64 * held.sum())
         best, gains = choose(found, self.data[held], judges, wanted, floor, least)
         return Candidates(*(values[best] for values in found)), gains
 
-    def _install(self, found: Candidates, slots: np.ndarray) -> None:
+    def _install(self, found: Candidates, places: np.ndarray) -> None:
         matrix, theta = self.model._units()
         rows = np.arange(len(theta))
-        rows[slots] = len(theta) + np.arange(len(slots))
+        rows[places] = len(theta) + np.arange(len(places))
         matrix = sparse.vstack([matrix, found.matrix], format="csr")
         self.model._rewire(matrix[rows], np.r_[theta, found.theta][rows])
         weights = self.model._weights()
-        weights[2 * self.model.n_neurons + 1 + slots] = 0
+        weights[2 * self.model.n_neurons + 1 + places] = 0
         self.model._set_weights(weights)
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "seed": self.seed,
-            "rounds": self.rounds,
-            "n_grown": self.n_grown,
+            "iteration": self.iteration,
+            "counters": [self.n_grown, self.rounds, self.full_rounds, self.lean_rounds],
             "chains": self.chains.clone(),
-            "last_fit": None if self.growing else self.last_fit.state_dict(),
+            "last_fit": self.last_fit.state_dict() if self.last_fit else None,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.seed, self.rounds, self.n_grown = state["seed"], state["rounds"], state["n_grown"]
-        self.chains, self.growing = state["chains"].clone(), state["last_fit"] is None
-        self.__dict__.pop("last_fit", None)
-        if not self.growing:
+        self.seed, self.iteration = state["seed"], state["iteration"]
+        self.chains = state["chains"].clone()
+        self.n_grown, self.rounds, self.full_rounds, self.lean_rounds = state["counters"]
+        self.last_fit = None if self.growing else self._new_fit()
+        if self.last_fit:
             self.last_fit.load_state_dict(state["last_fit"])
-
-
-def _sizes(n_projections: int) -> list[int]:
-    """The number of projections after each round."""
-    sizes = [0]
-    while sizes[-1] < n_projections:
-        more = max(int(_GROWTH * sizes[-1]), 20, n_projections // 100)
-        sizes.append(min(sizes[-1] + more, n_projections))
-    return sizes[1:]

@@ -23,9 +23,7 @@ _STEPS = 40
 _BATCH = 8192  # patterns of the data, and of the model, in a step
 _RATE = 0.2
 _GRID = 8  # weights are rounded to multiples of one over this, and stored as whole numbers
-_START = 0.5
-_DECAY = 0.0
-_EPS = 0.1
+_START = 0.5  # the weight of each input, at first
 
 
 class Candidates(NamedTuple):
@@ -98,7 +96,7 @@ def _climb(
         velocity += 0.4 * (gradient - velocity)
         square += max(0.1, 1 / (step + 1)) * (gradient * gradient - square)
         scale = np.sqrt(square)
-        scale += _EPS * scale.max(0) + 1e-12
+        scale += 0.1 * scale.max(0) + 1e-12  # Adam, but slow for neurons that hardly matter
         weights += _RATE * min(1.0, 2.1 - 2 * progress) * velocity / scale
         if (kept := round(indegree * max(1, 4 - 5 * progress))) < n:
             size = np.abs(weights[:-1])
@@ -140,7 +138,7 @@ def choose(
     while queue and len(chosen) < most:
         _, index = heapq.heappop(queue)
         q = shrunk(bits.transposed_times(fires[index][:, None], mass)[0], floor)
-        value = gain(p[index], q) if (p[index] - q) * candidates.excess[index] > 0 else 0.0
+        value = float(gain(p[index], q)) if (p[index] - q) * candidates.excess[index] > 0 else 0.0
         if value < least_gain:
             continue
         if queue and value < -queue[0][0]:  # gains mostly fall, so only the leader is updated

@@ -1,0 +1,176 @@
+"""Energies, gradients and Markov chains for a sum of sigmoid units, 64 patterns at a time.
+
+Potentials are floating-point numbers, so they are never kept: every call sums them anew from the
+states, and a long run does so again every few sweeps.
+"""
+
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rp_torch.kernels.chains import PROPOSAL_RATE
+from rp_torch.kernels.lanes import LANES, _define, aligned, full, load, store, total, where
+from rp_torch.kernels.random import exp, uniform
+from rp_torch.kernels.runtime import in_parallel, inline, kernel
+
+_REFRESH = 16  # sweeps
+
+_define(operator.truediv, lambda builder, _, left, right: builder.fdiv(left, right))
+
+
+class Units(NamedTuple):
+    """energy(x) = Σ_i readout_i · sigmoid(rest + Σ_k weight_ik · x[inputs_ik]), in `float32`."""
+
+    inputs: np.ndarray  # [units, indegree]
+    weight: np.ndarray  # [units, indegree]
+    readout: np.ndarray  # [units]
+    rest: np.float32
+
+
+class Fanout(NamedTuple):
+    """Neuron j feeds `unit[k]` through its input `slot[k]`, for k from `starts[j]` to the next."""
+
+    starts: np.ndarray
+    unit: np.ndarray
+    slot: np.ndarray
+
+
+def fanout(inputs: np.ndarray, n_neurons: int) -> Fanout:
+    unit, slot = np.divmod(np.argsort(inputs, axis=None, kind="stable"), inputs.shape[1])
+    starts = np.r_[0, np.bincount(inputs.ravel(), minlength=n_neurons).cumsum()]
+    return Fanout(*(values.astype(np.uint32) for values in (starts, unit, slot)))
+
+
+def energy(units: Units, states: np.ndarray) -> np.ndarray:
+    """Energies `float64 [64 * blocks]` of packed patterns `[blocks, neurons]`."""
+    out = np.empty((len(states), LANES), np.float32)
+    in_parallel(lambda part: _energy_above_silence(units, states[part], out[part]), len(states))
+    silence = units.readout.sum(dtype=float) * (1 + np.tanh(float(units.rest) / 2)) / 2
+    return out.ravel().astype(float) + silence
+
+
+def gradient(units: Units, states: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """The gradient of Σ mass · energy, `[units, indegree + 1]`: the weights, then the readout."""
+    width = units.inputs.shape[1] + 1
+    out = np.zeros((len(units.readout), width))
+
+    def work(part: slice) -> None:
+        _gradient(units, part.start, states, mass, aligned((width, LANES), np.float32), out[part])
+
+    in_parallel(work, len(out))
+    return out
+
+
+def sweep(
+    units: Units,
+    wires: Fanout,
+    states: np.ndarray,
+    streams: np.ndarray,
+    field: np.ndarray,
+    free: np.ndarray,
+    n_sweeps: int,
+    metropolis: bool,
+) -> None:
+    """Update the `free` neurons of packed `states` in place, under the energy plus field · x."""
+
+    def work(part: slice) -> None:
+        scratch = aligned((3, len(units.readout), LANES), np.float32)
+        plan = field, free, n_sweeps, metropolis
+        _sweep(units, wires, states[part], streams[part], *plan, *scratch)
+
+    in_parallel(work, len(states))
+
+
+@inline
+def _sigmoid(u: Any) -> Any:
+    return full(np.float32(1)) / (exp(u * -1.0) + 1.0)
+
+
+@inline
+def _potential(units: Units, unit: int, state: np.ndarray) -> Any:
+    u = full(units.rest)
+    for slot in range(units.inputs.shape[1]):
+        u = where(state[units.inputs[unit, slot]], u + units.weight[unit, slot], u)
+    return u
+
+
+@kernel
+def _energy_above_silence(units: Units, states: np.ndarray, out: np.ndarray) -> None:
+    resting = _sigmoid(full(units.rest))  # taking it off keeps the sums small, and so precise
+    for block in range(len(states)):
+        sums = full(np.float32(0))
+        for unit in range(len(units.readout)):
+            rate = _sigmoid(_potential(units, unit, states[block]))
+            sums += (rate - resting) * units.readout[unit]
+        store(out, block, sums)
+
+
+@kernel
+def _gradient(
+    units: Units,
+    first_unit: int,
+    states: np.ndarray,
+    mass: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    indegree = units.inputs.shape[1]
+    for first in range(0, len(states), 32):  # 32 blocks stay in the cache
+        for row in range(len(out)):
+            unit = first_unit + row
+            for block in range(first, min(first + 32, len(states))):
+                rate = _sigmoid(_potential(units, unit, states[block]))
+                weighted = rate * load(mass, block)
+                slope = (weighted - weighted * rate) * units.readout[unit]
+                for slot in range(indegree):
+                    on = states[block, units.inputs[unit, slot]]
+                    store(sums, slot, load(sums, slot) + where(on, slope, 0.0))
+                store(sums, indegree, load(sums, indegree) + weighted)
+            for slot in range(indegree + 1):
+                out[row, slot] += total(load(sums, slot))
+                store(sums, slot, full(np.float32(0)))
+
+
+@kernel
+def _sweep(
+    units: Units,
+    wires: Fanout,
+    states: np.ndarray,
+    streams: np.ndarray,
+    field: np.ndarray,
+    free: np.ndarray,
+    n_sweeps: int,
+    metropolis: bool,
+    potential: np.ndarray,
+    rate: np.ndarray,
+    proposed: np.ndarray,
+) -> None:
+    for block in range(len(states)):
+        state, stream = states[block], streams[block]
+        for count in range(n_sweeps):
+            if count % _REFRESH == 0:
+                for i in range(len(potential)):
+                    store(potential, i, _potential(units, i, state))
+                    store(rate, i, _sigmoid(load(potential, i)))
+            for neuron in free:
+                first, last = wires.starts[neuron], wires.starts[neuron + 1]
+                sign = where(state[neuron], full(np.float32(-1)), 1.0)
+                cost = sign * field[neuron]
+                for k in range(first, last):
+                    unit = wires.unit[k]
+                    new = _sigmoid(load(potential, unit) + sign * units.weight[unit, wires.slot[k]])
+                    store(proposed, k - first, new)
+                    cost += (new - load(rate, unit)) * units.readout[unit]
+                odds = exp(cost)  # against the flip
+                if metropolis:
+                    flips = uniform(stream) * where(odds >= 1.0, odds, 1.0) < PROPOSAL_RATE
+                else:
+                    flips = uniform(stream) * (odds + 1.0) < 1.0
+                if flips:
+                    state[neuron] ^= flips
+                    for k in range(first, last):
+                        unit = wires.unit[k]
+                        shift = where(flips, sign * units.weight[unit, wires.slot[k]], 0.0)
+                        store(potential, unit, load(potential, unit) + shift)
+                        store(rate, unit, where(flips, load(proposed, k - first), load(rate, unit)))
