@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rp_torch.data.options import Options, warn
+from rp_torch.checks import warn
+from rp_torch.data.options import Options
 from rp_torch.data.recording import Spikes, is_whole
 
 _ADVICE = (

@@ -1,14 +1,11 @@
 """What the user says about a recording. `load_raster` documents the fields."""
 
 import math
-import sys
-import warnings
 from dataclasses import dataclass
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
-from rp_torch.data.raster import check_positive
+from rp_torch.checks import check_positive
 
 TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 MAX_GIGABYTES = 4.0
@@ -85,11 +82,3 @@ class Options:
                 f"{gigabytes:,.3g} GB, above the limit of {self.max_gigabytes:g} GB. "
                 f"{advice}, or raise max_gigabytes."
             )
-
-
-def warn(message: str) -> None:
-    """Warn at the line that called into this package."""
-    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

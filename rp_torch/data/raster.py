@@ -9,6 +9,7 @@ from typing import Any, overload
 import numpy as np
 import torch
 
+from rp_torch.checks import check_count, check_positive
 from rp_torch.data.patterns import check_patterns
 from rp_torch.data.splitting import hold_out_blocks, hold_out_groups
 from rp_torch.data.units import UnitId, check_unit_ids, find_units
@@ -134,7 +135,7 @@ class Raster:
         The earliest bin comes first and gives the time; unit `u` in the `k`-th bin is named
         `"u@k"`. Windows slide by one bin and never cross a gap or the edge of a trial or label.
         """
-        rows = self._spans(_check_count("n_bins", n_bins))
+        rows = self._spans(check_count("n_bins", n_bins))
         patterns = self.patterns.numpy()[rows[:, None] + np.arange(n_bins)]
         raster = self._derive(patterns.reshape(len(rows), -1), rows)
         if n_bins > 1:
@@ -158,7 +159,7 @@ class Raster:
                     f"Bins of {self.bin_size:g} s cannot be merged into bins of {bin_size:g} s. "
                     f"Choose a bin_size that is a whole multiple of {self.bin_size:g}."
                 )
-        factor = _check_count("factor", factor)
+        factor = check_count("factor", factor)
         rows = self._spans(factor)
         rows = rows[(rows - self._run_starts()[rows]) % factor == 0]
         patterns = self.patterns.numpy()[rows]
@@ -212,21 +213,8 @@ def as_raster(data: Any, n_neurons: int | None = None) -> Raster:
     return data if isinstance(data, Raster) else Raster(patterns)
 
 
-def check_positive(name: str, value: Any) -> float:
-    """`value` as a float, if it is a finite number above zero."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"Expected {name} to be a positive number, got {value!r}.")
-    return float(value)
-
-
 def _count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'s' * (n != 1)}"
-
-
-def _check_count(name: str, value: Any) -> int:
-    if not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"Expected {name} to be a whole number from 1 up, got {value!r}.")
-    return int(value)
 
 
 def _per_pattern(name: str, values: Any, n_patterns: int, dtype: Any = None) -> np.ndarray | None:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rp_torch.data.options import Options, warn
+from rp_torch.checks import warn
+from rp_torch.data.options import Options
 from rp_torch.data.readers.arrays import MIN_VALUES, Candidate, holds_counts, rises
 from rp_torch.data.readers.names import mentions, role_of, suggests_spikes, ticks_in
 from rp_torch.data.readers.neighbours import labels_among, names_among

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rp_torch.data.options import Options, warn
+from rp_torch.checks import warn
+from rp_torch.data.options import Options
 from rp_torch.data.readers.matlab import read_matlab
 from rp_torch.data.readers.numpy_files import PICKLE, read_npy, read_npz
 from rp_torch.data.readers.phy import is_phy_folder, read_phy

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rp_torch.data.options import Options, warn
+from rp_torch.checks import warn
+from rp_torch.data.options import Options
 from rp_torch.data.readers.numpy_files import read_npy
 from rp_torch.data.readers.text import decode
 from rp_torch.data.recording import Spikes, is_whole
