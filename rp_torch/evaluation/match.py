@@ -45,11 +45,14 @@ class Match:
             n_train: the number of training patterns, if the model should be excused the noise
                 that it inherited from them.
         """
+        return np.abs(self.data - self.model) > self._tolerance(false_alarms, n_train)
+
+    def _tolerance(self, false_alarms: float, n_train: int | None) -> np.ndarray:
         check_probability("false_alarms", false_alarms)
         inherited = 0 if n_train is None else self.n_patterns / check_count("n_train", n_train)
         spread = np.sqrt(self._data_variance * (1 + inherited) + self._model_variance)
         limit = stats.t.isf(false_alarms / (2 * max(len(self.items), 1)), self._dof)
-        return np.abs(self.data - self.model) > limit * spread + 1e-12
+        return limit * spread + 1e-12
 
 
 def match(

@@ -47,6 +47,19 @@ def synchrony(data: Sample, model: Sample) -> Match:
     return _shares(counts, data, model, sums)
 
 
+def synchrony_tails(data: Sample, model: Sample) -> Match:
+    """P(K < low) and P(K > high), where the model leaves 2.5% at most. The items are those two."""
+    counts = [side.patterns.numpy().sum(1, dtype=np.intp) for side in (data, model)]
+    low, high = ends = np.quantile(
+        counts[1], [0.025, 0.975], weights=model.weights, method="inverted_cdf"
+    )
+    sums = [
+        np.column_stack([side.sums(k < low), side.sums(k > high)])
+        for side, k in zip((data, model), counts, strict=True)
+    ]
+    return _shares(ends, data, model, sums)
+
+
 def correlations(data: Sample, model: Sample, groups: np.ndarray) -> Match:
     in_data, in_model = Moments(data, groups), Moments(model, groups)
     drawn = in_model if model.finite is model else Moments(model.finite, groups)

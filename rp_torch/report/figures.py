@@ -22,7 +22,7 @@ def plot_pattern_frequencies(axes: Axes, evaluation: Evaluation) -> None:
     if too_small(axes, evaluation):
         return
     match = evaluation.pattern_frequencies()
-    if len(match.items) < 3:
+    if np.count_nonzero(match.model * match.n_patterns >= FREQUENT) < 2:
         draw_note(
             axes,
             "Too few patterns repeat to count them, as is usual with many neurons. Select fewer "

@@ -1,24 +1,29 @@
 """Where a model misses the data by more than chance explains, in plain words."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from rp_torch.data import Raster
 from rp_torch.evaluation import Evaluation, Match
+from rp_torch.evaluation.statistics import synchrony_tails
 from rp_torch.report.figures import GROUPS
 
-# There are thirteen tests: six families, four averages and three sets of strongest correlations.
+# There are 14 tests: six families, four averages, three sets of strongest correlations, K's tails.
 # Together they charge a true model with a miss in at most one report in fifty.
-FALSE_ALARMS = 0.02 / 13
+FALSE_ALARMS = 0.02 / 14
 
 
 class Check(NamedTuple):
     """The outcome for one family of statistics."""
 
     subject: str
-    missed: bool
+    outcome: Literal["misses", "within chance", "too noisy"]
     text: str
+
+    @property
+    def missed(self) -> bool:
+        return self.outcome == "misses"
 
 
 def check(name: str, evaluation: Evaluation, train: Raster | None) -> Check | None:
@@ -27,7 +32,8 @@ def check(name: str, evaluation: Evaluation, train: Raster | None) -> Check | No
     if name == "rates":
         return _rates(evaluation.rates(), test, n_train)
     if name == "synchrony":
-        return _synchrony(evaluation.synchrony(), n_train)
+        tails = evaluation._sides.once("tails", synchrony_tails)
+        return _synchrony(evaluation.synchrony(), tails, n_train)
     if name == "pattern_frequencies":
         return _patterns(evaluation.pattern_frequencies(), test, n_train)
     if name.startswith("correlations_"):
@@ -57,19 +63,27 @@ def _rates(match: Match, test: Raster, n_train: int | None) -> Check:
             f"The mean rate is {scale * mean[0]:.3g} {unit} in the model and "
             f"{scale * mean[1]:.3g} in the test data."
         )
-    return _outcome("firing rates", parts, len(missed), "neurons")
+    return _outcome("firing rates", parts, match, n_train)
 
 
-def _synchrony(match: Match, n_train: int | None) -> Check:
-    missed, parts = match.misses(FALSE_ALARMS, n_train=n_train), []
-    for word, side in (("rare", match.model < match.data), ("common", match.model > match.data)):
-        if (wrong := missed & side).any():
-            parts.append(
-                f"Bins with K = {_ranges(match.items[wrong])} active neurons are too {word} in the "
-                f"model: {_percent(match.model[wrong].sum())} of bins, against "
-                f"{_percent(match.data[wrong].sum())} in the test data."
-            )
-    return _outcome("synchrony", parts, np.count_nonzero(match.data), "observed values of K")
+def _synchrony(match: Match, tails: Match, n_train: int | None) -> Check:
+    signs = np.sign(match.model - match.data) * match.misses(FALSE_ALARMS, n_train=n_train)
+    runs = [k for k in np.split(match.items, np.flatnonzero(np.diff(signs)) + 1) if signs[k[0]]]
+    runs.sort(key=lambda k: -np.abs(match.model[k] - match.data[k]).sum())
+    gaps = [
+        (f"= {k[0]}" + f"–{k[-1]}" * (len(k) > 1), match.model[k].sum(), match.data[k].sum())
+        for k in sorted(runs[:4], key=min)
+    ]
+    # A tail can be wrong as a whole though each K in it is too rare to tell.
+    gaps = gaps or [
+        (f"{'<>'[i]} {tails.items[i]}", tails.model[i], tails.data[i])
+        for i in np.flatnonzero(tails.misses(FALSE_ALARMS, n_train=n_train))
+    ]
+    listed = "; ".join(
+        f"K {k}, {_percent(ours)} against {_percent(seen)}" for k, ours, seen in gaps
+    )
+    parts = [f"Bins with K active neurons, in the model against the test data: {listed}."]
+    return _outcome("synchrony", parts if gaps else [], match, n_train)
 
 
 def _correlations(match: Match, n_train: int | None) -> Check:
@@ -86,7 +100,7 @@ def _correlations(match: Match, n_train: int | None) -> Check:
         )
     if (top := _biased(match.strongest, n_train)) and 1e-12 < top[0] < top[1]:
         parts.append(f"Its strongest reach only {_percent(top[0] / top[1])} of the test data's.")
-    return _outcome(f"{groups[:-1]} correlations", parts, len(missed), groups)
+    return _outcome(f"{groups[:-1]} correlations", parts, match, n_train)
 
 
 def _patterns(match: Match, test: Raster, n_train: int | None) -> Check:
@@ -100,7 +114,7 @@ def _patterns(match: Match, test: Raster, n_train: int | None) -> Check:
             f"{f'unit{plural} {units} firing alone' if units else 'silence'}: expected "
             f"{n * match.model[i]:,.0f} times and seen {n * match.data[i]:,.0f} times."
         )
-    return _outcome("single patterns", parts, len(missed), "frequent patterns")
+    return _outcome("single patterns", parts, match, n_train)
 
 
 def _biased(mean: Match | None, n_train: int | None) -> tuple[float, float] | None:
@@ -110,16 +124,15 @@ def _biased(mean: Match | None, n_train: int | None) -> tuple[float, float] | No
     return float(mean.model[0]), float(mean.data[0])
 
 
-def _outcome(subject: str, parts: list[str], n_tested: int, things: str) -> Check:
-    fine = f"No miss beyond chance among {n_tested:,} {things}."
-    return Check(subject, bool(parts), " ".join(parts) or fine)
+def _outcome(subject: str, parts: list[str], match: Match, n_train: int | None) -> Check:
+    """Passing counts only if most of the family, by size, stands out from its own noise."""
+    if parts:
+        return Check(subject, "misses", " ".join(parts))
+    size = np.maximum(np.abs(match.data), np.abs(match.model))
+    if size**2 @ (size > match._tolerance(FALSE_ALARMS, n_train)) > size @ size / 2:
+        return Check(subject, "within chance", "No miss beyond chance.")
+    return Check(subject, "too noisy", "The data is too noisy to show even a large miss.")
 
 
 def _percent(share: float) -> str:
     return f"{float(f'{100 * share:.3g}'):,g}%" if share >= 1e-6 else "under 0.0001%"
-
-
-def _ranges(values: np.ndarray) -> str:
-    runs = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
-    words = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
-    return " or ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -70,7 +70,7 @@ def judge_gain(model: EnergyModel, gain: Estimate, test: Raster, train: Raster |
         text += f", or {gain.value / test.bin_size:+,.1f} bits per second".replace("-", "−")
     text += "."
     if train is None:
-        text += " With no training data given, their rates come from the test data, to their gain."
+        text += " Without training data, their rates come from the test data, which favours them."
     if name_of(model) == "independent":
         return Finding("neutral", "This model is the baseline: independent neurons.")
     if len(test) >= FEWEST_PATTERNS and gain.value > 2 * gain.stderr:
@@ -102,7 +102,7 @@ def judge_generalization(
         "Much of what it learned does not carry over to the test data.",
         f"On the training data it gains {with_error(seen)} bits per pattern. Either it overfits, "
         "or the recording changes between the two.",
-        advice="Regularize more (a larger l2), use a smaller model, or train on more data.",
+        advice="Regularize more (l2, or a mixture's shrinkage), or train on more data.",
     )
 
 
@@ -117,25 +117,26 @@ def judge_misses(
             text if len(test) < FEWEST_PATTERNS else "The notes below say why.",
         )
     missed = [check for check in checks if check.missed]
-    fine = ", ".join(check.subject for check in checks if not check.missed)
+    fine, noisy = (
+        ", ".join(check.subject for check in checks if check.outcome == outcome)
+        for outcome in ("within chance", "too noisy")
+    )
+    text = f"Within chance: {fine}. " * bool(fine)
+    text += f"Too weak or too noisy in this data to judge: {noisy}." * bool(noisy)
     if not missed:
-        return Finding(
-            "good",
-            "No miss stands out from chance.",
-            f"Tested: {fine}. A miss smaller than the error bars would not show.",
-        )
-    text = f"No miss beyond chance in {fine}." if fine else ""
+        if 2 * sum(check.outcome == "too noisy" for check in checks) <= len(checks):
+            return Finding("good", "No miss stands out from chance.", text.strip())
+        advice = "Use a longer recording, to see whether the model has the data's structure."
+        return Finding("caution", "The data is too noisy to show misses.", text, advice=advice)
     if train is None:
         text += " Pass train= to allow for the noise that a model inherits from its training data."
     advice = _RICHER.get(name_of(model), "Compare other models: model=mixture, or model=auto.")
-    if any(check.subject == "firing rates" for check in missed):
+    has_rates = name_of(model) not in ("synchrony", "high_order", "parity")
+    if has_rates and any(check.subject == "firing rates" for check in missed):
         advice = (
-            (
-                "A fitted model matches the rates that it was trained on, so look for drift "
-                "between the training and test data, and for too strong an l2. Then "
-            )
-            + advice[0].lower()
-            + advice[1:]
+            "A fit should come close to the rates that it was trained on, so look for drift "
+            "between the training and test data, and for too strong an l2. "
+            f"Then {advice[0].lower()}{advice[1:]}"
         )
     points = tuple((check.subject.capitalize(), check.text) for check in missed)
     headline = f"It misses the data in {len(missed)} of {len(checks)} statistics."

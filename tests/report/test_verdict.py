@@ -1,5 +1,8 @@
+import re
+
 import numpy as np
 import pytest
+from scipy import stats
 
 import rp_torch as rp
 from rp_torch.evaluation import compare
@@ -47,7 +50,29 @@ def test_real_misses_are_named(population):
     found = missed(fit(rp.Independent(8), train), test, train)
     assert "firing rates" not in found
     assert {"pair correlations", "triplet correlations", "single patterns"} <= found.keys()
-    assert "too rare" in found["synchrony"]
+    silent = np.prod(1 - np.asarray(train).mean(0)), 1 - np.asarray(test).any(1).mean()
+    assert "K = 0, {:.1%} against {:.1%}".format(*silent) in found["synchrony"]
+
+
+def test_a_tail_of_synchrony_is_tested_as_a_whole():
+    model, rng = rp.Independent(400), np.random.default_rng(0)
+    rp.normalize(model)
+    x = rng.random((600, 400)) < rng.normal(0.5, 0.025, (600, 1))
+    text = misses.check("synchrony", rp.evaluate(model, x, n_samples=4000, seed=0), None).text
+    low, high = map(int, re.search(r"K < (\d+).*K > (\d+)", text).groups())
+    assert (low, high) == pytest.approx(stats.binom(400, 0.5).interval(0.95), abs=2)
+
+
+def test_passing_on_too_little_data_is_not_called_a_match(population):
+    train, test = population
+    model = fit(rp.KPairwise(8), train)
+    outcomes = [
+        misses.check("correlations_2", rp.evaluate(model, model.sample(n, seed=0)), None).outcome
+        for n in (200, 20_000)
+    ]
+    assert outcomes == ["too noisy", "within chance"]
+    checks = [misses.Check("synchrony", "too noisy", "")]
+    assert verdict.judge_misses(model, checks, test, train).mood == "caution"
 
 
 def test_a_unit_that_changed_is_named(population):
