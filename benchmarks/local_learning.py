@@ -77,41 +77,47 @@ def classifier(args):
     """Reach directions in ex1_spikecounts.mat, which must be in the folder RP_TORCH_DATA."""
     path = Path(os.environ.get("RP_TORCH_DATA", "."), "ex1_spikecounts.mat")
     raster = rp.load_raster(path).rebin(factor=20)
-    right = {"gradient": [], "echo": [], "independent": []}
-    for seed in range(3):
-        train, test = raster.split(1 / 3, seed=seed)
-        _, first, trial = np.unique(test.trials, return_index=True, return_inverse=True)
-        classes, truth = np.unique(train.labels), test.labels[first]
-        for rule in ("gradient", "echo"):
-            size = args.projections or 2000
-            model = rp.RPClassifier(raster.n_neurons, len(classes), size, seed=seed)
-            rp.fit(model, train, rule=rule, seed=seed, progress=False)
-            right[rule].append(classes[model.trial_logits(test).argmax(1)] == truth)
-        evidence = []
-        for label in classes:
-            model = rp.Independent(raster.n_neurons)
-            rp.fit(model, train[train.labels == label], progress=False)
-            evidence.append(np.bincount(trial, model.log_prob(test.patterns)))
-        right["independent"].append(classes[np.argmax(evidence, 0)] == truth)
-    for name, splits in right.items():
-        counts = ", ".join(f"{split.sum()}/{len(split)}" for split in splits)
-        print(f"{name:12} {np.concatenate(splits).mean():.1%} of held-out trials ({counts})")
+    train, test = raster.split(1 / 3, seed=0)
+    _, first, trial = np.unique(test.trials, return_index=True, return_inverse=True)
+    classes, truth = np.unique(train.labels), test.labels[first]
+
+    def score(name, logits):
+        right = classes[np.argmax(logits, 1)] == truth
+        print(f"{name:12} {right.mean():.1%} of held-out trials ({right.sum()} of {len(right)})")
+
+    evidence = []
+    for label in classes:
+        model = rp.Independent(raster.n_neurons)
+        rp.fit(model, train[train.labels == label], progress=False)
+        evidence.append(np.bincount(trial, model.log_prob(test.patterns)))
+    score("independent", np.transpose(evidence))
+    for rule in ("gradient", "echo"):
+        model = rp.RPClassifier(raster.n_neurons, len(classes), args.projections or 2000, seed=0)
+        rp.fit(model, train, rule=rule, seed=0, progress=False)
+        score(rule, model.trial_logits(test).numpy())
 
 
 def novelty(args):
-    """The homeostatic readout on real patterns, and with each neuron shuffled in time."""
+    """The homeostatic readout on real patterns and on two kinds of shuffled ones."""
     train, test = reference_split(args.dataset)
     model = rp.RPCircuit(train.n_neurons, args.projections or 2000, seed=0)
     rp.fit(model, train, rule="echo", seed=0, progress=False, normalize=False)
-    detector = torch.nn.Sequential(model, rp.nn.HomeostaticReadout(0.05))
-
-    def rate(patterns):
-        return torch.cat([detector(batch) for batch in patterns.split(4096)]).mean()
-
-    print(f"target 0.05; while adapting {rate(train.patterns):.4f}")
-    detector.eval()
-    shuffled = torch.from_numpy(np.random.default_rng(0).permuted(test.patterns.numpy(), axis=0))
-    print(f"frozen: held out {rate(test.patterns):.4f}, shuffled {rate(shuffled):.4f}")
+    rng, real = np.random.default_rng(0), test.patterns.numpy()
+    patterns = {
+        "adapting": train.patterns.numpy(),
+        "held out": real,
+        "neurons shuffled in each pattern": rng.permuted(real, axis=1),
+        "each neuron shuffled in time": rng.permuted(real, axis=0),
+    }
+    with torch.no_grad():
+        energies = {
+            name: torch.cat([model(batch) for batch in np.array_split(x, 100)])
+            for name, x in patterns.items()
+        }
+    for target in (0.05, 0.2, 0.5):
+        readout = rp.nn.HomeostaticReadout(target)
+        rates = [f"{k} {readout.train(k == 'adapting')(y).mean():.3f}" for k, y in energies.items()]
+        print(f"target {target}: {', '.join(rates)}")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rp_torch import normalization
 from rp_torch.checks import check_choice, check_options, warn
@@ -61,7 +61,7 @@ def fit(
         max_iterations: the steps after which to give up (6,500).
 
     Options of `rule="echo"`:
-        epochs: passes over the data. By default they follow its size and the model's.
+        epochs: passes over the data. By default, enough for a few million updates.
         lr: the first step size (0.01). It falls to 0 as the square of the share of the fit left.
         flip_probability: the chance that an echo differs in a neuron (1.5 / neurons).
         batch_size: the patterns that see the same readout. The default, 1, is the paper's rule.
@@ -82,6 +82,8 @@ def fit(
             bar.total = algorithm.planned
             if "rms_error" in metrics:
                 bar.set_postfix_str(f"feature error {metrics['rms_error']:.2f} SD", refresh=False)
+            elif "flow" in metrics:
+                bar.set_postfix_str(f"flow {metrics['flow']:.3f}", refresh=False)
             bar.update()
     report = dataclasses.replace(algorithm.report(), seconds=time.perf_counter() - started)
     return finish_fit(model, report, seed=seed, normalize=normalize)
@@ -146,6 +148,5 @@ def finish_fit(
     if not report.converged:
         warn(report.message)
     if normalize:
-        for each in model.circuits if isinstance(model, RPClassifier) else [model]:
-            normalization.normalize(each, seed=seed)
+        normalization.normalize(model, seed=seed)
     return report
