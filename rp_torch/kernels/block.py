@@ -17,7 +17,7 @@ class Costs(NamedTuple):
     """A readout, arranged by what it costs to turn a neuron on. All `float32`."""
 
     rate: np.ndarray  # [neurons]
-    count: np.ndarray  # [neurons]: from k other neurons on, to k + 1
+    synchrony: np.ndarray  # [neurons]: from k other neurons on, to k + 1
     synapse: np.ndarray  # [synapses]: when the synapse decides whether its unit fires
     pair: np.ndarray  # [neurons, neurons padded to 64], or empty
 
@@ -25,7 +25,7 @@ class Costs(NamedTuple):
 class Scratch(NamedTuple):
     """What one thread keeps about the block that it is working on."""
 
-    count: np.ndarray  # int32 [64]: neurons on
+    spikes: np.ndarray  # int32 [64]: neurons on
     field: np.ndarray  # float32 [64, padded neurons]: Σ_k pair[j, k] x_k
     lanes: np.ndarray  # float32 [64]
 
@@ -77,7 +77,7 @@ def _shift_field(costs: Costs, scratch: Scratch, neuron: int, chains: Any, sign:
 
 @inline
 def fill_scratch(wiring: Wiring, costs: Costs, state: np.ndarray, scratch: Scratch) -> None:
-    store(scratch.count, 0, spike_count(state))
+    store(scratch.spikes, 0, spike_count(state))
     if wiring.has_pairs:
         for row in range(scratch.field.size // LANES):
             store(scratch.field, row, full(np.float32(0)))
@@ -100,9 +100,9 @@ def gap(
     if wiring.has_counts:
         for lane in range(LANES):
             others = np.uint32(
-                scratch.count[lane] - np.int32((on >> np.uint64(lane)) & np.uint64(1))
+                scratch.spikes[lane] - np.int32((on >> np.uint64(lane)) & np.uint64(1))
             )
-            scratch.lanes[lane] = costs.count[others]
+            scratch.lanes[lane] = costs.synchrony[others]
         cost += load(scratch.lanes, 0)
     if wiring.has_pairs:
         for lane in range(LANES):
@@ -131,8 +131,8 @@ def flip(
     state[neuron] ^= chains
     _shift(wiring, potential, neuron, up, down)
     if wiring.has_counts:
-        count = load(scratch.count, 0)
-        store(scratch.count, 0, where(up, count + 1, where(down, count - 1, count)))
+        count = load(scratch.spikes, 0)
+        store(scratch.spikes, 0, where(up, count + 1, where(down, count - 1, count)))
     if wiring.has_pairs:
         _shift_field(costs, scratch, neuron, up, 1.0)
         _shift_field(costs, scratch, neuron, down, -1.0)

@@ -15,13 +15,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 LANES = 64
 _MASK = ir.VectorType(ir.IntType(1), LANES)
+
+# An intrinsic is called without its first argument, which a type checker cannot follow.
+intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

@@ -30,8 +30,9 @@ class Composite(EnergyModel):
         super().__init__(widths[0], len(weights))
         self.to(models[0]._like())
         self._set_weights(weights)
-        self.parts: Any = nn.ModuleList(copy.deepcopy(model) for model in models)
-        for part in self.parts:
+        parts = [copy.deepcopy(model) for model in models]
+        self.parts: Any = nn.ModuleList(parts)
+        for part in parts:
             part.normalizer = None
             part.register_buffer("_anchor", part._like().new_zeros(0), persistent=False)
             del part.readout  # the anchor keeps track of the dtype and the device in its place

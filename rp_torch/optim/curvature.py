@@ -5,8 +5,8 @@ features their whole correlation matrix is inverted. Beyond that it is inverted 
 eigenvectors and taken as flat along the rest, which keeps memory linear in the features.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
 
 import numpy as np
 from scipy import linalg
@@ -38,8 +38,8 @@ class Curvature:
         self.patterns = patterns[np.sort(rng.permutation(len(patterns))[:_PATTERNS])]
         self.step = 64 * max(1, _HELD_WORDS // self.size)
         self.held = [model._feature_bits(self.patterns)] if len(self.patterns) <= self.step else []
-        self.means = sum(bits.count(chunk) for chunk in self._chunks()) / len(self.patterns)
-        variance = np.maximum(*(p * (1 - p) for p in (self.means, objective.means)))
+        self.means: np.ndarray = self._total(bits.count) / len(self.patterns)
+        variance = np.max([p * (1 - p) for p in (self.means, objective.means)], axis=0)
         floor = (objective.prior.precision + _PSEUDOCOUNTS) / objective.n_patterns
         self.variance = variance + floor
 
@@ -49,7 +49,7 @@ class Curvature:
         # One BLAS thread: its rounding, and so the whole fit, would depend on their number.
         with threadpool_limits(1, "blas"):
             if self.size <= _FULL_LIMIT:
-                correlation = sum(bits.gram(chunk) for chunk in self._chunks()).astype(float)
+                correlation = self._total(bits.gram).astype(float)
                 correlation /= len(self.patterns)
                 correlation -= np.outer(self.means, self.means)
                 correlation *= scale
@@ -70,14 +70,16 @@ class Curvature:
                 vectors /= np.maximum(growth, 1e-20)
         return float(growth.max() + self.variance.max())
 
-    def _chunks(self) -> Iterator[np.ndarray]:
-        return iter(self.held or map(self.model._feature_bits, self.patterns.split(self.step)))
+    def _total(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The sum of `function` over the packed features, which come in chunks if they are many."""
+        chunks = self.held or map(self.model._feature_bits, self.patterns.split(self.step))
+        return reduce(np.add, map(function, chunks))
 
     def _times(self, scale: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """diag(scale) Cov diag(scale) @ vectors."""
         column, means = scale[:, None].astype(np.float32), self.means.astype(np.float32)
         scaled = np.ascontiguousarray(vectors * column)
-        products = sum(bits.gram_times(chunk, scaled) for chunk in self._chunks())
+        products = self._total(partial(bits.gram_times, vectors=scaled))
         return column * (products / len(self.patterns) - np.outer(means, means @ scaled))
 
 
