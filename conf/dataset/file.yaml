@@ -16,7 +16,7 @@ events: null           # times, or the name of a variable; needs event_window
 event_window: null     # such as [-0.1, 0.5]
 labels: null           # one per trial, or the name of a variable or column
 units: null            # ids of the units to keep
-clusters: good         # Phy groups: good, [good, mua] or all
+clusters: good         # Phy or Klusters groups: good, [good, mua] or all
 matrix_bin_size: null  # seconds; the width of a matrix's own bins
 threshold: null        # for continuous activity, such as dF/F
 columns: null          # a spike table's [unit, time] or [unit, time, trial]

@@ -1,10 +1,14 @@
 """Which axis of an array holds the neurons, and which the trials."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 EVIDENT_RATIO = 3  # one side must be this many times the other to be taken for time
+DOMINANCE = 4  # rates must vary this many times more along an axis for it to be the neurons'
+LEAST_VARIANCE = 0.05  # of rates relative to their mean; real populations have several times more
+SAMPLE = 20_000_000  # values looked at to compare rates
 
 
 def neuron_axis_of(shapes: list[tuple[int, ...]], stated: int | None) -> int:
@@ -38,35 +42,67 @@ def axes_of_trials(values: Any, neuron_axis: int | None, trial_axis: int | None)
     if trial_axis is not None:
         trial_axis = _check_axis("trial_axis", trial_axis, 3)
     if neuron_axis is None:
-        if trial_axis == 1 or _middle_is_doubtful(values):
+        neuron_axis = _likely_neuron_axis(values)
+        if neuron_axis is None or neuron_axis == trial_axis:
             raise ValueError(
                 f"An array of shape {shape} does not look like trials × neurons × bins. Say which "
                 "axis is which with neuron_axis and trial_axis (0, 1 or 2)."
             )
-        neuron_axis = 1
     neuron_axis = _check_axis("neuron_axis", neuron_axis, 3)
     if trial_axis is None:
-        trial_axis = 0 if neuron_axis else 1 if shape[1] <= shape[2] else 2
+        first, second = (axis for axis in range(3) if axis != neuron_axis)
+        is_time_first = neuron_axis == 0 and shape[first] >= EVIDENT_RATIO * shape[second]
+        trial_axis = second if is_time_first else first
     if trial_axis == neuron_axis:
         raise ValueError(f"neuron_axis and trial_axis are both {trial_axis}. They must differ.")
     return neuron_axis, trial_axis
 
 
-def _middle_is_doubtful(values: Any) -> bool:
-    """Neurons differ in rate far more than neighbouring trials or bins do."""
-    shape = values.shape
+def axis_by_rates(counts: np.ndarray) -> int | None:
+    """The axis of an array of spike counts along which rates differ as only neurons' do, if any.
+
+    Neighbouring neurons differ in rate more than any two trials or bins of a population do.
+    """
+    variance, roughness, noise = _rate_statistics(counts)
+    axis = int(np.argmax(roughness - noise))
+    rivals = np.delete(np.maximum(variance - noise, 0), axis).max()
+    bar = max(DOMINANCE * rivals, DOMINANCE * noise[axis], LEAST_VARIANCE)
+    return axis if counts.shape[axis] >= 4 and roughness[axis] > bar else None
+
+
+def _activity(values: Any) -> np.ndarray:
+    """Where the beginning of a large array is above 0."""
+    return np.asarray(values[: max(4, SAMPLE // math.prod(values.shape[1:]))]) > 0
+
+
+def _likely_neuron_axis(values: Any) -> int | None:
+    """The middle axis, unless the rates or the shape speak for another or against it."""
+    shape, active = values.shape, _activity(values)
+    axis = axis_by_rates(active)
+    rivals = [a for a in (0, 2) if a == 0 or shape[a] < EVIDENT_RATIO * shape[1]]
+    if axis == 1 or (axis in rivals and shape[axis] < EVIDENT_RATIO * shape[1]):
+        return axis
     if shape[1] >= EVIDENT_RATIO * shape[2] and shape[1] > shape[0]:
-        return True
-    active = np.asarray(values[: max(2, 20_000_000 // (shape[1] * shape[2]))]) > 0
-    if min(active.shape) < 2 or not active.any():
-        return False
-    spread, noise = [], []
-    for others in ((1, 2), (0, 2), (0, 1)):
-        counts = np.count_nonzero(active, axis=others)
-        spread.append(np.mean(np.diff(counts / counts.mean()) ** 2) / 2)
-        noise.append(1 / counts.mean())
-    rival = 0 if shape[0] <= shape[2] else 2
-    return spread[rival] > max(10 * (spread[1] + noise[1]), 10 * noise[rival], 0.05)
+        return None
+    variance, roughness, noise = _rate_statistics(active)
+    for spread, axes in ((roughness, rivals), (variance, [0 if shape[0] <= shape[2] else 2])):
+        for rival in axes:
+            floor = max(spread[1] + noise[1], noise[rival])
+            if spread[rival] > max(2 * DOMINANCE * floor, LEAST_VARIANCE):
+                return None
+    return 1
+
+
+def _rate_statistics(counts: np.ndarray) -> np.ndarray:
+    """`[3, axes]`: the variance of the relative rate along each axis, the same as judged from
+    neighbours alone, and what Poisson noise would give."""
+    statistics = np.zeros((3, counts.ndim))
+    for axis in range(counts.ndim):
+        totals = counts.sum(axis=tuple(a for a in range(counts.ndim) if a != axis))
+        if len(totals) > 1 and totals.any():
+            rates = totals / totals.mean()
+            statistics[:, axis] = rates.var(), np.mean(np.diff(rates) ** 2) / 2, 1 / totals.mean()
+    return statistics
 
 
 def _check_axis(name: str, axis: int, ndim: int) -> int:

@@ -75,7 +75,20 @@ def raster_from_spikes(spikes: Spikes, options: Options, *, strict: bool = True)
         ),
     )
     raster.has_unit_names = spikes.unit_ids is not None
+    if spikes.observed is not None and raster.times is not None:
+        _check_observed(raster.times + options.bin_size / 2, spikes.observed)
     return raster
+
+
+def _check_observed(centres: np.ndarray, observed: np.ndarray) -> None:
+    outside = np.searchsorted(observed.ravel(), centres) % 2 == 0
+    if np.count_nonzero(outside) > 2:  # the first and the last bin may overhang
+        advice = "Pick units that were recorded together with units"
+        warn(
+            f"In {100 * outside.mean():.3g}% of the bins some unit was not observed, or the file "
+            "marks the time as invalid, so their silence is not real. "
+            + ("Keep the rest with intervals='obs_intervals'." if observed.size else f"{advice}.")
+        )
 
 
 def _plan(spikes: Spikes, options: Options, ticks: float) -> tuple[list[_Run], int]:

@@ -6,8 +6,9 @@ from rp_torch.checks import warn
 from rp_torch.data.options import Options
 from rp_torch.data.recording import Spikes, is_whole
 
+LONGEST_RECORDING = 86_400  # seconds; a longer span is more likely in another unit
 _ADVICE = (
-    "Give sample_rate if they are samples, time_unit='ms' if they are milliseconds, "
+    "Give sample_rate if they are samples or frames, time_unit='ms' if they are milliseconds, "
     "or time_unit='s' if they are seconds after all."
 )
 
@@ -43,10 +44,13 @@ def ticks_per_second(spikes: Spikes, options: Options, *, strict: bool) -> float
             f"The spike times are all whole numbers, up to {last:,.0f}, so they look like samples "
             f"or milliseconds, not seconds. {_ADVICE}"
         )
-    if last - first > 200 and len(times) >= 10 and options.bin_size < 1 and _is_too_slow(spikes):
+    span = last - first
+    is_slow = span > LONGEST_RECORDING or (span > 200 and _is_too_slow(spikes))
+    if is_slow and len(times) >= 10 and options.bin_size < 1:
+        rate = len(times) / span / spikes.n_neurons / max(1, spikes.n_trials)
         message = (
-            f"Read as seconds, the spike times span {last - first:,.0f} s and hardly any neuron "
-            f"fires twice in a second, so they look like milliseconds or samples. {_ADVICE}"
+            f"Read as seconds, the spike times span {span:,.0f} s at {rate:.2g} Hz a neuron, so "
+            f"they look like milliseconds, samples or frames. {_ADVICE}"
         )
         if strict and len(times) >= 50:
             raise ValueError(message)

@@ -64,7 +64,7 @@ def load_raster(
         labels: one per trial. Like `intervals`, `trials` and `events`, it may also be the name of
             a variable in the file or of an NWB table or column.
         units: the ids of the units to keep, in the order wanted.
-        clusters: the Phy groups to keep: one, a list such as `["good", "mua"]`, or `"all"`.
+        clusters: the sorter's groups to keep: one, a list like `["good", "mua"]`, or `"all"`.
         matrix_bin_size: the width in seconds of a matrix's own bins. If it is below `bin_size`
             they are merged into bins of `bin_size`; without it a matrix is never rebinned.
         threshold: the value above which continuous activity, such as ΔF/F, counts as active.

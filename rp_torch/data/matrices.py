@@ -60,7 +60,8 @@ def raster_from_binned(binned: Binned, options: Options) -> Raster:
 def _orient(binned: Binned, options: Options) -> tuple[list[Any], int, list[int]]:
     """One matrix for each trial, their neuron axis and their numbers of bins."""
     values = binned.values
-    stated = binned.neuron_axis if options.neuron_axis is None else options.neuron_axis
+    is_settled = binned.is_oriented or options.neuron_axis is None
+    stated = binned.neuron_axis if is_settled else options.neuron_axis
     advice = "Save a part of the recording"
     if isinstance(values, list) or values.ndim == 2:
         matrices = values if isinstance(values, list) else [values]

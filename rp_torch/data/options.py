@@ -1,9 +1,12 @@
 """What the user says about a recording. `load_raster` documents the fields."""
 
 import math
+import re
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from rp_torch.checks import check_positive
 
@@ -72,6 +75,11 @@ class Options:
     def ticks_per_second(self) -> float | None:
         """How many units of the recording's clock make a second, if the user said so."""
         return self.sample_rate or TICKS_PER_SECOND.get(self.time_unit or "")
+
+    @property
+    def cluster_groups(self) -> list[str]:
+        """The names in `clusters`, whether it is one name, a list, or text such as `good,mua`."""
+        return re.findall(r"[\w-]+", " ".join(map(str, np.ravel(self.clusters))).lower())
 
     def check_size(self, n_patterns: float, n_neurons: int, advice: str) -> None:
         """Refuse a raster that is too large, before it is allocated."""

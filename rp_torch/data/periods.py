@@ -34,7 +34,7 @@ def find_periods(options: Options, observed: np.ndarray | None = None) -> Period
         bounds = _pairs("trials", options.trials)
     elif options.intervals is not None or observed is not None:
         given = observed if options.intervals is None else options.intervals
-        return Periods(np.clip(_merge(_pairs("intervals", given)), start, stop), None)
+        return Periods(np.clip(merge(_pairs("intervals", given)), start, stop), None)
     else:
         return None
     kept = np.flatnonzero((bounds[:, 0] >= start - 1e-9) & (bounds[:, 1] <= stop + 1e-9))
@@ -84,9 +84,18 @@ def _pairs(name: str, values: Any) -> np.ndarray:
     return pairs
 
 
-def _merge(intervals: np.ndarray) -> np.ndarray:
+def merge(intervals: np.ndarray) -> np.ndarray:
     """Sort intervals and join those that overlap."""
     starts, stops = intervals[np.argsort(intervals[:, 0])].T
     stops = np.maximum.accumulate(stops)
     gap = starts[1:] >= stops[:-1]
     return np.column_stack([starts[np.r_[True, gap]], stops[np.r_[gap, True]]])
+
+
+def intersect(sets: list[np.ndarray]) -> np.ndarray:
+    """The time `[intervals, 2]` that lies in every one of several sets of intervals."""
+    edges = np.concatenate([merge(intervals) for intervals in sets])
+    times, place = np.unique(edges.ravel(), return_inverse=True)
+    depth = np.cumsum(np.bincount(place, weights=np.tile([1, -1], len(edges))))
+    covered = np.r_[False, depth == len(sets)]
+    return times[covered[1:] != covered[:-1]].reshape(-1, 2)

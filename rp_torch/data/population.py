@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rp_torch.checks import check_count
 from rp_torch.data.raster import Raster
 
 BIN_SIZE = 0.02
@@ -22,9 +23,8 @@ def synthetic(n_neurons: int = 32, n_patterns: int = 60_000, seed: int | None = 
 
     The population depends on `n_neurons` and `seed` only, not on `n_patterns`.
     """
-    for name, value in (("n_neurons", n_neurons), ("n_patterns", n_patterns)):
-        if not isinstance(value, int | np.integer) or value < 1:
-            raise ValueError(f"Expected {name} to be a whole number from 1 up, got {value!r}.")
+    check_count("n_neurons", n_neurons)
+    check_count("n_patterns", n_patterns)
     rng = np.random.default_rng(seed)
     rates = rng.lognormal(np.log(2.2), 0.6, n_neurons)
     n_assemblies = max(1, n_neurons // 4)

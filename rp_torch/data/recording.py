@@ -21,7 +21,8 @@ class Spikes:
     trials: np.ndarray | None = None  # [spikes], each spike's trial from 0
     n_trials: int = 0
     labels: np.ndarray | None = None  # [trials]
-    intervals: np.ndarray | None = None  # [intervals, 2] in seconds: when the source was observed
+    intervals: np.ndarray | None = None  # [intervals, 2] in seconds: the time to keep by default
+    observed: np.ndarray | None = None  # [intervals, 2] in seconds: silence is real only in these
     notes: list[str] = field(default_factory=list)  # for the raster's description
 
     @classmethod
@@ -57,6 +58,7 @@ class Binned:
     times: np.ndarray | None = None  # [bins] in seconds
     trials: np.ndarray | None = None  # [bins], for a single matrix
     labels: np.ndarray | None = None  # [trials] or [bins]
+    is_oriented: bool = False  # the reader has already applied the user's neuron_axis
     notes: list[str] = field(default_factory=list)
 
 

@@ -100,7 +100,7 @@ SPIKE_LAYOUTS = {
         )
     },
     "first column": lambda s: {"c": cells([{"data": np.c_[t, t**0.5, -t]} for t in s.trains])},
-    "electrodes by units": lambda s: {"c": cells(s.trains).reshape(2, 3)},
+    "electrodes by units": lambda s: {"c": cells([*s.trains, EMPTY, EMPTY]).reshape(2, 4)},
     "NaN padding": lambda s: {"x": padded(s.trains, np.nan).T},
     "zero padding": lambda s: {"x": padded(s.trains, 0)},
     "parallel": lambda s: {"sp": {"st": s.times, "clu": s.units, "amps": s.times[::-1] ** 2}},
@@ -216,7 +216,7 @@ def test_doubtful_matrices_name_the_option(matrix):
     with pytest.raises(ValueError, match="threshold"):
         load_raster(matrix + 0.25)
     assert_array_equal(load_raster(matrix + 0.25, threshold=1), matrix)
-    rates = np.resize([0.02, 0.5], (8, 1, 1))
+    rates = np.linspace(0.02, 0.5, 8).reshape(8, 1, 1)  # smooth, as a drift over trials may be
     neurons_first = np.random.default_rng(0).random((8, 20, 100)) < rates
     with pytest.raises(ValueError, match="trial_axis"):
         load_raster(neurons_first)

@@ -94,3 +94,12 @@ def test_pynapple_objects(spikes):
     assert_array_equal(raster, spikes.raster)
     assert raster.unit_ids == (3, 4, 5, 6, 7, 8)
     assert len(bin_spikes(group, intervals=nap.IntervalSet([1, 5], [2, 7]))) == 150
+
+
+def test_pynapple_counts_keep_their_bins_and_names(matrix):
+    nap = pytest.importorskip("pynapple")
+    frame = nap.TsdFrame(t=3.005 + np.arange(120) / 100, d=matrix, columns=list("abcdefg"))
+    raster = load_raster(frame)
+    np.testing.assert_array_equal(raster, matrix)
+    assert (raster.unit_ids, raster.bin_size) == (tuple("abcdefg"), 0.01)
+    assert raster.times[0] == pytest.approx(3)

@@ -1,4 +1,4 @@
-"""NWB files and Phy folders."""
+"""NWB files, and the files of Phy, Klusters and ALF."""
 
 from datetime import UTC, datetime
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from rp_torch.data import load_raster
+from rp_torch.data import bin_spikes, load_raster
 
 
 def test_nwb_as_pynwb_writes_it(tmp_path, spikes):
@@ -26,6 +26,43 @@ def test_nwb_as_pynwb_writes_it(tmp_path, spikes):
     trials = load_raster(tmp_path / "a.nwb", trials="trials", labels="side")
     assert trials.labels.tolist() == ["left"] * 50 + ["right"] * 25
     assert_array_equal(trials[:50], raster[(raster.times > 0.99) & (raster.times < 1.99)])
+
+
+def test_nwb_time_that_was_not_observed(tmp_path, spikes):
+    pynwb = pytest.importorskip("pynwb")
+    nwb = pynwb.NWBFile("a session", "id", datetime(2020, 1, 1, tzinfo=UTC))
+    for k, train in enumerate(spikes.trains):
+        observed = [[0, 100]] if k else [[2, 9], [20, 50]]
+        nwb.add_unit(spike_times=train, obs_intervals=np.array(observed, float))
+    nwb.add_invalid_time_interval(30.0, 40.0)
+    with pynwb.NWBHDF5IO(tmp_path / "a.nwb", "w") as io:
+        io.write(nwb)
+
+    with pytest.warns(UserWarning, match="73% .*intervals='obs_intervals'"):
+        assert_array_equal(load_raster(tmp_path / "a.nwb"), spikes.raster)
+    kept = load_raster(tmp_path / "a.nwb", intervals="obs_intervals")
+    assert_array_equal(kept, bin_spikes(spikes.trains, intervals=[[2, 9], [20, 30], [40, 50]]))
+    assert len(load_raster(tmp_path / "a.nwb", intervals="obs_intervals", units=[1, 2])) == 4500
+
+
+def test_one_alf_file_brings_its_partner(tmp_path, spikes):
+    np.save(tmp_path / "spikes.times.npy", spikes.times[:, None])
+    np.save(tmp_path / "spikes.clusters.npy", spikes.units[:, None])
+    for path in (tmp_path, tmp_path / "spikes.times.npy"):
+        assert_array_equal(load_raster(path), spikes.raster)
+
+
+def test_klusters(tmp_path, spikes):
+    for shank in (1, 2):
+        here = spikes.units // 3 + 1 == shank
+        np.savetxt(tmp_path / f"rat.res.{shank}", [5, *spikes.all_samples[here]], "%d")
+        np.savetxt(tmp_path / f"rat.clu.{shank}", [4, 1, *spikes.units[here] % 3 + 2], "%d")
+    with pytest.raises(ValueError, match="Give sample_rate"):
+        load_raster(tmp_path)
+    (tmp_path / "rat.xml").write_text("<acquisitionSystem>\n<samplingRate>30000</samplingRate>")
+    assert_array_equal(load_raster(tmp_path), spikes.raster)
+    assert load_raster(tmp_path / "rat.clu.2").unit_ids == ("2.2", "2.3", "2.4")
+    assert load_raster(tmp_path, clusters="mua").unit_ids == ("1.1", "2.1")
 
 
 @pytest.fixture

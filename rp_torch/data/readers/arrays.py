@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rp_torch.data.axes import axis_by_rates
 from rp_torch.data.options import Options
 from rp_torch.data.readers.neighbours import time_axis
 from rp_torch.data.readers.spike_rows import (
@@ -38,7 +39,7 @@ def array_candidate(name: str, array: Any, options: Options) -> Candidate | None
     """The best reading of a numeric array."""
     shape = extent(array)
     size = int(np.prod(shape, dtype=float))
-    if not 1 <= len(shape) <= 3 or size == 0:
+    if not 1 <= len(shape) <= 4 or size == 0:
         return None
 
     def candidate(kind: str, plausible: bool, read: Callable[[], Recording]) -> Candidate:
@@ -49,6 +50,8 @@ def array_candidate(name: str, array: Any, options: Options) -> Candidate | None
     def matrix() -> Binned:
         if array.ndim == 1:
             return Binned(dense(array)[:, None], neuron_axis=1)
+        if len(shape) == 4:
+            return _conditions_and_repeats(array, options)
         return Binned(array if array.ndim <= 3 and array.shape[-1] > 1 else _squeezed(array))
 
     sample = peek(array)
@@ -64,6 +67,22 @@ def array_candidate(name: str, array: Any, options: Options) -> Candidate | None
     if counts or options.threshold is not None:
         return candidate("matrix", True, matrix)
     return candidate("continuous values", False, matrix)
+
+
+def _conditions_and_repeats(array: Any, options: Options) -> Binned:
+    """Beside the neurons, the last axis is time and the other two count trials."""
+    options.check_size(array.size / min(extent(array)), min(extent(array)), "Save a part of it")
+    values = dense(array).squeeze()
+    axis = axis_by_rates(values > 0) if options.neuron_axis is None else options.neuron_axis
+    if axis not in range(4):
+        raise ValueError(
+            f"It is not evident which axis of an array of shape {values.shape} holds the neurons. "
+            "Give neuron_axis from 0 to 3; the last of the others is taken for time."
+        )
+    values = np.moveaxis(values, axis, -1)
+    trials = np.repeat(np.arange(values.shape[0] * values.shape[1]), values.shape[2])
+    notes = [f"four axes with neurons on axis {axis}, made a matrix"]
+    return Binned(values.reshape(len(trials), -1), 1, trials=trials, notes=notes, is_oriented=True)
 
 
 def _squeezed(array: Any) -> Any:

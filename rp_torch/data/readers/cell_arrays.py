@@ -10,15 +10,19 @@ import numpy as np
 from rp_torch.checks import warn
 from rp_torch.data.options import Options
 from rp_torch.data.readers.arrays import MIN_VALUES, Candidate, holds_counts, rises
-from rp_torch.data.readers.names import mentions, role_of, suggests_spikes, ticks_in
+from rp_torch.data.readers.grids import Pieces, axis_of_matrices, grid_axis, without_descriptions
+from rp_torch.data.readers.names import mentions, names_times, role_of, suggests_spikes, ticks_in
 from rp_torch.data.readers.neighbours import labels_among, names_among
-from rp_torch.data.readers.spike_rows import LARGEST_COUNT, Roles, find_roles, spikes_from_rows
+from rp_torch.data.readers.spike_rows import (
+    LARGEST_COUNT,
+    LONGEST_TRIAL,
+    Roles,
+    find_roles,
+    spikes_from_rows,
+)
 from rp_torch.data.readers.tree import dense, is_numeric, is_vector, join, leaves, one_each, peek
 from rp_torch.data.recording import Binned, Spikes, one_after_another
 from rp_torch.data.units import UnitId, distinct_ids
-
-LONGEST_TRIAL = 60.0  # seconds; a grid of cells that spans more is electrodes × units
-Pieces = dict[tuple[int, ...], Any]  # the leaves of one field, by their place in the cells
 
 
 @dataclass
@@ -51,7 +55,10 @@ class _Cells:
                 return candidate(
                     "matrices" if counts else "values", counts, partial(self.rows, pieces)
                 )
-            plausible = (rising and not all(map(_is_regular, samples))) or suggests_spikes(name)
+            plausible = (rising and not all(map(_is_regular, samples))) or (
+                suggests_spikes(name) and names_times(name)
+            )
+            plausible = plausible and not _are_labels(values)
             return candidate(
                 "spike times", plausible and len(filled) > 1, partial(self.trains, field, pieces)
             )
@@ -69,16 +76,20 @@ class _Cells:
         return Binned(rows, neuron_axis=0, unit_ids=self._unit_ids(list(pieces)))
 
     def trials(self, pieces: Pieces) -> Binned:
-        """One matrix for each trial, unless the name says that each is a neuron's trials × bins."""
+        """One matrix for each trial, unless the name or the rates say that each is a neuron's."""
         pieces = _filled(pieces)
         matrices = list(pieces.values())
-        if (
-            role_of(self.name.rpartition(".")[2]) == "unit"
-            and len({m.shape for m in matrices}) == 1
-        ):
+        axis = None  # of the neurons, in cells × rows × columns
+        if len(matrices) > 1 and len({matrix.shape for matrix in matrices}) == 1:
+            if role_of(self.name.rpartition(".")[2]) == "unit":
+                axis = 0
+            elif self.options.neuron_axis is None and self.options.threshold is None:
+                axis = axis_of_matrices(matrices)
+        if axis == 0:
             stack = np.stack([dense(matrix) for matrix in matrices])
             return Binned(stack, neuron_axis=0, unit_ids=self._unit_ids(list(pieces)))
-        return Binned(matrices, labels=labels_among(self._scalars(list(pieces)), len(pieces)))
+        labels = labels_among(self._scalars(list(pieces)), len(pieces))
+        return Binned(matrices, neuron_axis=axis and axis - 1, labels=labels)
 
     def tables(self, field: str, pieces: Pieces) -> Spikes:
         """A row for each spike: its time, and then its unit or else things such as position."""
@@ -102,6 +113,8 @@ class _Cells:
                 return self._with_ids({other: units, field: times}, Roles(other, field), lengths)
 
         ticks = ticks_in(join(self.name, field))
+        pieces = without_descriptions(pieces)
+        filled = _filled(pieces)
         if spikes := self._grid(field, pieces, ticks):
             return spikes
         nested = any(len(place) > 1 for place in pieces)
@@ -111,14 +124,24 @@ class _Cells:
             [dense(kept[place]) for place in places], ticks_per_second=ticks
         )
         spikes.unit_ids = self._unit_ids(places)
-        levels = [set(level) for level in zip(*places, strict=False)]
-        if nested and any(len(level) > 1 for level in levels[:-2]):
-            warn(
-                f"All the nested cells of {self.name!r} were read as neurons recorded together. If "
-                "the outer cells are days or epochs, pick one by adding its number to variable, "
-                f"as in variable={self.name}.{places[0][0] + 1}."
-            )
+        if nested:
+            self._check_simultaneous(spikes, places)
         return spikes
+
+    def _check_simultaneous(self, spikes: Spikes, places: list[tuple[int, ...]]) -> None:
+        """Levels above electrodes and units may be days or epochs, with the same units again."""
+        levels = list(zip(*places, strict=False))[:-2]
+        depth = next((i for i, level in enumerate(levels) if len(set(level)) > 1), None)
+        if depth is None:
+            return
+        first = ".".join([self.name, *(str(i + 1) for i in places[0][: depth + 1])])
+        advice = f"pick one by adding its number to variable, as in variable={first}."
+        if one_after_another(spikes.times, np.array(levels[depth])[spikes.columns]):
+            raise ValueError(f"The cells of {self.name!r} hold several epochs in turn, so {advice}")
+        warn(
+            f"All the nested cells of {self.name!r} were read as neurons recorded together. If "
+            f"the outer cells are days or epochs, {advice}"
+        )
 
     def _grid(self, field: str, pieces: Pieces, ticks: float | None) -> Spikes | None:
         """Cells that form neurons × trials (× conditions) in any order; None if they do not."""
@@ -134,20 +157,9 @@ class _Cells:
         place = places[spikes.columns]
         axis = self.options.neuron_axis
         if axis is None:
-            in_turn = [a for a in (0, 1) if one_after_another(spikes.times, place[:, a])]
-            outer = role_of(self.name.rpartition(".")[2])
-            if len(in_turn) == 1 and len(shape) == 2:
-                axis = 1 - in_turn[0]
-            elif not self._is_brief(spikes):
-                return None
-            elif field and outer in ("trial", "unit") and len(shape) == 2:
-                axis = int(outer == "trial")
-            else:
-                raise ValueError(
-                    f"The {' × '.join(map(str, shape))} cells of {self.name!r} look like spike "
-                    "times by neuron and trial. Give neuron_axis=0 if the first index counts "
-                    "neurons, neuron_axis=1 if the second does, and so on."
-                )
+            axis = grid_axis(self.name, field, spikes, places, is_brief=self._is_brief(spikes))
+        if axis is None:
+            return None
         axis %= len(shape)
         others = np.delete(shape, axis)
         spikes.columns, spikes.n_neurons = place[:, axis], int(shape[axis])
@@ -208,6 +220,12 @@ def cell_candidates(
 
 def _filled(pieces: Pieces) -> Pieces:
     return {place: leaf for place, leaf in pieces.items() if 0 not in leaf.shape}
+
+
+def _are_labels(values: np.ndarray) -> bool:
+    """Whether the values are missing or come in long runs, as each spike's unit or trial does."""
+    values = values[~np.isnan(values) & (values != 0)]  # without any padding
+    return len(values) < 2 or bool(np.mean(values[1:] == values[:-1]) > 0.7)
 
 
 def _is_regular(values: np.ndarray) -> bool:

@@ -1,31 +1,25 @@
 """Tell a file's format by its first bytes, and hand it to its reader."""
 
-import gzip
 import json
 import re
-import zlib
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from rp_torch.checks import warn
 from rp_torch.data.options import Options
+from rp_torch.data.readers.characters import read_text
+from rp_torch.data.readers.folders import read_folder, read_with_siblings
 from rp_torch.data.readers.matlab import read_matlab
 from rp_torch.data.readers.numpy_files import PICKLE, read_npy, read_npz
-from rp_torch.data.readers.phy import is_phy_folder, read_phy
 from rp_torch.data.readers.search import find_recording
 from rp_torch.data.readers.tables import read_table
-from rp_torch.data.readers.text import decode, parse_table
+from rp_torch.data.readers.text import parse_table
 from rp_torch.data.readers.tree import as_tree, damaged
-from rp_torch.data.recording import Recording
-from rp_torch.data.units import natural_key
+from rp_torch.data.recording import Recording, Spikes, is_whole
 
-SUPPORTED = "MATLAB, NWB, HDF5, NumPy, JSON and text files, and Phy or Kilosort folders"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BINARY_SUFFIXES = {".nwb": "NWB", ".h5": "HDF5", ".hdf5": "HDF5", ".npy": "NumPy", ".npz": "NumPy"}
-_PHY_FILES = ("spike_times.npy", "spike_clusters.npy", "params.py")
 
 
 def read_path(path: Path, options: Options, open_files: ExitStack) -> tuple[Recording, Any]:
@@ -33,11 +27,9 @@ def read_path(path: Path, options: Options, open_files: ExitStack) -> tuple[Reco
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}. Check the path.")
     try:
-        if path.name in _PHY_FILES and is_phy_folder(path.parent):
-            path = path.parent
         if path.is_dir():
-            return _read_folder(path, options)
-        return _read_file(path, options, open_files)
+            return read_folder(path, options)
+        return read_with_siblings(path, options) or _read_file(path, options, open_files)
     except PermissionError as error:
         raise ValueError(f"{error.filename} may not be read. Check its permissions.") from error
 
@@ -67,10 +59,12 @@ def _read_file(path: Path, options: Options, open_files: ExitStack) -> tuple[Rec
     elif suffix in _BINARY_SUFFIXES and not head.startswith(b"version https://git-lfs"):
         raise damaged(_BINARY_SUFFIXES[suffix], ValueError("it does not begin like one"))
     else:
-        text = _read_text(path, options)
-        if suffix != ".json" and not text.lstrip().startswith("{"):
+        text = read_text(path, options.encoding)
+        if ".json" not in path.name.lower() and not text.lstrip().startswith("{"):
             recording, columns = read_table(parse_table(text, options.decimal), options)
             _check_names(recording, path, options)
+            if suffix == ".gdf" and isinstance(recording, Spikes) and not is_whole(recording.times):
+                recording.ticks_per_second = 1e3  # as NEST writes them
             return recording, columns
         try:
             tree = as_tree(json.loads(text))
@@ -88,8 +82,9 @@ def _read_hdf5(path: Path, options: Options, open_files: ExitStack) -> tuple[Rec
     try:
         file = open_files.enter_context(h5py.File(path, "r"))
         is_nwb = "nwb_version" in file.attrs or path.suffix.lower() == ".nwb"
-        if is_nwb and (spikes := read_units(file, options.variable)) is not None:
-            return spikes, read_intervals(file)
+        if is_nwb and (spikes := read_units(file, options)) is not None:
+            observed = {} if spikes.observed is None else {"obs_intervals": spikes.observed}
+            return spikes, read_intervals(file) | observed
         tree = read_hdf5(file)
     except BlockingIOError as error:
         raise ValueError("Another program is writing to this file. Close it there.") from error
@@ -103,23 +98,6 @@ def _read_hdf5(path: Path, options: Options, open_files: ExitStack) -> tuple[Rec
         raise
 
 
-def _read_text(path: Path, options: Options) -> str:
-    with path.open("rb") as file:
-        data = file.read(4096)
-        if data.startswith(b"\x1f\x8b"):
-            try:
-                data = gzip.decompress(data + file.read())
-            except (OSError, EOFError, zlib.error) as error:
-                raise damaged("gzip", error) from error
-        elif _is_text(data):
-            data += file.read()
-    if data.startswith(b"version https://git-lfs"):
-        raise ValueError("This is a Git LFS pointer, not the data. Fetch it with 'git lfs pull'.")
-    if not _is_text(data[:4096]):
-        raise ValueError(f"The format is unknown. Convert it to one of these: {SUPPORTED}.")
-    return decode(data, options.encoding)
-
-
 def _check_names(recording: Recording, path: Path, options: Options) -> None:
     """Digits are the same in every code page, but letters are a guess."""
     names = [name for name in recording.unit_ids or () if not str(name).isascii()]
@@ -130,41 +108,3 @@ def _check_names(recording: Recording, path: Path, options: Options) -> None:
                 f"{path.name} is not UTF-8, so unit names such as {names[0]!r} were read as "
                 "Windows-1252. If they are garbled, give encoding."
             )
-
-
-def _is_text(head: bytes) -> bool:
-    text = decode(head)
-    return len(re.findall("[\0-\x08\x0e-\x19]", text)) <= len(text) // 100
-
-
-def _read_folder(folder: Path, options: Options) -> tuple[Recording, Any]:
-    """A sorting, here or further down; or else files that each hold one variable or one unit."""
-    if is_phy_folder(folder):
-        return read_phy(folder, options), {}
-    below = [
-        path.parent for depth in (1, 2, 3) for path in folder.glob("*/" * depth + _PHY_FILES[0])
-    ]
-    sortings = sorted(filter(is_phy_folder, below))
-    if len(sortings) > 1:
-        names = ", ".join(str(path.relative_to(folder)) for path in sortings)
-        raise ValueError(f"The folder holds several sortings: {names}. Give the path of one.")
-    if sortings:
-        return read_phy(sortings[0], options), {}
-
-    tree = {}
-    for path in sorted(folder.glob("[!.]*.*"), key=lambda path: natural_key(path.name)):
-        if path.suffix == ".npy":
-            tree[path.stem] = read_npy(path)
-        elif path.suffix in (".txt", ".csv") and re.search(r"\d", path.stem):
-            text = _read_text(path, options)
-            try:
-                table = parse_table(text, options.decimal).values if text.strip() else np.empty(0)
-            except ValueError as error:
-                raise ValueError(f"{path.name}: {error}") from None
-            tree[path.stem] = table
-    if not tree:
-        raise ValueError(
-            "The folder has no spike_times.npy, as Phy and Kilosort write, and no .npy or text "
-            "file for each unit. Give the path of the file that holds the recording."
-        )
-    return find_recording(tree, options), tree

@@ -17,6 +17,10 @@ _ROLES = {
     "time": {"time", "t", "timestamp", "stamp", "ts", "st", "sample", "frame", "bin", "tick"}
     | {"in", "center", "centre", "edge"}.union(*_TICKS.values()),
 }
+_GROUPINGS = {  # within which units may be numbered anew
+    "area": {"area", "region", "structure", "brain", "well", "population"},
+    "session": {"session", "day", "animal", "subject", "mouse", "rat", "recording"},
+}
 _VOCABULARY = _FILLER.union(*_ROLES.values())
 _SPIKES = re.compile(r"spik|spk|raster|unit|neuron|^sig\d|^st$|^sua$|^mua$", re.IGNORECASE)
 _OTHER = re.compile(
@@ -52,6 +56,12 @@ def role_of(name: str) -> str | None:
     return None
 
 
+def is_grouping(name: str, kind: str) -> bool:
+    """Whether the name says just `"area"` or `"session"`, in any of their usual words."""
+    found = set(words(name)) - _FILLER
+    return bool(found) and found <= _GROUPINGS[kind]
+
+
 def mentions(name: str, role: str) -> bool:
     """Whether any word of the name belongs to a role."""
     return bool(set(words(name)) & _ROLES[role])
@@ -67,6 +77,12 @@ def ticks_in(name: str) -> float | None:
 
 def suggests_spikes(name: str) -> bool:
     return not suggests_other(name) and any(_SPIKES.search(part) for part in name.split("."))
+
+
+def names_times(name: str) -> bool:
+    """Whether the last part of a dotted name itself says spikes or times."""
+    last = name.rpartition(".")[2]
+    return suggests_spikes(last) or role_of(last) == "time"
 
 
 def suggests_other(name: str) -> bool:

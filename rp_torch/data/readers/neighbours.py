@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rp_torch.data.axes import axes_of_trials
 from rp_torch.data.options import Options
 from rp_torch.data.readers.names import role_of, ticks_in, words
 from rp_torch.data.readers.tree import as_column
@@ -14,7 +15,7 @@ from rp_torch.data.units import UnitId, distinct_ids
 _SAMPLE_RATE = re.compile(r"fs|sr|srate|samp(le|ling)?(rate|freq|frequency)(hz)?")
 _BIN_SIZE = re.compile(r"bin(size|width)(s|sec|ms)?")
 _NAMES = re.compile(r"u?id|name|label|key")
-MAX_MEAN_RATE = 200  # Hz; above it, whole-number times were not samples at the file's rate
+MAX_MEAN_RATE = 60  # Hz; above it, whole-number times were not samples at the file's rate
 
 
 def add_context(recording: Recording, neighbours: dict[str, Any], options: Options) -> Recording:
@@ -113,9 +114,18 @@ def _describe_array(binned: Binned, vectors: dict[str, np.ndarray], options: Opt
             binned.neuron_axis = named[0]
         elif bin_axis is not None and len(shape) == 2:
             binned.neuron_axis = 1 - bin_axis
-    axis = binned.neuron_axis if options.neuron_axis is None else options.neuron_axis
+    is_settled = binned.is_oriented or options.neuron_axis is None
+    axis = binned.neuron_axis if is_settled else options.neuron_axis
+    if axis is None and len(shape) == 3:
+        axis = axes_of_trials(binned.values, None, options.trial_axis)[0]
+        if axis == bin_axis:
+            raise ValueError(
+                f"Axis {axis} of the array of shape {shape} is time. Say which of the others "
+                "holds the neurons with neuron_axis."
+            )
+        binned.neuron_axis = axis
     if axis is None:
-        axis = 1 if len(shape) == 3 else int(np.argmin(shape))
+        axis = int(np.argmin(shape))
     axis %= len(shape)
     binned.unit_ids = binned.unit_ids or names_among(vectors, shape[axis])
     if len(shape) == 3:

@@ -9,8 +9,8 @@ import numpy as np
 
 from rp_torch.checks import warn
 from rp_torch.data.options import Options
+from rp_torch.data.readers.characters import decode
 from rp_torch.data.readers.numpy_files import read_npy
-from rp_torch.data.readers.text import decode
 from rp_torch.data.recording import Spikes, is_whole
 
 ASSIGNMENTS = ("spike_clusters.npy", "spike_templates.npy")  # after and before curation
@@ -76,9 +76,7 @@ def _sample_rate(params: Path) -> float:
 
 
 def _choose(present: list[int], folder: Path, options: Options) -> tuple[list[int], str]:
-    names = options.clusters
-    names = re.split(r"[,+\s]+", names) if isinstance(names, str) else list(np.ravel(names))
-    wanted = [str(name).lower() for name in names]
+    wanted = options.cluster_groups
     if "all" in wanted:
         return present, f"all {len(present)} clusters"
     source, groups = _groups(folder)

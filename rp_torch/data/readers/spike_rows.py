@@ -5,11 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rp_torch.data.readers.names import mentions, role_of, suggests_other, ticks_in, words
-from rp_torch.data.recording import Spikes, is_whole
+from rp_torch.data.readers.names import (
+    is_grouping,
+    mentions,
+    role_of,
+    suggests_other,
+    ticks_in,
+    words,
+)
+from rp_torch.data.recording import Spikes, is_whole, one_after_another
 from rp_torch.data.units import abridge, plain_id
 
 LARGEST_COUNT = 50  # two columns of whole numbers up to this are two neurons' counts
+LONGEST_TRIAL = 60.0  # seconds; what spans more is taken for a whole recording
+MOST_UNITS_ON_ELECTRODE = 30
+_ID_WORDS = {"id", "label", "unit", "cluster"}
 Columns = Mapping[str, np.ndarray]
 
 
@@ -21,6 +31,7 @@ class Roles(NamedTuple):
     trial: str | None = None
     label: str | None = None
     electrode: str | None = None
+    session: str | None = None
 
 
 def find_roles(columns: Columns, stated: Any = None) -> Roles | None:
@@ -32,14 +43,19 @@ def find_roles(columns: Columns, stated: Any = None) -> Roles | None:
         named.setdefault(role_of(name), []).append(name)
     extra = {role: named[role][0] for role in ("trial", "label", "electrode") if role in named}
     units = [name for name in named.get("unit", []) if _holds_ids(columns[name])]
+    units = units or [name for name in columns if name.lower() == "id" and _recurs(columns[name])]
     if not units and "electrode" in extra:
         units = [extra.pop("electrode")]
     times = [name for name in named.get("time", []) if columns[name].dtype.kind in "iuf"]
     times.sort(key=lambda name: is_whole(columns[name]))  # seconds before samples
 
-    rest = named.get(None, [])
+    for role, stand_in in (("area", "electrode"), ("session", "session")):
+        if found := [name for name in columns if is_grouping(name, role)]:
+            extra.setdefault(stand_in, found[0])
+
+    rest = [name for name in named.get(None, []) if name not in (*units, *extra.values())]
     if not times:
-        times = [name for name in rest if _holds_times(columns[name]) and not suggests_other(name)]
+        times = [name for name in rest if _may_be_times(name, columns[name])]
         if len(times) > 1:  # a sample number beside a cluster number, or a time beside a voltage
             times = [name for name in times if mentions(name, "time")] or _likeliest(columns, times)
         if len(times) != 1:
@@ -49,6 +65,10 @@ def find_roles(columns: Columns, stated: Any = None) -> Roles | None:
         units = [name for name in others if _holds_ids(columns[name])]
         if not units and not others and "label" in extra:
             units = [extra.pop("label")]
+        if len(units) > 1:  # spike_ids beside spike_depths
+            units = [name for name in units if _ID_WORDS & set(words(name))] or units
+        if len(units) == 2 == len(others) and _are_electrode_and_unit(columns, units, times[0]):
+            extra["electrode"] = units.pop(0)
         if len(units) != 1 or (len(others) > 1 and _is_binary(columns[units[0]])):
             return None
     return Roles(units[0], times[0], **extra)
@@ -68,6 +88,14 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
     spikes = Spikes.from_ids(
         columns[roles.time], columns[roles.unit], ticks_per_second=ticks_in(roles.time)
     )
+    if roles.session is not None and roles.trial is None:
+        sessions = np.unique(columns[roles.session], return_inverse=True)[1]
+        if sessions.any() and not one_after_another(spikes.times, sessions):
+            raise ValueError(
+                f"The column {roles.session!r} tells apart recordings that overlap in time. If "
+                "they are of the same units, make them trials with "
+                f"columns={[roles.unit, roles.time, roles.session]}; otherwise save one of them."
+            )
     if roles.electrode is not None:
         _separate_electrodes(spikes, columns[roles.electrode])
     if roles.trial is not None:
@@ -131,6 +159,29 @@ def _likeliest(columns: Columns, names: list[str]) -> list[str]:
 
 def _mostly_rises(values: np.ndarray) -> bool:
     return len(values) > 1 and bool(np.mean(values[1:] >= values[:-1]) > 0.8)
+
+
+def _are_electrode_and_unit(columns: Columns, names: list[str], time: str) -> bool:
+    """In time order both change from spike to spike, which a trial or a condition does not."""
+    first, second = (columns[name] for name in names)
+    pairs = len(set(zip(first[:100_000].tolist(), second[:100_000].tolist(), strict=True)))
+    times = columns[time]
+    return (
+        bool((times[1:] >= times[:-1]).all() and np.ptp(times) > LONGEST_TRIAL)
+        and all(np.mean(ids[1:] != ids[:-1]) > 0.2 for ids in (first, second))
+        and len(np.unique(second)) <= MOST_UNITS_ON_ELECTRODE
+        and 20 * pairs < len(first)
+    )
+
+
+def _recurs(values: np.ndarray) -> bool:
+    return _holds_ids(values) and len(np.unique(values)) < len(values)
+
+
+def _may_be_times(name: str, values: np.ndarray) -> bool:
+    """A name such as `spike_index` does not rule them out if they rise."""
+    is_named = "spike" in words(name) and _mostly_rises(values)
+    return _holds_times(values) and (is_named or not suggests_other(name))
 
 
 def _holds_times(values: np.ndarray) -> bool:

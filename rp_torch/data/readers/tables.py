@@ -1,5 +1,6 @@
 """What a table holds: a row for each spike, a matrix, or a list of times for each unit."""
 
+import math
 import re
 from typing import Any
 
@@ -15,7 +16,7 @@ from rp_torch.data.readers.arrays import (
 )
 from rp_torch.data.readers.names import role_of, ticks_in
 from rp_torch.data.readers.neighbours import time_axis
-from rp_torch.data.readers.spike_rows import LARGEST_COUNT, find_roles, spikes_from_rows
+from rp_torch.data.readers.spike_rows import LARGEST_COUNT, Roles, find_roles, spikes_from_rows
 from rp_torch.data.readers.text import Table
 from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
 from rp_torch.data.units import abridge, distinct_ids
@@ -48,12 +49,12 @@ def _interpret(table: Table, columns: Columns, options: Options) -> Recording:
             del columns[first]  # the row numbers that pandas and R write
 
     known = {role_of(name) for name in columns}
-    is_spike_table = "time" in known and bool(known & {"unit", "electrode"})
+    is_spike_table = "time" in known and bool(known & {"unit", "electrode"} or "id" in columns)
     is_spike_table |= options.columns is not None or _may_be_spike_rows(table, columns, options)
     if is_spike_table and (roles := find_roles(columns, options.columns)):
         if table.uneven and not table.header and np.isnan(table.values[:, -1]).mean() > 0.5:
             raise ValueError(f"{table.uneven}. Correct it or remove the line.")
-        return spikes_from_rows(columns, roles)
+        return _long_matrix(columns, roles, options) or spikes_from_rows(columns, roles)
 
     known_columns = _take_annotations(table, columns)
     if not columns:
@@ -85,6 +86,28 @@ def _interpret(table: Table, columns: Columns, options: Options) -> Recording:
             f"{table.uneven}. Correct it; if it is the last, the file may be truncated."
         )
     return _binned(matrix, ids, known_columns, options)
+
+
+def _long_matrix(columns: Columns, roles: Roles, options: Options) -> Binned | None:
+    """A row for every unit in every bin is no list of spikes: the other column is a matrix."""
+    others = [v for name, v in columns.items() if name not in roles and v.dtype.kind != "U"]
+    if not others:
+        return None
+    keys = [columns[name] for name in (roles.trial, roles.time, roles.unit) if name is not None]
+    levels, places = zip(*(np.unique(key, return_inverse=True) for key in keys), strict=True)
+    shape = tuple(map(len, levels))
+    if math.prod(shape) != len(keys[0]) or min(shape[-2:]) < 2:
+        return None
+    if len(others) > 1:
+        raise ValueError(
+            "It has a row for every unit at every time, and several columns that may be the "
+            "activity. Save it with only one of them."
+        )
+    values = np.full(shape, np.nan)
+    values[places] = others[0]
+    bin_size, times = time_axis(levels[-2], options.ticks_per_second or ticks_in(roles.time))
+    ids, trial_axis = distinct_ids(levels[-1]), 0 if roles.trial else None
+    return Binned(values, len(shape) - 1, trial_axis, ids, bin_size, times, is_oriented=True)
 
 
 def _binned(matrix: np.ndarray, ids: dict[int, Any], known: Columns, options: Options) -> Binned:
@@ -165,8 +188,8 @@ def _is_integral(values: np.ndarray) -> bool:
 
 
 def _promote_numbered_header(table: Table) -> None:
-    """A first row of rising numbers above small counts is a header: unit ids, or bin times."""
-    if table.header is not None or len(table.values) < 3 or table.uneven:
+    """A first row of rising numbers above counts or times is a header: unit ids, or bin times."""
+    if table.header is not None or len(table.values) < 3:
         return
     first, rest = table.values[0], table.values[1:]
     skip = int(np.isnan(first[0]))  # the corner above row names or numbers
@@ -176,10 +199,12 @@ def _promote_numbered_header(table: Table) -> None:
     above_counts = (
         len(numbers) > 2 and holds_counts(body) and (len(numbers) > 5 or np.nanmax(body) <= 1)
     )
-    is_default = numbers.tolist() == list(range(len(numbers))) and (
-        skip or any(np.mean(column % 1 > 0) > 0.95 for column in body.T if len(column) > 20)
-    )
-    if (above_counts and not (body > LARGEST_COUNT).any()) or is_default:
+    trains = [column[~np.isnan(column)] for column in body.T]
+    fractional = [np.mean(train % 1 > 0) > 0.95 for train in trains if len(train) > 20]
+    above_times = is_whole(numbers) and len(fractional) > 2 and all(fractional)
+    is_default = numbers.tolist() == list(range(len(numbers))) and (skip or any(fractional))
+    above_counts = above_counts and not table.uneven and not (body > LARGEST_COUNT).any()
+    if above_counts or above_times or (is_default and (skip or not table.uneven)):
         table.header = [""] * skip + [f"{number:.12g}" for number in numbers]
         table.values = rest
         table.text = {i: values[1:] for i, values in table.text.items()}

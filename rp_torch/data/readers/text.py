@@ -1,9 +1,7 @@
-"""From the bytes of a text file to a table, whatever its encoding, separator and preamble."""
+"""From text to a table, whatever its separator and preamble."""
 
-import codecs
 import csv
 import re
-import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -14,12 +12,6 @@ from rp_torch.data.readers.numbers import decimal_mark, is_missing, is_number, t
 
 SEPARATORS = ("\t", ";", "|", ",", " ", ":")  # " " stands for any run of white space
 _COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 Line = tuple[int, str]  # with its number in the file
 
 
@@ -37,35 +29,13 @@ class Table:
         return cls(np.column_stack(numbers), header, text)
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """The text with `\\n` for line ends and plain forms of wide digits, spaces and minus signs."""
-    if encoding is not None:
-        try:
-            text = data.decode(encoding)
-        except (LookupError, UnicodeError) as error:
-            raise ValueError(f"encoding={encoding!r} does not fit ({error}). Correct it.") from None
-    elif marked := next((name for bom, name in _BOMS if data.startswith(bom)), None):
-        text = data.decode(marked, "replace")
-    elif (head := data[:400]).count(0) > len(head) / 4 and 0 in (
-        head[::2].count(0),
-        head[1::2].count(0),
-    ):
-        text = data.decode("utf-16-be" if head[::2].count(0) else "utf-16-le", "replace")
-    else:
-        try:
-            text = data.decode()
-        except UnicodeDecodeError:  # a code page; digits are the same in all of them
-            text = data.decode("cp1252", "backslashreplace")
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u2212", "-")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
 def parse_table(text: str, decimal: str | None = None) -> Table:
     """Skip titles, comments and empty rows, find the header, and read the numbers below it."""
     lines, comments = _content(text)
     if not lines:
         raise ValueError("There are no rows of numbers in it. Check that this is the right file.")
+    if _states_size(lines):
+        lines = lines[1:]
     if table := _parse_bits(lines):
         return table
     sample = [line for _, line in lines[len(lines) // 2 :: max(1, len(lines) // 80)]]
@@ -84,6 +54,9 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
         )
 
     start, header = _find_header(lines, comments, separator, text_columns, width)
+    if header and {"time"} < (roles := set(map(role_of, header))) and roles & {"unit", "electrode"}:
+        # Recording settings may fill the top of columns that are otherwise empty.
+        text_columns |= {i for i in range(width) if not any(any(row[i : i + 1]) for row in rows)}
     body = lines[start:]
     while body and not any(map(is_number, _split(body[-1][1], separator))):
         body.pop()  # a footer
@@ -108,6 +81,16 @@ def _content(text: str) -> tuple[list[Line], list[Line]]:
     comments = [(n, line.lstrip(" \t#%/")) for n, line in lines if _COMMENT.match(line)]
     lines = [(n, re.sub(r"(?<=\d)\s+[#%] .*", "", s)) for n, s in lines if not _COMMENT.match(s)]
     return [(n, s.strip("[], ") if s.lstrip()[0] == "[" else s) for n, s in lines], comments
+
+
+def _states_size(lines: list[Line]) -> bool:
+    """Whether the first line only gives the number of rows or columns that follow."""
+    if len(lines) < 5 or not re.fullmatch(r"\s*[1-9]\d*([\s,;]+[1-9]\d*)?[\s,;]*", lines[0][1]):
+        return False
+    stated, row = (re.findall(r"[^\s,;]+", line) for _, line in lines[:2])
+    is_bits = len(row) == 1 and len(row[0]) != len(stated[0]) and not row[0].strip("01")
+    width = len(row[0]) if is_bits else len(row)
+    return width > len(stated) and set(map(int, stated)) <= {len(lines) - 1, width}
 
 
 def _parse_bits(lines: list[Line]) -> Table | None:
