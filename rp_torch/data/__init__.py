@@ -1,5 +1,6 @@
 """Recordings as binary patterns: reading, binning and splitting."""
 
+from rp_torch.data.boltzmann import triplets
 from rp_torch.data.datasets import load_dataset
 from rp_torch.data.loading import bin_spikes, load_raster
 from rp_torch.data.patterns import check_patterns
@@ -14,4 +15,5 @@ __all__ = [
     "load_dataset",
     "load_raster",
     "synthetic",
+    "triplets",
 ]
