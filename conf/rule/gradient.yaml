@@ -5,3 +5,5 @@ optimizer: null  # preconditioned or nesterov
 criterion: null  # default or paper
 n_chains: null
 max_iterations: null
+shrinkage: null  # these two are for model=mixture
+temperature: null

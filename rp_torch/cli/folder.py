@@ -1,5 +1,6 @@
 """The run folder: what it holds, and how a run comes to own it."""
 
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -95,8 +96,14 @@ def claim(folder: Path, *, overwrite: bool) -> Iterator[None]:
         raise
     finally:
         _remove(aside)
+        drop_if_unused(folder)
+
+
+def drop_if_unused(folder: Path) -> None:
+    """Remove an empty folder that was named by the clock, and so was made for this run."""
+    if re.fullmatch(r"\d{4}-\d\d-\d\d_\d\d-\d\d-\d\d_\d{6}", folder.name):
         with suppress(OSError):
-            folder.rmdir()  # if it is empty
+            folder.rmdir()
 
 
 def shown(path: Path) -> Path:

@@ -4,7 +4,7 @@ import inspect
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from rp_torch.cli.folder import (
     RECORD,
     SUMMARY,
     claim,
+    drop_if_unused,
     read_record,
     shown,
     write_record,
@@ -51,8 +52,7 @@ def run_job(settings: DictConfig) -> None:
             with job_threads(config["trainer"], hydra.launcher):
                 _run(config, overrides, folder, in_sweep)
     finally:
-        with suppress(OSError):
-            folder.rmdir()  # Hydra made it, and it goes only if it is empty
+        drop_if_unused(folder)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Any
 import lightning
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 
 class PruningCallback(lightning.Callback):

@@ -17,7 +17,7 @@ def identify(
     """In words, what must stay the same for a fit to go on."""
     given = {name: value for name, value in sorted(options.items()) if value is not None}
     return {
-        "model": _call(type(model).__name__, model._settings()),
+        "model": _describe(model),
         "data set": (
             f"{len(raster):,} patterns of {raster.n_neurons:,} neurons "
             f"with checksum {checksum(raster):08x}"
@@ -36,6 +36,11 @@ def check_same(checkpoint: dict[str, Any], identity: dict[str, str]) -> None:
                 f"The checkpoint is of another {name}: {theirs}, where this run has {ours}. "
                 f"Resume with the same {name}, or start afresh."
             )
+
+
+def _describe(model: EnergyModel) -> str:
+    parts = " + ".join(map(_describe, getattr(model, "parts", [])))
+    return parts or _call(type(model).__name__, model._settings())
 
 
 def _call(name: str, arguments: dict[str, Any]) -> str:

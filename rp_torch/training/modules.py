@@ -37,6 +37,11 @@ class FitModule(lightning.LightningModule):
         **options: Any,
     ) -> None:
         super().__init__()
+        if not isinstance(model, EnergyModel):
+            raise ValueError(
+                f"Expected an rp.EnergyModel such as rp.RPCircuit, got {type(model).__name__}. "
+                "Train a classifier with rp.fit."
+            )
         self.automatic_optimization = False
         self.model, self.seed, self.normalize, self.options = model, seed, normalize, options
         self.report: FitReport | None = None

@@ -1,3 +1,4 @@
+import inspect
 import json
 import shlex
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.utils import get_object
 from matplotlib.figure import Figure
@@ -15,8 +17,14 @@ from tensorboard.plugins.hparams.metadata import (
 )
 
 import rp_torch as rp
+from rp_torch.cli.folder import claim
 from rp_torch.cli.groups import CONF
 from rp_torch.experiments import Result
+from rp_torch.optim.adapted import grow_projections
+from rp_torch.optim.contrastive import contrastive_ascent
+from rp_torch.optim.echo_fit import EchoFit
+from rp_torch.optim.likelihood import maximum_likelihood
+from rp_torch.optim.mixture import fit_mixture
 
 SMALL = "dataset.n_neurons=6 dataset.n_patterns=2000"
 QUICK = f"{SMALL} model=pairwise hydra.run.dir=run"
@@ -129,6 +137,28 @@ def test_results_are_replaced_only_when_asked_and_by_a_run_that_works(rp_train):
     assert isinstance(rp.load("run/model.pt"), rp.Synchrony)
     assert Path("run/notes.txt").read_text() == "mine"
     assert not {path for path in before if "tfevents" in path.name} & files().keys()
+
+
+@pytest.mark.usefixtures("no_report")
+def test_runs_at_the_same_moment_never_share_a_folder(rp_train):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        first, second = (compose("config", return_hydra_config=True) for _ in range(2))
+    assert first.hydra.run.dir != second.hydra.run.dir
+    with claim(Path("run"), overwrite=False):  # a run that has begun and written nothing yet
+        assert "already holds" in rp_train(QUICK).error
+
+
+@pytest.mark.parametrize(
+    ("rule", "factories"),
+    [
+        ("gradient", [maximum_likelihood, fit_mixture, grow_projections, contrastive_ascent]),
+        ("echo", [EchoFit]),
+    ],
+)
+def test_every_option_of_a_rule_is_a_key(rule, factories):
+    parameters = [p for make in factories for p in inspect.signature(make).parameters.values()]
+    options = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY} - {"seed", "ranks", "effort"}
+    assert set(yaml.safe_load((CONF / f"rule/{rule}.yaml").read_bytes())) == {"_target_", *options}
 
 
 def test_a_report_that_fails_costs_neither_model_nor_metrics(rp_train, monkeypatch):

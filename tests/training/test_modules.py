@@ -42,6 +42,7 @@ FITS = {
         SHORT | {"prune": PRUNING},
     ),
     "adapted": (lambda: rp.AdaptedRP(22, 30, seed=0), GradientModule, SHORT),
+    "reshaped": (lambda: rp.ReshapedRP(22, 20, seed=0), GradientModule, SHORT),
     "mixture": (lambda: rp.Mixture(22, 3, seed=0), GradientModule, {}),
 }
 
@@ -207,6 +208,8 @@ def test_bad_data_is_refused(rasters, make_trainer):
         make_trainer().fit(GradientModule(circuit()), loader)
     with pytest.raises(ValueError, match="5 neurons"):
         make_trainer().fit(GradientModule(rp.Pairwise(5)), RasterDataModule(rasters[0]))
+    with pytest.raises(ValueError, match=r"classifier with rp\.fit"):
+        GradientModule(rp.RPClassifier(22, 2, 40, seed=0))
     with pytest.raises(ValueError, match="22 neurons"):
         RasterDataModule(rasters[0], rasters[1].select(slice(5)))
 
