@@ -85,10 +85,11 @@ def _likely_neuron_axis(values: Any) -> int | None:
     if shape[1] >= EVIDENT_RATIO * shape[2] and shape[1] > shape[0]:
         return None
     variance, roughness, noise = _rate_statistics(active)
+    if roughness[1] - noise[1] < LEAST_VARIANCE:  # too even for neurons, so any axis may be theirs
+        rivals = [0, 2]
     for spread, axes in ((roughness, rivals), (variance, [0 if shape[0] <= shape[2] else 2])):
         for rival in axes:
-            floor = max(spread[1] + noise[1], noise[rival])
-            if spread[rival] > max(2 * DOMINANCE * floor, LEAST_VARIANCE):
+            if spread[rival] > max(DOMINANCE * max(spread[1], noise[rival]), LEAST_VARIANCE):
                 return None
     return 1
 

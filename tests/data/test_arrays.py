@@ -190,10 +190,13 @@ def test_numpy_hdf5_and_folders(tmp_path, spikes, matrix):
         file.update(spikes=np.concatenate(spikes.trains), sCount=list(map(len, spikes.trains)))
     with h5py.File(tmp_path / "f.h5", "w") as file:
         file.update({f"unit_{k + 8}/times": train for k, train in enumerate(spikes.trains)})
+    with h5py.File(tmp_path / "sonata.h5", "w") as file:
+        file.update(timestamps=spikes.times * 1e3, node_ids=spikes.units)
+        file["timestamps"].attrs["units"] = "ms"
     (tmp_path / "g").mkdir()
     for k, train in enumerate(spikes.trains):
         np.savetxt(tmp_path / "g" / f"cell{k + 8}.txt", train)
-    for name in ("c.npz", "d.npz", "e.h5", "f.h5", "g"):
+    for name in ("c.npz", "d.npz", "e.h5", "f.h5", "sonata.h5", "g"):
         assert_array_equal(load_raster(tmp_path / name), spikes.raster, name)
 
 

@@ -74,7 +74,7 @@ def _conditions_and_repeats(array: Any, options: Options) -> Binned:
     options.check_size(array.size / min(extent(array)), min(extent(array)), "Save a part of it")
     values = dense(array).squeeze()
     axis = axis_by_rates(values > 0) if options.neuron_axis is None else options.neuron_axis
-    if axis not in range(4):
+    if axis is None or not 0 <= axis < 4:
         raise ValueError(
             f"It is not evident which axis of an array of shape {values.shape} holds the neurons. "
             "Give neuron_axis from 0 to 3; the last of the others is taken for time."

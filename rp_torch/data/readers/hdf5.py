@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from rp_torch.data.readers.matlab import OBJECT
+from rp_torch.data.readers.names import role_of
 from rp_torch.data.readers.tree import Stored, Unreadable, as_tree, cells
 from rp_torch.data.units import natural_key
 
@@ -44,6 +45,9 @@ def read_hdf5(node: Any, parents: tuple[Any, ...] = ()) -> Any:
         rows = zip(*(column.flat for column in fields.values()), strict=True)
         return cells([dict(zip(fields, row, strict=True)) for row in rows]).reshape(shape)
     if kind is None:  # attributes often hold the sample rate, the bin size or the unit names
+        for name, member in members.items():
+            if role_of(name) == "time" and "units" in member.attrs:
+                fields.setdefault("time_unit", text(member.attrs["units"]))
         for name in attributes:
             if name not in fields and node.attrs.get_id(name).dtype.kind in "iufSO":
                 value = node.attrs[name]

@@ -26,6 +26,7 @@ def add_context(recording: Recording, neighbours: dict[str, Any], options: Optio
         if _is_informative(name) and (column := as_column(node)) is not None
     }
     if isinstance(recording, Spikes):
+        recording.ticks_per_second = recording.ticks_per_second or _stated_ticks(neighbours)
         _describe_spikes(recording, vectors, options)
     elif not isinstance(recording.values, list):
         _describe_array(recording, vectors, options)
@@ -70,6 +71,12 @@ def time_axis(
         return None, None
     bin_size = float(f"{steps[regular].mean() / (ticks or 1):.6g}")
     return bin_size, times / (ticks or 1) - (bin_size / 2 if centres else 0)
+
+
+def _stated_ticks(neighbours: dict[str, Any]) -> float | None:
+    """Ticks per second by a variable such as `time_unit = "ms"`."""
+    stated = (v for name, v in neighbours.items() if words(name) == ["time", "unit"])
+    return next((ticks_in(f"in {unit}") for unit in stated if isinstance(unit, str)), None)
 
 
 def _describe_spikes(spikes: Spikes, vectors: dict[str, np.ndarray], options: Options) -> None:

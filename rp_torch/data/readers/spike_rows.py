@@ -41,7 +41,7 @@ def find_roles(columns: Columns, stated: Any = None) -> Roles | None:
     named: dict[str | None, list[str]] = {}
     for name in columns:
         named.setdefault(role_of(name), []).append(name)
-    extra = {role: named[role][0] for role in ("trial", "label", "electrode") if role in named}
+    extra: dict[str, str] = {r: named[r][0] for r in ("trial", "label", "electrode") if r in named}
     units = [name for name in named.get("unit", []) if _holds_ids(columns[name])]
     units = units or [name for name in columns if name.lower() == "id" and _recurs(columns[name])]
     if not units and "electrode" in extra:

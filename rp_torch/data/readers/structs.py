@@ -38,8 +38,8 @@ def joint_candidates(
             found.append(candidate)
             used |= set(keys) if candidate.plausible else set()
 
-    if candidate := _trains_with_trials(name, struct):
-        found.append(candidate)
+    if by_trial := _trains_with_trials(name, struct):
+        found.append(by_trial)
         used |= {key for key in struct if role_of(key) in ("time", "trial")}
 
     by_length: dict[int, dict[str, np.ndarray]] = {}
