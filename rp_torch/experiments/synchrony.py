@@ -33,6 +33,7 @@ def run(
         name: {
             "distance": np.abs(match.model - match.data).sum() / 2,
             "missed_counts": match.items[match.misses(n_train=len(bench.train))],
+            "bits_per_pattern": evaluations[name].bits_per_pattern,
             "probability": match.model,
             "stderr": match.model_stderr,
         }
