@@ -51,7 +51,7 @@ def test_two_processes_share_each_job_once_for_both_rules(rp_train):
     words = (
         "-m hydra.sweep.dir=sweep dataset.n_neurons=22 dataset.n_patterns=8000 trainer=ddp "
         "model.n_projections=60 prune=greedy prune.replacements_per_synapse=0.1 "
-        "rule=gradient,echo rule.n_chains=256 rule.epochs=20"
+        "rule=gradient,echo rule.n_chains=256"
     )
     outcome = rp_train(words)
     assert (outcome.code, outcome.err) == (0, "")
@@ -64,7 +64,7 @@ def test_two_processes_share_each_job_once_for_both_rules(rp_train):
         assert writers == {str(os.getpid())}
         shared = rp.load(folder / "model.pt")
         alone = rp.RPCircuit.from_weights(shared.projection.to_dense(), shared.threshold.theta)
-        options = {"rule": "echo", "epochs": 20} if job == "1" else {"n_chains": 256}
+        options = {"rule": "echo"} if job == "1" else {"n_chains": 256}
         rp.fit(alone, train, seed=0, progress=False, **options)
         assert abs(rp.evaluation.compare(shared, alone, test).value) < 0.03
     state = torch.load("sweep/0/checkpoints/last.ckpt", weights_only=True)["rp_torch"]["algorithm"]
