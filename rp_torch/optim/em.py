@@ -46,6 +46,8 @@ class Folds(NamedTuple):
 class Member:
     """One mixture in training, held as each fold's expected counts `[neurons + 1, components]`."""
 
+    counts: list[np.ndarray]
+
     def __init__(self, folds: Folds, n_components: int, rng: np.random.Generator) -> None:
         self.folds, self.n_components = folds, n_components
         if n_components > _FEW_COMPONENTS:

@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,15 +19,13 @@ from rp_torch.models import Mixture
 from rp_torch.optim.algorithm import Algorithm, FitReport
 from rp_torch.optim.em import Folds, Member
 from rp_torch.optim.folds import MIN_PATTERNS, N_SPLITS, assign_folds, count_trials, splits_needed
+from rp_torch.optim.pilot import Pilot, beats, climb
 from rp_torch.optim.ranks import ALONE, Ranks
 
 T = TypeVar("T")
 
 _TEAM = 4  # members that train side by side
 _TEMPERATURES = (1.0, 1.6, 2.5, 4.0, 6.3, 10.0, 16.0)
-_SHRINKAGES = (0.1, 10_000.0)  # the range searched
-_PATIENCE = 3  # epochs
-_TOLERANCE = 1e-3  # a score that grows by a smaller share of itself has not grown
 
 
 def fit_mixture(
@@ -61,30 +59,6 @@ def fit_mixture(
         max_iterations=check_count("max_iterations", max_iterations),
         seed=ranks.agree_on_seed(seed),
     )
-
-
-@dataclass
-class Pilot:
-    """A run at one temperature. Epoch e uses `shrinkages[e]` and ends with `scores[e]`.
-
-    A score is the gain over independent neurons, in nats per held-out pattern.
-    """
-
-    temperature: float
-    shrinkages: list[float]  # one more than there are epochs: each is the best after the one before
-    scores: list[float] = field(default_factory=list)
-    finished: bool = False
-
-    def has_stalled(self, record: float) -> bool:
-        """Whether it has stopped improving, or would need over ten epochs to reach `record`."""
-        earlier, recent = self.scores[:-_PATIENCE], self.scores[-2:]
-        if earlier and not _beats(max(self.scores), max(earlier)):
-            return True
-        return len(recent) == 2 and max(self.scores) + 10 * max(recent[1] - recent[0], 0) < record
-
-    @property
-    def n_epochs(self) -> int:
-        return int(np.argmax(self.scores)) + 1
 
 
 class MixtureFit:
@@ -201,7 +175,7 @@ class MixtureFit:
             sums = [logsumexp(each[k : k + size], 0) for k in range(0, len(each), size)]
             return float(np.concatenate(sums).mean()) - math.log(size) - independent
 
-        shrinkage = self.shrinkage or _climb(score, pilot.shrinkages[-1])
+        shrinkage = self.shrinkage or climb(score, pilot.shrinkages[-1])
         if all(score(shrinkage) > earlier for p in self.pilots for earlier in p.scores):
             for slot in range(size):  # the model is usable from the first step on
                 self._write(self.team[slot], shrinkage, range(slot, self.model.n_members, size))
@@ -210,7 +184,7 @@ class MixtureFit:
 
         if pilot.has_stalled(max(self._best.scores)):
             pilot.finished, self.team = True, []
-            paid = all(_beats(max(pilot.scores), max(p.scores)) for p in self.pilots[:-1])
+            paid = all(beats(max(pilot.scores), max(p.scores)) for p in self.pilots[:-1])
             if paid and len(self.pilots) < len(self.temperatures):
                 start = pilot.shrinkages[pilot.n_epochs]
                 self.pilots.append(Pilot(self.temperatures[len(self.pilots)], [start]))
@@ -260,19 +234,6 @@ class MixtureFit:
             rows = slice(slot * member.n_components, (slot + 1) * member.n_components)
             self.model.log_odds[rows] = torch.from_numpy(log_odds.T)
             self.model.readout.weight[rows] = torch.from_numpy(-log_gate)
-
-
-def _beats(score: float, other: float) -> bool:
-    return score > other + _TOLERANCE * max(other, 0.1)
-
-
-def _climb(score: Callable[[float], float], shrinkage: float) -> float:
-    """Halve or double the shrinkage for as long as the score rises."""
-    lowest, highest = _SHRINKAGES
-    for factor in (0.5, 2.0):
-        while lowest <= (new := factor * shrinkage) <= highest and score(new) > score(shrinkage):
-            shrinkage = new
-    return shrinkage
 
 
 def _map(function: Callable[[int], T], indices: range) -> list[T]:

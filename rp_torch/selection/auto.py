@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rp_torch.checks import check_positive, warn
 from rp_torch.data import Raster, as_raster
@@ -15,7 +15,7 @@ from rp_torch.optim.algorithm import FitReport
 from rp_torch.optim.folds import MIN_PATTERNS, N_SPLITS, assign_folds, splits_needed
 from rp_torch.optim.ranks import ALONE
 from rp_torch.selection import timed
-from rp_torch.selection.families import Design, explore, is_far_behind
+from rp_torch.selection.families import Design, explore
 from rp_torch.selection.record import Candidate, Search
 
 _TOLERANCE = 0.005  # nats, of log Z
@@ -48,6 +48,7 @@ def autofit(
     deadline = started + check_positive("time_budget", time_budget)
     raster, seed = as_raster(data), ALONE.agree_on_seed(seed)
     contest = _Contest(raster, seed, deadline)
+    caveat: str | None
     if len(raster) < MIN_PATTERNS:
         chosen = contest.fit_to_all(Design("mixture", 16, n_members=8), math.inf)
         message = caveat = (
@@ -100,7 +101,7 @@ class _Contest:
         self.n_splits = splits_needed(len(raster))
         self.scored = self.fold_of < self.n_splits
         self.candidates: list[Candidate] = []
-        self.best = self.floor = -math.inf  # the scores of the leader and of independent neurons
+        self.best = -math.inf  # the leader's score
         self.refit_seconds = 0.0
         self.cut_short = False
 
@@ -122,8 +123,6 @@ class _Contest:
             return -math.inf
         seconds = timed.now() - started
         self.candidates.append(Candidate(str(design), bits, stderr, seconds))
-        if first:
-            self.floor = bits
         if bits > self.best:
             self.leader, self.best = fitted, bits
             self.refit_seconds = _REFIT * seconds / self.n_splits
@@ -165,7 +164,7 @@ class _Contest:
             energies[held] = model._energies(self.raster.patterns[held])
 
         bits, stderr, doubt = self._bits(fits, energies)
-        if not self.candidates or not is_far_behind(bits + 3 * doubt, self.best, self.floor):
+        if bits + 4 * doubt >= self.best:  # only one that may win is worth a careful log Z
             for fit, seconds in zip(fits, costs, strict=True):
                 timed.normalize_before(deadline, seconds, fit.model, self.rng, tolerance)
             bits, stderr, _ = self._bits(fits, energies)

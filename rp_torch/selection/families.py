@@ -102,7 +102,7 @@ def explore(raster: Raster, score: Callable[[Design], float]) -> None:
 
     size = min(40 * n, max(2000, 2 * n))
     reached = _tune(Design("composite", size), score, best)
-    if reached > -math.inf and is_far_behind(reached, best, floor):
+    if reached > -math.inf and _is_far_behind(reached, best, floor):
         return
     others = [Design("kpairwise")] * (n <= MOST_PAIRED) + [Design("rp", size)]
     for design in others + [Design("adapted", min(10 * n, 2000))] * long:
@@ -110,7 +110,7 @@ def explore(raster: Raster, score: Callable[[Design], float]) -> None:
         reached = _tune(design, score, best)
 
 
-def is_far_behind(score: float, best: float, independent: float) -> bool:
+def _is_far_behind(score: float, best: float, independent: float) -> bool:
     """Whether `score` misses over a tenth of what the best model gains on independent neurons."""
     return best - score > 0.1 * max(best - independent, 0.1)
 

@@ -13,7 +13,7 @@ class Candidate:
     Attributes:
         name: its family, size and regularization.
         bits_per_pattern: its mean log₂ p of the validation patterns, or None if it has none. For
-            a candidate far behind the best, log Z is rough and this errs on the high side.
+            a candidate well behind the best, log Z is rough and this errs on the high side.
         stderr: the standard error of that. Most of it is shared by all candidates.
         seconds: the time spent on it.
         rejected: why it could not be chosen whatever its score, or None.
