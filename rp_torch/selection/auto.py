@@ -19,7 +19,7 @@ from rp_torch.selection.families import Design, explore
 from rp_torch.selection.record import Candidate, Search
 
 _TOLERANCE = 0.005  # nats, of log Z
-_REFIT = 1.6  # a fit to all the patterns may take this many times one to four fifths of them
+_REFIT = 2.5  # the time kept for a fit to all the patterns, in fits to four fifths of them
 _MOST_COMPONENTS, _MOST_PARAMETERS = 2**14, 2**24  # of a mixture that is given more members
 
 
