@@ -52,7 +52,8 @@ def load(name: str) -> tuple[rp.Raster, rp.Raster]:
         # Validation must ask what the test asks, so a "trial" is a stretch of the movie.
         frames = len(train) // 297
         train = rp.Raster(train.patterns, trials=np.arange(len(train)) % frames * 12 // frames)
-        test = rp.Raster(test.patterns, trials=np.arange(len(test)) % (953 - frames) // 53)
+        # The test's error is taken over frames, since repeats of one frame are alike.
+        test = rp.Raster(test.patterns, trials=np.arange(len(test)) % (953 - frames))
     return train, test
 
 
