@@ -79,7 +79,7 @@ def explain(error: Exception, overrides: list[str]) -> str:
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         for extra in _EXTRAS:
             if group == "hydra/launcher" and choice.startswith(extra):
-                return f"This launcher needs {extra}. Run: pip install 'rp-torch[{extra}]'"
+                return f"This launcher needs {extra}. Run: pip install hydra-{extra}-launcher"
         return f"There is no {group} {choice!r}. Choose from {', '.join(error.options)}."
     if found := re.match(r"Could not override '(.*?)'", text):
         return _explain_key(found[1], overrides)
