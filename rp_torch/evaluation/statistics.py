@@ -57,7 +57,13 @@ def synchrony_tails(data: Sample, model: Sample) -> Match:
         np.column_stack([side.sums(k < low), side.sums(k > high)])
         for side, k in zip((data, model), counts, strict=True)
     ]
-    return _shares(ends, data, model, sums)
+    tails = _shares(ends, data, model, sums)
+    # The data may never reach either tail, so the spike count has to show how bursty it is.
+    burst = burstiness(
+        data.measure(data.sums(counts[0])[:, None]), counts[0].var()[None], data.size
+    )
+    floor = burst * tails.model * (1 - tails.model) / data.size
+    return replace(tails, _data_variance=np.maximum(tails._data_variance, floor))
 
 
 def correlations(data: Sample, model: Sample, groups: np.ndarray) -> Match:

@@ -27,7 +27,7 @@ def population():
     return rp.data.synthetic(8, 60_000).split(0.5, seed=0)
 
 
-@pytest.mark.parametrize(("n", "stay"), [(150, 0), (5000, 0), (10_000, 0.95)])
+@pytest.mark.parametrize(("n", "stay"), [(150, 0), (5000, 0), (5000, 0.99)])
 def test_a_model_is_not_charged_with_missing_its_own_samples(population, n, stay):
     model, rng = fit(rp.KPairwise(8), population[0]), np.random.default_rng(0)
     alarms = 0
