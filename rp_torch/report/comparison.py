@@ -21,7 +21,7 @@ def plot_comparison(axes: Axes, rows: Iterable[Mapping[str, Any]]) -> None:
     if all(math.isnan(_number(row, "test_bits_per_pattern")) for row in runs):
         draw_note(axes, "No run has a test likelihood to compare.")
         return
-    beside = {"xycoords": ("axes fraction", "data"), "va": "center", "fontsize": 8}
+    beside: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "va": "center", "fontsize": 8}
     baselines = {}
     for place, row in enumerate(runs):
         bits, colour = _number(row, "test_bits_per_pattern"), colour_of(str(row.get("model")))

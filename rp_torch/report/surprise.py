@@ -22,13 +22,15 @@ def plot_surprise(axes: Axes, evaluation: Evaluation) -> None:
     finite = data[np.isfinite(data)]
     levels = np.linspace(finite.min() - 1, 1.1 * finite.max() + 1, 300)
     colour, label = look_of(evaluation)
-    for values, weights, style in (
-        (own, drawn.weights, {"color": colour, "label": f"drawn from {label}", "linewidth": 2}),
-        (data, np.ones(len(data)), {"color": "black", "label": "test data", "linewidth": 1}),
+    for values, weights, shade, name, width in (
+        (own, drawn.weights, colour, f"drawn from {label}", 2),
+        (data, np.ones(len(data)), "black", "test data", 1),
     ):
         counts = np.bincount(np.searchsorted(levels, values), weights, len(levels) + 1)
         above = np.cumsum(counts[::-1])[::-1][1:] / weights.sum()
-        axes.plot(levels, np.where(above > 0, above, np.nan), **style)
+        axes.plot(
+            levels, np.where(above > 0, above, np.nan), color=shade, label=name, linewidth=width
+        )
     axes.set(yscale="log", ylim=(0.5 / len(data), 1.5))
     axes.set(xlabel="surprise (bits)", ylabel="share of bins above it")
     axes.legend(frameon=False, fontsize=8)
