@@ -106,7 +106,7 @@ class ReshapedRP(EnergyModel):
             added = torch.sigmoid(self.slope * (self.projection.weight - self.theta)) - resting
             costs = inputs.bincount(added.flatten())
             shifts = (_SPIKE_COST - costs) / inputs.bincount() / (self.slope / 4)
-            raw += shifts[inputs].view(raw.shape).clamp(-0.05, 0.05)
+            raw.add_(shifts[inputs].view(raw.shape).clamp(-0.05, 0.05))
 
     def _is_linear(self) -> bool:
         return False
