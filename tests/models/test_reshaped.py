@@ -65,14 +65,14 @@ def test_clamped_neurons_stay():
 
 
 def test_potentials_do_not_drift():
-    """Beside a weight of 300,000, each flip leaves an error of 0.03 in a carried potential."""
-    model = rp.ReshapedRP(2, 1, indegree=2, seed=0)
-    model.projection.raw.data = torch.tensor([[3e5, 0.7]])
+    """Beside a weight of 100,000, each flip leaves an error of 0.01 in a carried potential."""
+    model = rp.ReshapedRP(4, 1, indegree=4, seed=0)
+    model.projection.raw.data = torch.tensor([[1e5, 0.7, 0.303, -0.41]])
     model.readout.weight.data.fill_(-6)
-    field = np.array([3.0, 2.0])  # keeps both neurons flipping
-    chains = start_engine(model, torch.zeros(1024, 2, dtype=torch.uint8), np.random.default_rng(0))
+    field = np.array([3.0, 2.0, 1.0, 0.0])  # keeps every neuron flipping
+    chains = start_engine(model, torch.zeros(1024, 4, dtype=torch.uint8), np.random.default_rng(0))
     chains.sweep(30_000, field=field)
-    p = zoo.probabilities(model) * np.exp(-zoo.every_pattern(2).numpy() @ field)
+    p = zoo.probabilities(model) * np.exp(-zoo.every_pattern(4).numpy() @ field)
     assert zoo.chi_square_p(chains.patterns(), p / p.sum()) > 1e-3
 
 
