@@ -67,6 +67,10 @@ def fit(
         batch_size: the patterns that see the same readout. The default, 1, is the paper's rule.
         l2: as above. It becomes a decay that shrinks the readout about as much.
 
+    An `rp.Mixture` takes `shrinkage`, `temperature` and `max_iterations` instead, and chooses the
+    first two on held-out patterns. `rp.ReshapedRP`, and your own model with only a `forward`, take
+    `l2` (one number), `n_chains` and `max_iterations`.
+
     The echo rule has *converged* when its updates cancel to within the data's sampling noise, and
     the model's samples stay near the data. It does not aim to match the features' means, so the
     report's errors, which are measured as for `"gradient"`, are often several SDs.

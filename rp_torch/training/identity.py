@@ -6,6 +6,8 @@ from typing import Any
 from rp_torch.data import Raster
 from rp_torch.models import EnergyModel
 
+VERSION = 1  # of a checkpoint's "rp_torch" entry
+
 
 def checksum(raster: Raster) -> int:
     return zlib.crc32(raster.patterns.numpy().data)
@@ -30,6 +32,8 @@ def check_same(checkpoint: dict[str, Any], identity: dict[str, str]) -> None:
     """Refuse a checkpoint that is not of the fit with this identity."""
     if "rp_torch" not in checkpoint:
         raise ValueError("This checkpoint was not written by an rp.training module.")
+    if checkpoint["rp_torch"]["version"] > VERSION:
+        raise ValueError("This checkpoint is from a newer rp-torch. Upgrade to resume it.")
     for name, ours in identity.items():
         if (theirs := checkpoint["rp_torch"]["identity"][name]) != ours:
             raise ValueError(

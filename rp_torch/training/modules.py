@@ -17,7 +17,7 @@ from rp_torch.optim.algorithm import Algorithm, FitReport
 from rp_torch.optim.fitting import check_fit, finish_fit, start_fit
 from rp_torch.training.datamodule import RasterDataModule
 from rp_torch.training.distributed import agree, ranks_of
-from rp_torch.training.identity import check_same, identify
+from rp_torch.training.identity import VERSION, check_same, identify
 
 
 class FitModule(lightning.LightningModule):
@@ -119,6 +119,7 @@ class FitModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["rp_torch"] = {
+            "version": VERSION,
             "identity": self._identity,
             "algorithm": self.algorithm.state_dict(),
             "seconds": self._seconds,
