@@ -40,7 +40,7 @@ MODELS = {
     "mixture": lambda n: rp.Mixture(n, 256, n_members=8, seed=0),
     "auto": None,
 }
-MOST_NEURONS = {"pairwise": 400, "kpairwise": 400, "reshaped": 400}
+MOST_NEURONS = {"pairwise": 400, "kpairwise": 400, "reshaped": 100}
 
 
 def load(name: str) -> tuple[rp.Raster, rp.Raster]:

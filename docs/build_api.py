@@ -45,6 +45,8 @@ def signature(value: Any) -> inspect.Signature | None:
     """The signature without annotations or `self`; None for a constant or a property."""
     if not (inspect.isfunction(value) or inspect.ismethod(value) or inspect.isclass(value)):
         return None
+    if inspect.isclass(value) and issubclass(value, BaseException):
+        return inspect.Signature()
     parameters = inspect.signature(value).parameters.values()
     return inspect.Signature(
         [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]

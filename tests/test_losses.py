@@ -1,8 +1,8 @@
 import pytest
 import torch
+import zoo
 
 import rp_torch as rp
-import zoo
 
 TRUTH = zoo.make("pairwise")
 DATA = zoo.exact_sample(TRUTH, 20_000)

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import zoo
 
 import rp_torch as rp
-import zoo
 
 X = zoo.every_pattern(zoo.N)
 STORED = Path(__file__).parent / "stored"

@@ -4,7 +4,7 @@ Arithmetic on lanes becomes LLVM vector instructions, which LLVM maps to whateve
 has (AVX-512, AVX2, NEON). Unlike a loop left to the auto-vectorizer, a running sum stays in
 registers. The rules:
 
-- `+ - * ^ | << >>` work lane by lane, and a scalar on the right is cast to the lanes' type.
+- `+ - * / ^ | << >>` work lane by lane, and a scalar on the right is cast to the lanes' type.
   Integers wrap around.
 - `< >= ==` give a *mask*: a `uint64` with one bit for each lane. `where` selects by a mask.
 """
@@ -98,6 +98,7 @@ for _operation, _name in [
     (operator.iadd, "add"),
     (operator.sub, "sub"),
     (operator.mul, "mul"),
+    (operator.truediv, "div"),
     (operator.xor, "xor"),
     (operator.or_, "or_"),
     (operator.lshift, "shl"),

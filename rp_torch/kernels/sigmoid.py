@@ -4,19 +4,16 @@ Potentials are floating-point numbers, so they are never kept: every call sums t
 states, and a long run does so again every few sweeps.
 """
 
-import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rp_torch.kernels.chains import PROPOSAL_RATE
-from rp_torch.kernels.lanes import LANES, _define, aligned, full, load, store, total, where
+from rp_torch.kernels.lanes import LANES, aligned, full, load, store, total, where
 from rp_torch.kernels.random import exp, uniform
 from rp_torch.kernels.runtime import in_parallel, inline, kernel
 
 _REFRESH = 16  # sweeps
-
-_define(operator.truediv, lambda builder, _, left, right: builder.fdiv(left, right))
 
 
 class Units(NamedTuple):

@@ -31,6 +31,7 @@ def normalize(
 
     Options:
         tolerance: the standard error to aim for (0.005; for Wang–Landau 0.02). Not for `"exact"`.
+            Beyond 300 neurons, the default of `"auto"` grows with their number.
         n_chains: the number of chains (1,024). Not for `"exact"` or `"auto"`.
     """
     estimator = _METHODS[check_choice("method", method, _METHODS)]
@@ -51,7 +52,11 @@ def normalize(
     return estimate
 
 
-def _auto(model: EnergyModel, rng: np.random.Generator, *, tolerance: float = 0.005) -> Estimate:
+def _auto(
+    model: EnergyModel, rng: np.random.Generator, *, tolerance: float | None = None
+) -> Estimate:
+    if tolerance is None:  # a larger population's surprises, and their errors, are larger too
+        tolerance = 0.005 * max(1, model.n_neurons / 300)
     estimate, problem = cross_check(model, rng, tolerance)
     if problem:
         warn(problem)

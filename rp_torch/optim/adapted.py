@@ -15,9 +15,10 @@ from rp_torch.kernels.candidates import spike_lists
 from rp_torch.models import AdaptedRP, Composite, EnergyModel, Independent, Synchrony
 from rp_torch.optim.algorithm import Algorithm, FitReport
 from rp_torch.optim.ascent import MAX_ITERATIONS
+from rp_torch.optim.criterion import CRITERIA
 from rp_torch.optim.curvature import Curvature
 from rp_torch.optim.likelihood import maximum_likelihood
-from rp_torch.optim.objective import CRITERIA, Objective
+from rp_torch.optim.objective import Objective
 from rp_torch.optim.prior import L2, make_prior, redundancy, strengths
 from rp_torch.optim.ranks import ALONE, Ranks
 from rp_torch.optim.search import Candidates, choose, search

@@ -10,20 +10,17 @@ import numpy as np
 import torch
 
 from rp_torch.data import Raster
-from rp_torch.kernels.bits import LANES, n_blocks
 from rp_torch.models import EnergyModel
 from rp_torch.optim.algorithm import FitReport
+from rp_torch.optim.criterion import Errors
 from rp_torch.optim.curvature import Curvature, Solve
-from rp_torch.optim.objective import Errors, Objective
+from rp_torch.optim.objective import Objective
+from rp_torch.optim.persistent import LONGEST_STEP, PersistentChains
 from rp_torch.optim.ranks import Ranks
-from rp_torch.sampling.engines import start_engine
-from rp_torch.sampling.mixing import MAX_SPACING, Mixing, measure_mixing
 
 MAX_ITERATIONS = 6500
-_LONGEST_STEP = 0.3  # in standard deviations of the energy, so that the chains can keep up
 _MOMENTUM = 0.95
 _BATCHES = 32  # of the test sample, whose spread gives its noise
-_STUCK = 0.5  # chains this correlated at the largest spacing tell nothing about the model
 
 
 class Round(NamedTuple):
@@ -66,22 +63,16 @@ class SampledAscent:
     ) -> None:
         self.model, self.raster, self.objective, self.ranks = model, raster, objective, ranks
         self.nesterov, self.max_iterations, self.seed = nesterov, max_iterations, seed
-        mine = LANES * n_blocks(math.ceil(n_chains / ranks.size))
-        self.n_chains = mine * ranks.size
-        rng = np.random.default_rng([seed, 0, ranks.rank])
-        self.chains = start_engine(
-            model, raster.patterns[rng.integers(len(raster), size=mine)], rng
-        )
+        self.chains = PersistentChains(model, raster.patterns, n_chains, seed, ranks)
+        self.criterion = objective.criterion
         self.iteration = 0
         self.total = np.zeros(len(objective.means))  # of λ over the second half of this round
         self.velocity = np.zeros(len(objective.means) if nesterov else 0)
-        self.mixing = Mixing(1, 0.0)
         self.verdict: Errors | None = None  # of the model as it stands, if it has been tested
 
     @property
     def done(self) -> bool:
-        accepted = self.verdict is not None and self.objective.accepts(self.verdict)
-        return accepted or self.iteration >= self.max_iterations
+        return self.criterion.accepts(self.verdict) or self.iteration >= self.max_iterations
 
     @property
     def planned(self) -> int:
@@ -101,7 +92,7 @@ class SampledAscent:
         direction = self._solve(gradient)
         progress = (self.iteration - current.start) / (current.stop - current.start)
         length = math.sqrt(max((direction * gradient).sum(), 1e-30))
-        rate = min(current.rate * max(0.3, 1 - 1.4 * progress), _LONGEST_STEP / length)
+        rate = min(current.rate * max(0.3, 1 - 1.4 * progress), LONGEST_STEP / length)
         move = rate * direction
         if self.nesterov:
             self.velocity = _MOMENTUM * self.velocity + move
@@ -125,13 +116,7 @@ class SampledAscent:
 
     def report(self) -> FitReport:
         errors = self.verdict = self.verdict or self._test(64)
-        if self.objective.accepts(errors) and self.mixing.correlation > _STUCK:
-            message = (
-                f"The fit cannot be verified: its chains stay where they are for over "
-                f"{MAX_SPACING:,} sweeps. Remove duplicate neurons, or raise l2."
-            )
-            return FitReport(False, self.iteration, *errors, message=message)
-        return self.objective.report(self.iteration, errors)
+        return self.criterion.report(self.iteration, errors, stuck=self.chains.stuck)
 
     @cached_property
     def _solve(self) -> Solve:
@@ -144,22 +129,18 @@ class SampledAscent:
 
     def _sweeps_per_step(self, current: Round) -> int:
         """The first tested round draws 20 times the data; steps never far outrun the chains."""
-        wanted = 20 * self.objective.strictness * len(self.raster) / (300 * self.n_chains)
-        return max(1, math.ceil(max(wanted, 2) * current.effort), self.mixing.spacing // 8)
+        wanted = 20 * self.criterion.strictness * len(self.raster) / (300 * self.chains.n_all)
+        return max(1, math.ceil(max(wanted, 2) * current.effort), self.chains.mixing.spacing // 8)
 
     def _sample_means(self, n_sweeps: int) -> np.ndarray:
-        counts = self.chains.sweep(n_sweeps, count_every=1)
-        return self.ranks.sum(counts) / (n_sweeps * self.n_chains)
+        counts = self.chains.engine.sweep(n_sweeps, count_every=1)
+        return self.ranks.sum(counts) / (n_sweeps * self.chains.n_all)
 
     def _test(self, longest_spacing: int) -> Errors:
-        """The features' errors on a fresh sample that is worth about as much as the data.
-
-        Slow chains only make the test harder to pass, unless they have never moved from the data
-        on which they began. So those that pass are run until they do.
-        """
-        self._measure_mixing(4, longest_spacing)
-        size = max(len(self.raster), 8192) * self.objective.strictness
-        n_sweeps = math.ceil(size / self.n_chains / _BATCHES * self.mixing.spacing)
+        """The features' errors on a fresh sample that is worth about as much as the data."""
+        self.chains.measure_mixing(4, longest_spacing)
+        size = max(len(self.raster), 8192) * self.criterion.strictness
+        n_sweeps = math.ceil(size / self.chains.n_all / _BATCHES * self.chains.mixing.spacing)
         sums, squares = np.zeros((2, len(self.total)))
         for _ in range(_BATCHES):
             batch = self._sample_means(n_sweeps)
@@ -168,44 +149,23 @@ class SampledAscent:
         means = sums / _BATCHES
         noise = np.sqrt(np.maximum(squares / _BATCHES - means**2, 0) / (_BATCHES - 1))
         errors = self.objective.errors(self.model._weights(), means, round(size), noise)
-        while (
-            self.objective.accepts(errors)
-            and self.mixing.correlation > _STUCK
-            and self.mixing.spacing < MAX_SPACING
-        ):
-            self._measure_mixing(2 * self.mixing.spacing, 2 * self.mixing.spacing)
+        if self.criterion.accepts(errors):
+            self.chains.run_until_moving()
         return errors
 
-    def _measure_mixing(self, start: int, limit: int) -> None:
-        found = self.ranks.gather(np.array(measure_mixing(self.chains, start, limit))).max(0)
-        self.mixing = Mixing(int(found[0]), float(found[1]))
-
     def state_dict(self) -> dict[str, Any]:
-        chains = self.chains.state_dict()
         return {
             "seed": self.seed,
             "iteration": self.iteration,
             "total": torch.tensor(self.total),
             "velocity": torch.tensor(self.velocity),
-            "mixing": list(self.mixing),
             "verdict": self.verdict and list(self.verdict),
-            "chains": {
-                k: torch.from_numpy(self.ranks.gather(v.numpy())) for k, v in chains.items()
-            },
+            **self.chains.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        size, mine = state["chains"]["patterns"].shape[:2]
-        if (size, size * mine) != (self.ranks.size, self.n_chains):
-            raise ValueError(
-                f"This state has {size * mine} chains on {size} processes, and this run "
-                f"{self.n_chains} on {self.ranks.size}. Resume with the same numbers."
-            )
-        self.chains.load_state_dict(
-            {k: v[self.ranks.rank].clone() for k, v in state["chains"].items()}
-        )
+        self.chains.load_state_dict(state)
         self.seed, self.iteration = state["seed"], state["iteration"]
         self.total, self.velocity = (state[key].numpy().copy() for key in ("total", "velocity"))
-        self.mixing = Mixing(*state["mixing"])
         self.verdict = state["verdict"] and Errors(*state["verdict"])
         self.__dict__.pop("_solve", None)

@@ -12,23 +12,19 @@ from torch import Tensor
 
 from rp_torch.checks import check_count, check_memory
 from rp_torch.data import Raster
-from rp_torch.kernels.bits import LANES, n_blocks
 from rp_torch.models import EnergyModel
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.optim.algorithm import Algorithm, FitReport
+from rp_torch.optim.criterion import Criterion, Errors
 from rp_torch.optim.curvature import Solve
-from rp_torch.optim.objective import Errors
+from rp_torch.optim.persistent import LONGEST_STEP, PersistentChains
 from rp_torch.optim.prior import redundancy
 from rp_torch.optim.ranks import ALONE, Ranks
 from rp_torch.optim.slopes import Slopes, inverse
-from rp_torch.sampling.engines import start_engine
-from rp_torch.sampling.mixing import MAX_SPACING, Mixing, measure_mixing
 
 _ENUMERATED = 13  # neurons; up to here the sum over all patterns costs less than a sweep
 _FIRST_ROUND = 200  # steps
 _REFRESH = 100  # steps between estimates of the curvature
-_LONGEST_STEP = 0.3  # in standard deviations of the energy, so that the chains can keep up
-_STUCK = 0.5  # chains this correlated at the largest spacing tell nothing about the model
 _RATE = 0.3
 
 
@@ -85,23 +81,20 @@ class ContrastiveAscent:
             f"Fitting {len(self.centre):,} parameters with {n_chains:,} chains",
             "Use a smaller model or lower n_chains, or train with rp.losses.",
         )
-        self.largest_allowed = 1 + math.sqrt(2 * math.log(max(len(self.centre), 2)))
-        self.n_chains = LANES * n_blocks(math.ceil(n_chains / ranks.size))  # on this rank
-        rng = np.random.default_rng([seed, 0, ranks.rank])
-        self.chains = start_engine(model, self._some_data(self.n_chains, rng), rng)
-        self.chains.energy()  # this checks a user's forward
+        self.criterion = Criterion(max(len(self.centre), 2), subject="gradients")
+        self.chains = PersistentChains(model, raster.patterns, n_chains, seed, ranks)
+        self.chains.engine.energy()  # this checks a user's forward
         is_small = model.n_neurons <= _ENUMERATED
         self.space = torch.cat(list(all_patterns(model.n_neurons))) if is_small else None
 
         self.iteration = 0
         self.anchor = self.centre  # where the curvature was last estimated
         self.total = np.zeros_like(self.centre)  # of the parameters, over half of this round
-        self.mixing = Mixing(1, 0.0)
         self.verdict: Errors | None = None  # of the model as it stands, if it has been tested
 
     @property
     def done(self) -> bool:
-        return self._accepts(self.verdict) or self.iteration >= self.max_iterations
+        return self.criterion.accepts(self.verdict) or self.iteration >= self.max_iterations
 
     @property
     def planned(self) -> int:
@@ -119,7 +112,7 @@ class ContrastiveAscent:
         gradient, direction = self._over_ranks(np.stack([gradient, self._solve(gradient)]))
         length = math.sqrt(max((direction * gradient).sum(), 1e-30))
         decay = max(0.2, 1 - 1.6 * (self.iteration - start) / (stop - start))
-        rate = min(_RATE * decay / 1.4 ** max(index - 1, 0), _LONGEST_STEP / length)
+        rate = min(_RATE * decay / 1.4 ** max(index - 1, 0), LONGEST_STEP / length)
         values = values + rate * direction
 
         self.iteration += 1
@@ -139,29 +132,13 @@ class ContrastiveAscent:
 
     def report(self) -> FitReport:
         errors = self.verdict = self.verdict or self._test()
-        facts = (
-            f"in {self.iteration:,} steps: gradients are {errors.rms:.2f} SD on average (limit 1) "
-            f"and {errors.largest:.1f} at most (limit {self.largest_allowed:.1f})."
-        )
-        if not self._accepts(errors):
-            message = f"The fit did not converge {facts} Raise max_iterations, or l2."
-        elif self.mixing.correlation > _STUCK:
-            message = (
-                f"The fit cannot be verified: its chains stay where they are for over "
-                f"{MAX_SPACING:,} sweeps. Remove duplicate neurons, or raise l2."
-            )
-        else:
-            return FitReport(True, self.iteration, *errors, message=f"The fit converged {facts}")
-        return FitReport(False, self.iteration, *errors, message=message)
+        return self.criterion.report(self.iteration, errors, stuck=self.chains.stuck)
 
     def _round(self) -> tuple[int, int, int]:
         """The first step of this round, the first of the next, and this round's number."""
         index = (self.iteration // _FIRST_ROUND).bit_length()
         stop = _FIRST_ROUND * 2**index
         return stop // 2 if index else 0, min(stop, self.max_iterations), index
-
-    def _accepts(self, errors: Errors | None) -> bool:
-        return errors is not None and errors.rms <= 1 and errors.largest <= self.largest_allowed
 
     def _pull(self, values: np.ndarray) -> np.ndarray:
         return self.l2 * (values - self.centre) / len(self.patterns)
@@ -185,8 +162,8 @@ class ContrastiveAscent:
         if self.space is not None:
             return self.slopes.weighted(self.space, self._probabilities() - self._frequencies)
         # A tested round draws ten times the data or more, and never far outruns the chains.
-        wanted = 10 * len(self.patterns) / (_FIRST_ROUND * self.n_chains * self.ranks.size)
-        n_draws = max(math.ceil(wanted), self.mixing.spacing // 8) if index else 1
+        wanted = 10 * len(self.patterns) / (_FIRST_ROUND * self.chains.n_all)
+        n_draws = max(math.ceil(wanted), self.chains.mixing.spacing // 8) if index else 1
         sample = self._draw(n_draws, 1)
         rng = np.random.default_rng([self.seed, 1, self.iteration, self.ranks.rank])
         both = torch.cat([sample, self._some_data(len(sample), rng)])
@@ -198,8 +175,8 @@ class ContrastiveAscent:
     def _draw(self, n_draws: int, spacing: int) -> Tensor:
         draws = []
         for _ in range(n_draws):
-            self.chains.sweep(spacing)
-            draws.append(self.chains.patterns())
+            self.chains.engine.sweep(spacing)
+            draws.append(self.chains.engine.patterns())
         return torch.cat(draws)
 
     @cached_property
@@ -221,9 +198,9 @@ class ContrastiveAscent:
         rng = np.random.default_rng([self.seed, 3, self.iteration, self.ranks.rank])
         size = max(n, 8192) // self.ranks.size
         if self.space is None:
-            self._measure_mixing(2, 64)
-            spacing = max(min(self.mixing.spacing, 8), self.mixing.spacing // 2)
-            sample = self._draw(math.ceil(size / self.n_chains), spacing)
+            self.chains.measure_mixing(2, 64)
+            spacing = max(min(self.chains.mixing.spacing, 8), self.chains.mixing.spacing // 2)
+            sample = self._draw(math.ceil(size / self.chains.n_mine), spacing)
         else:
             sample = self.space[rng.choice(len(self.space), size, p=self._probabilities())]
         (data_mean, data_variance), (model_mean, model_variance) = (
@@ -238,49 +215,26 @@ class ContrastiveAscent:
         else:
             contrast = self._over_ranks(self._contrast(0))
         ratios = (contrast - self._pull(self.slopes.read())) / np.sqrt(variance)
-        errors = Errors(float(np.sqrt(np.mean(ratios**2))), float(np.abs(ratios).max()))
-        while (  # chains that began on the data and never moved would pass any test
-            self._accepts(errors)
-            and self.mixing.correlation > _STUCK
-            and self.mixing.spacing < MAX_SPACING
-        ):
-            self._measure_mixing(2 * self.mixing.spacing, 2 * self.mixing.spacing)
+        if self.criterion.accepts(errors := Errors.of(ratios)):
+            self.chains.run_until_moving()
         return errors
 
     def _moments(self, patterns: Tensor) -> np.ndarray:
         mean, rows = self.slopes.sketch(patterns, self.n_groups)
         return self._over_ranks(np.stack([mean, np.square(rows).sum(0)]))
 
-    def _measure_mixing(self, start: int, limit: int) -> None:
-        found = self.ranks.gather(np.array(measure_mixing(self.chains, start, limit))).max(0)
-        self.mixing = Mixing(int(found[0]), float(found[1]))
-
     def state_dict(self) -> dict[str, Any]:
-        chains = self.chains.state_dict()
         return {
             "seed": self.seed,
             "iteration": self.iteration,
             "vectors": torch.tensor(np.stack([self.centre, self.anchor, self.total])),
-            "mixing": list(self.mixing),
             "verdict": self.verdict and list(self.verdict),
-            "chains": {
-                k: torch.from_numpy(self.ranks.gather(v.numpy())) for k, v in chains.items()
-            },
+            **self.chains.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        size, mine = state["chains"]["patterns"].shape[:2]
-        if (size, mine) != (self.ranks.size, self.n_chains):
-            raise ValueError(
-                f"This state has {size * mine} chains on {size} processes, and this run "
-                f"{self.ranks.size * self.n_chains} on {self.ranks.size}. Resume with the same "
-                "numbers."
-            )
-        self.chains.load_state_dict(
-            {k: v[self.ranks.rank].clone() for k, v in state["chains"].items()}
-        )
+        self.chains.load_state_dict(state)
         self.seed, self.iteration = state["seed"], state["iteration"]
         self.centre, self.anchor, self.total = state["vectors"].numpy().copy()
-        self.mixing = Mixing(*state["mixing"])
         self.verdict = state["verdict"] and Errors(*state["verdict"])
         self.__dict__.pop("_solve", None)

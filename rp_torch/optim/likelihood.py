@@ -5,8 +5,9 @@ from rp_torch.data import Raster
 from rp_torch.models import EnergyModel
 from rp_torch.optim.algorithm import Algorithm
 from rp_torch.optim.ascent import MAX_ITERATIONS, SampledAscent
+from rp_torch.optim.criterion import CRITERIA
 from rp_torch.optim.newton import ExactAscent, exact_moments
-from rp_torch.optim.objective import CRITERIA, Objective
+from rp_torch.optim.objective import Objective
 from rp_torch.optim.prior import L2
 from rp_torch.optim.ranks import ALONE, Ranks
 

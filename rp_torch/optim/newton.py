@@ -16,7 +16,7 @@ from rp_torch.models import EnergyModel
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.optim.curvature import Curvature, Solve
-from rp_torch.optim.objective import Errors, Objective
+from rp_torch.optim.objective import Objective
 
 _MOST_NEURONS = 20
 _MOST_BITS = 2**28  # patterns × features, held packed
@@ -116,8 +116,8 @@ class ExactAscent:
 
     def report(self) -> FitReport:
         readout = self.model._weights()
-        errors: Errors = self.objective.errors(readout, self.moments(readout).means)
-        return self.objective.report(self.iteration, errors)
+        errors = self.objective.errors(readout, self.moments(readout).means)
+        return self.objective.criterion.report(self.iteration, errors)
 
     @cached_property
     def _solve(self) -> Solve:

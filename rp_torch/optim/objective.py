@@ -1,25 +1,15 @@
-"""What maximum likelihood aims at, and the test of whether it has arrived."""
+"""What maximum likelihood aims at, and how far a readout is from it."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv, ndtr
 
 from rp_torch.data import Raster
 from rp_torch.models import EnergyModel
-from rp_torch.optim.algorithm import FitReport
+from rp_torch.optim.criterion import Criterion, Errors
 from rp_torch.optim.prior import L2, make_prior, strengths
 from rp_torch.optim.ranks import ALONE, Ranks
-
-CRITERIA = ("default", "paper")
-
-
-class Errors(NamedTuple):
-    """The root mean square and the largest of the features' errors, in sampling SDs."""
-
-    rms: float
-    largest: float
 
 
 class Objective:
@@ -35,10 +25,7 @@ class Objective:
         counts = ranks.sum(model._feature_counts(mine))
         self.means = counts / self.n_patterns
         self.sd = sampling_sd(counts, self.n_patterns)
-        by_chance = 1 + math.sqrt(2 * math.log(len(counts)))
-        self.largest_allowed = 1.0 if criterion == "paper" else by_chance
-        # How many times more sampling it takes to bring the largest error within that bound.
-        self.strictness = (by_chance / self.largest_allowed) ** 2
+        self.criterion = Criterion(len(counts), criterion)
 
     def value(self, readout: np.ndarray, log_z: float) -> float:
         penalty = (self.prior.precision * (readout - self.prior.centre) ** 2).sum() / 2
@@ -64,21 +51,7 @@ class Objective:
         if n_samples:
             independent = sampling_sd(np.rint(model_means * n_samples), n_samples)
             sd = np.hypot(sd, np.minimum(independent, noise))
-        errors = self.gradient(readout, model_means) / sd
-        return Errors(float(np.sqrt(np.mean(errors**2))), float(np.abs(errors).max()))
-
-    def accepts(self, errors: Errors) -> bool:
-        return errors.rms <= 1 and errors.largest <= self.largest_allowed
-
-    def report(self, iterations: int, errors: Errors) -> FitReport:
-        facts = (
-            f"in {iterations:,} steps: feature errors are {errors.rms:.2f} SD on average (limit 1) "
-            f"and {errors.largest:.1f} at most (limit {self.largest_allowed:.1f})."
-        )
-        if self.accepts(errors):
-            return FitReport(True, iterations, *errors, message=f"The fit converged {facts}")
-        message = f"The fit did not converge {facts} Raise max_iterations, or l2."
-        return FitReport(False, iterations, *errors, message=message)
+        return Errors.of(self.gradient(readout, model_means) / sd)
 
 
 def sampling_sd(counts: np.ndarray, n: int) -> np.ndarray:

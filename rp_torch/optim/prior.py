@@ -60,10 +60,6 @@ def redundancy(raster: Raster, longest: int = 64) -> float:
     return max(1.0, float(np.median(variance[varies] / (width * rates * (1 - rates))[varies])))
 
 
-def independent_readout(raster: Raster) -> np.ndarray:
-    return fields_of(raster.patterns.numpy())
-
-
 def strengths(model: EnergyModel, raster: Raster, l2: L2) -> dict[str, float]:
     """`l2` as a strength for each kind. One number sets all kinds but rates and synchrony."""
     chosen = default_l2(model, raster)
@@ -82,7 +78,7 @@ def strengths(model: EnergyModel, raster: Raster, l2: L2) -> dict[str, float]:
 def make_prior(model: EnergyModel, raster: Raster, l2: Mapping[str, float]) -> Prior:
     """Rates are pulled towards independent neurons, synchrony as below, and the rest towards 0."""
     groups = model._groups()
-    centres = {"rates": independent_readout(raster)} if "rates" in l2 else {}
+    centres = {"rates": fields_of(raster.patterns.numpy())} if "rates" in l2 else {}
     if "synchrony" in l2:
         centres["synchrony"] = _synchrony_centre(raster, sets_rate="rates" not in l2)
     return Prior(

@@ -10,10 +10,10 @@ from rp_torch.evaluation import compare
 from rp_torch.models import EnergyModel, Estimate, Independent
 from rp_torch.normalization import normalize
 from rp_torch.optim.algorithm import FitReport
-from rp_torch.optim.prior import independent_readout
 from rp_torch.report.figures import FEWEST_PATTERNS
 from rp_torch.report.misses import Check
 from rp_torch.report.style import name_of
+from rp_torch.sampling.modes import fields_of
 
 _RICHER = {
     "independent": "Fit a model of interactions: model=rp or model=kpairwise.",
@@ -37,7 +37,7 @@ class Finding(NamedTuple):
 def independent_model(raster: Raster) -> Independent:
     """Independent neurons with the raster's rates, normalized."""
     model = Independent(raster.n_neurons).double()
-    model._set_weights(independent_readout(raster))
+    model._set_weights(fields_of(raster.patterns.numpy()))
     normalize(model, "exact")
     return model
 

@@ -103,7 +103,9 @@ class _Chains:
         rng, sample = np.random.default_rng(self._scout_seed), self._engine.patterns()
         scouts = start_engine(self.model, sample[:128], rng, free=self._free)
         stuck = find_stuck(scouts, Region(sample.numpy()), self._free, rng)
-        return bool(stuck.any()) and rough_log_mass(scouts, stuck) > rough_log_mass(self._engine) - 7
+        return (
+            bool(stuck.any()) and rough_log_mass(scouts, stuck) > rough_log_mass(self._engine) - 7
+        )
 
     def state_dict(self) -> dict[str, Tensor]:
         """The patterns and the random state, from which `load_state_dict` carries on exactly."""

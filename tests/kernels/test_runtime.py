@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
+import zoo
 from numba.core import caching
 
-import zoo
 from rp_torch.kernels.runtime import kernel
 
 needs_fork = pytest.mark.skipif(

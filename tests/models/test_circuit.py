@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import torch
+import zoo
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import rp_torch as rp
-import zoo
 from rp_torch.kernels import bits
 
 

@@ -6,9 +6,9 @@ import pickle
 import numpy as np
 import pytest
 import torch
+import zoo
 
 import rp_torch as rp
-import zoo
 
 every_model = pytest.mark.parametrize("name", zoo.ALL)
 built_in = pytest.mark.parametrize("name", zoo.BUILT_IN)

@@ -3,10 +3,10 @@ import math
 import numpy as np
 import pytest
 import torch
+import zoo
 from scipy import stats
 
 import rp_torch as rp
-import zoo
 from rp_torch.normalization import checked, wang_landau
 
 

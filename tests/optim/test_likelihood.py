@@ -4,11 +4,11 @@ import io
 import numpy as np
 import pytest
 import torch
+import zoo
 from scipy import stats
 from splits import reference_split
 
 import rp_torch as rp
-import zoo
 from rp_torch.optim import curvature, newton
 from rp_torch.optim.likelihood import maximum_likelihood
 from rp_torch.optim.objective import Objective, sampling_sd

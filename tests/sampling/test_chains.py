@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import torch
+import zoo
 
 import rp_torch as rp
-import zoo
 from rp_torch.sampling import Gibbs, Metropolis
 from rp_torch.sampling.engines import CompiledEngine, TorchEngine
 
