@@ -33,9 +33,11 @@ def public() -> Iterator[tuple[str, Any]]:
 
 def members(cls: type) -> Iterator[tuple[str, type, Any]]:
     """The public methods and properties that this package gives a class, and their owners."""
-    for name in sorted(dir(cls)):
+    foreign = [base for base in cls.__mro__ if not base.__module__.startswith("rp_torch")]
+    hooks = {name for base in foreign for name in vars(base)} - {"forward", "step"}
+    for name in sorted(set(dir(cls)) - hooks):
         owner = next((base for base in cls.__mro__ if name in vars(base)), object)
-        if owner.__module__.startswith("rp_torch") and not name.startswith("_"):
+        if owner not in foreign and not name.startswith("_"):
             value = getattr(cls, name)
             if inspect.isroutine(value) or isinstance(value, property):
                 yield name, owner, value

@@ -20,6 +20,7 @@ from rp_torch.optim.ranks import Ranks
 
 MAX_ITERATIONS = 6500
 _MOMENTUM = 0.95
+_UNSTABLE = 3.0  # a round that ends this many SDs off was not just short
 _BATCHES = 32  # of the test sample, whose spread gives its noise
 
 
@@ -68,6 +69,7 @@ class SampledAscent:
         self.iteration = 0
         self.total = np.zeros(len(objective.means))  # of λ over the second half of this round
         self.velocity = np.zeros(len(objective.means) if nesterov else 0)
+        self.cautious = False
         self.verdict: Errors | None = None  # of the model as it stands, if it has been tested
 
     @property
@@ -112,6 +114,9 @@ class SampledAscent:
         if self.iteration == current.stop and current.effort:
             self.verdict = self._test(64 * current.effort)
             metrics |= {"rms_error": self.verdict.rms, "max_error": self.verdict.largest}
+            if self.verdict.rms > _UNSTABLE and not self.cautious:
+                self.cautious = True
+                del self._solve
         return metrics
 
     def report(self) -> FitReport:
@@ -121,7 +126,13 @@ class SampledAscent:
     @cached_property
     def _solve(self) -> Solve:
         rng = np.random.default_rng([self.seed, 1])
-        curvature = Curvature(self.model, self.raster.patterns, self.objective, rng)
+        patterns = self.raster.patterns
+        if self.cautious:
+            # Steps overshoot where the data never vary but the model can, as between duplicate
+            # neurons. Shuffling the neurons of some patterns apart gives those directions weight.
+            patterns = patterns.clone()
+            patterns[::4] = torch.from_numpy(rng.permuted(patterns[::4].numpy(), axis=0))
+        curvature = Curvature(self.model, patterns, self.objective, rng)
         if not self.nesterov:
             return curvature.inverse()
         largest = curvature.largest()
@@ -159,6 +170,7 @@ class SampledAscent:
             "iteration": self.iteration,
             "total": torch.tensor(self.total),
             "velocity": torch.tensor(self.velocity),
+            "cautious": self.cautious,
             "verdict": self.verdict and list(self.verdict),
             **self.chains.state_dict(),
         }
@@ -166,6 +178,7 @@ class SampledAscent:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.chains.load_state_dict(state)
         self.seed, self.iteration = state["seed"], state["iteration"]
+        self.cautious = state["cautious"]
         self.total, self.velocity = (state[key].numpy().copy() for key in ("total", "velocity"))
         self.verdict = state["verdict"] and Errors(*state["verdict"])
         self.__dict__.pop("_solve", None)

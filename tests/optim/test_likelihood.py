@@ -116,6 +116,12 @@ def test_silent_always_on_and_duplicate_neurons(build, n):
     assert (model.sample(8000, seed=0).float().mean(0) - x.float().mean(0)).abs().max() < 0.02
 
 
+def test_steps_that_overshoot_between_duplicate_neurons_calm_down():
+    x = rp.data.synthetic(30, 60_000).patterns[:20_000].clone()
+    x[:, 0], x[:, 1], x[:, 2] = 0, 1, x[:, 3]
+    assert fit(rp.RPCircuit(30, 300, seed=0), x, max_iterations=1700).converged
+
+
 def test_synchrony_is_fitted_exactly_at_any_size():
     raster, model = rp.data.synthetic(200, 5000), rp.Synchrony(200)
     assert fit(model, raster).max_error < 0.02
