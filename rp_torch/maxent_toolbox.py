@@ -26,7 +26,7 @@ from rp_torch.models import (
     Synchrony,
 )
 from rp_torch.normalization import normalize as normalize_model
-from rp_torch.storage import write_atomically
+from rp_torch.storage import atomically
 
 __all__ = ["load", "save"]
 
@@ -77,9 +77,8 @@ def save(model: EnergyModel, path: str | os.PathLike[str]) -> None:
     struct = _to_struct(model, model._weights())
     if model.normalizer is not None:
         struct["z"] = -model.normalizer.value
-    write_atomically(
-        path, lambda file: savemat(file, {"model": struct}, oned_as="row", do_compression=True)
-    )
+    with atomically(path) as draft, draft.open("wb") as file:
+        savemat(file, {"model": struct}, oned_as="row", do_compression=True)
 
 
 def _read(path: Path) -> Any:

@@ -5,10 +5,11 @@ import pickle
 import uuid
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import torch
 from torch import nn
@@ -44,18 +45,19 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         else [int(u) if isinstance(u, Integral) else str(u) for u in unit_ids],
         "bin_size": None if bin_size is None else float(bin_size),
     }
-    write_atomically(path, lambda file: torch.save(content, file))
+    with atomically(path) as draft, draft.open("wb") as file:
+        torch.save(content, file)
 
 
-def write_atomically(path: str | os.PathLike[str], write: Callable[[BinaryIO], None]) -> None:
-    """Have `write` fill a draft, which then takes the place of `path` in one step."""
+@contextmanager
+def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A draft to write, which then takes the place of `path` in one step, or else is removed."""
     path = Path(path).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("wb") as file:
-            write(file)
-            file.flush()
+        yield draft
+        with draft.open("rb+") as file:
             os.fsync(file.fileno())
         draft.replace(path)
     finally:

@@ -1,7 +1,5 @@
 """Small models of every kind, and the brute force that tests hold them to."""
 
-import itertools
-
 import numpy as np
 import torch
 from scipy import stats
@@ -61,7 +59,7 @@ def make(name, n=N):
 
 
 def every_pattern(n):
-    return torch.tensor(list(itertools.product([0.0, 1.0], repeat=n)))
+    return (torch.arange(2**n)[:, None] >> torch.arange(n).flip(0) & 1).float()
 
 
 def true_log_z(model):

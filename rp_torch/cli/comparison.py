@@ -99,7 +99,7 @@ def _cells(row: Row) -> list[str]:
     def estimate(value: str, error: str) -> str:
         if row.get(value) is None:
             return ""
-        return f"{row[value]:.3f}" + ("" if row[error] is None else f" ± {row[error]:.3f}")
+        return f"{row[value]:z.3f}" + ("" if row[error] is None else f" ± {row[error]:.3f}")
 
     return [
         row["job"],

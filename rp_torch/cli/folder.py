@@ -9,6 +9,8 @@ from typing import Any
 
 import yaml
 
+from rp_torch.storage import atomically
+
 RECORD = ".hydra"  # config.yaml and overrides.yaml. Creating it is what claims the folder.
 CHECKPOINT = "checkpoints/last.ckpt"
 SUMMARY = "summary.txt"  # written last, so it marks a finished run
@@ -39,9 +41,8 @@ def write_record(folder: Path, **contents: Any) -> None:
 
 def write_whole(path: Path, text: str) -> None:
     """Write a file that appears whole or not at all."""
-    draft = path.with_name(f".{path.name}.tmp")
-    draft.write_text(text, encoding="utf-8")
-    draft.replace(path)
+    with atomically(path) as draft:
+        draft.write_text(text, encoding="utf-8")
 
 
 def is_sweep(folder: Path) -> bool:

@@ -75,12 +75,13 @@ def explain(error: Exception, overrides: list[str]) -> str:
         return (
             f"{found[1]} has several values. Add -m to sweep over them, or write [a,b] for a list."
         )
-    if isinstance(error, MissingConfigException) and error.options:
+    if isinstance(error, MissingConfigException):
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         for extra in _EXTRAS:
             if group == "hydra/launcher" and choice.startswith(extra):
                 return f"This launcher needs {extra}. Run: pip install hydra-{extra}-launcher"
-        return f"There is no {group} {choice!r}. Choose from {', '.join(error.options)}."
+        if error.options:
+            return f"There is no {group} {choice!r}. Choose from {', '.join(error.options)}."
     if found := re.match(r"Could not override '(.*?)'", text):
         return _explain_key(found[1], overrides)
     return text.split(" full_key:")[0].split(" Config search path:")[0]

@@ -15,6 +15,7 @@ import yaml
 import rp_torch as rp
 from rp_torch.cli.matching import read_for
 from rp_torch.cli.terminal import Parser, as_text_cell, errors_as_one_line, plain_notices
+from rp_torch.storage import atomically
 
 _ABOUT = """\
 Say how surprising each time bin of a recording is under a fitted model. The recording is cut into
@@ -51,7 +52,8 @@ def main(arguments: list[str] | None = None) -> None:
             raise
         surprise = -rp.evaluate(model, raster.patterns).log_probs
         if output:
-            _write_file(output, raster, surprise)
+            with atomically(output) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+                write_csv(file, raster, surprise)
         else:
             _write_stdout(raster, surprise)
 
@@ -71,17 +73,6 @@ def write_csv(file: TextIO, raster: rp.Raster, surprise: np.ndarray) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(columns)
     writer.writerows(zip(*columns.values(), strict=True))
-
-
-def _write_file(path: Path, raster: rp.Raster, surprise: np.ndarray) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.tmp")
-    try:
-        with draft.open("w", newline="", encoding="utf-8") as file:
-            write_csv(file, raster, surprise)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _write_stdout(raster: rp.Raster, surprise: np.ndarray) -> None:

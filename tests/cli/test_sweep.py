@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
+from hydra.core.plugins import Plugins
 
 import rp_torch as rp
 from rp_torch.cli import cores
@@ -86,6 +88,16 @@ def test_a_launchers_job_ends_in_the_table(plugin, words, rp_train):
     assert (outcome.code, outcome.err) == (0, "")
     assert [row["converged"] for row in table()] == ["True"]
     assert json.loads(Path("sweep/0/metrics.json").read_text())["n_neurons"] == 8
+
+
+@pytest.mark.parametrize(("launcher", "plugin"), [("parallel", "joblib"), ("slurm", "submitit")])
+def test_a_launcher_without_its_plugin_says_what_to_install(
+    launcher, plugin, rp_train, monkeypatch
+):
+    Plugins.instance()  # they register their configs the first time
+    monkeypatch.setitem(ConfigStore.instance().repo["hydra"], "launcher", {})
+    outcome = rp_train(f"{SWEEP} hydra/launcher={launcher}")
+    assert f"pip install hydra-{plugin}-launcher" in outcome.error
 
 
 @pytest.mark.parametrize(
