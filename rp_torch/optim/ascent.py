@@ -19,7 +19,7 @@ from rp_torch.optim.persistent import LONGEST_STEP, PersistentChains
 from rp_torch.optim.ranks import Ranks
 
 MAX_ITERATIONS = 6500
-_MOMENTUM = 0.95
+_NESTEROV_RATE, _MOMENTUM = 0.5, 0.98
 _UNSTABLE = 3.0  # a round that ends this many SDs off was not just short
 _BATCHES = 32  # of the test sample, whose spread gives its noise
 
@@ -94,7 +94,9 @@ class SampledAscent:
         direction = self._solve(gradient)
         progress = (self.iteration - current.start) / (current.stop - current.start)
         length = math.sqrt(max((direction * gradient).sum(), 1e-30))
-        rate = min(current.rate * max(0.3, 1 - 1.4 * progress), LONGEST_STEP / length)
+        # Without a preconditioner the flat directions need every bit of the step to the end.
+        rate = _NESTEROV_RATE if self.nesterov else current.rate * max(0.3, 1 - 1.4 * progress)
+        rate = min(rate, LONGEST_STEP / length)
         move = rate * direction
         if self.nesterov:
             self.velocity = _MOMENTUM * self.velocity + move
