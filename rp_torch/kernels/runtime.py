@@ -5,13 +5,16 @@ threading layers are avoided because they clash with torch's OpenMP and do not s
 """
 
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numba
 import torch
+from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 
@@ -34,15 +37,18 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(**options)(function)
 
 
-def _new_pool() -> None:
-    global _pool
+def _start() -> None:
+    global _pool, _blas_lock
     _pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="rp-torch")
+    _blas_lock = threading.Lock()
 
 
 _pool: ThreadPoolExecutor
-_new_pool()
-if hasattr(os, "register_at_fork"):  # a child inherits the pool but not its threads
-    os.register_at_fork(after_in_child=_new_pool)
+_blas_lock: threading.Lock
+_blas_limit, _blas_users = ExitStack(), 0
+_start()
+if hasattr(os, "register_at_fork"):  # a child inherits the pool and the lock but not their threads
+    os.register_at_fork(after_in_child=_start)
 
 
 def in_parallel(work: Callable[[slice], T], n_items: int) -> list[T]:
@@ -60,3 +66,23 @@ def in_parallel(work: Callable[[slice], T], n_items: int) -> list[T]:
     finally:  # even on Ctrl-C, no thread is left writing to the caller's arrays
         theirs = [future.result() for future in futures]
     return [mine, *theirs]
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, because its rounding depends on their number.
+
+    The limit is the whole process's, so of several callers the first sets it and the last lifts it.
+    """
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(threadpool_limits(1, "blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()

@@ -10,10 +10,10 @@ from functools import partial, reduce
 
 import numpy as np
 from scipy import linalg
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from rp_torch.kernels import bits
+from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.models import EnergyModel
 from rp_torch.optim.objective import Objective
 
@@ -46,8 +46,7 @@ class Curvature:
     def inverse(self) -> Solve:
         """The function that takes a gradient to an approximate Newton step."""
         scale = self.variance**-0.5
-        # One BLAS thread: its rounding, and so the whole fit, would depend on their number.
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             if self.size <= _FULL_LIMIT:
                 correlation = self._total(bits.gram).astype(float)
                 correlation /= len(self.patterns)
@@ -63,7 +62,7 @@ class Curvature:
     def largest(self) -> float:
         """A little more than the largest eigenvalue, which limits the step of plain ascent."""
         vectors = self.rng.standard_normal((self.size, 64), np.float32)
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             for _ in range(6):
                 vectors = self._times(np.ones(self.size), vectors)
                 growth = np.linalg.norm(vectors, axis=0)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit, gammaln, logsumexp
-from threadpoolctl import threadpool_limits
 
 from rp_torch.data import Raster
 from rp_torch.kernels import bits
+from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.models import EnergyModel
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.optim.algorithm import FitReport
@@ -129,7 +129,7 @@ class ExactAscent:
         shape = len(gradient), len(gradient)
         hessian = LinearOperator(shape, lambda v: here.covariance_times(v) + ridge * v, dtype=float)
         inverse = LinearOperator(shape, self._solve, dtype=float)
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             return cg(hessian, gradient, rtol=0.02, maxiter=30, M=inverse)[0]
 
     def state_dict(self) -> dict[str, Any]:

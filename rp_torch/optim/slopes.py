@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from scipy import linalg
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from rp_torch.kernels import bits
+from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.models import EnergyModel, ReshapedRP
 
 _CHUNK = 4096  # patterns in one backward pass
@@ -93,7 +93,7 @@ def inverse(rows: np.ndarray, floor: np.ndarray) -> Callable[[np.ndarray], np.nd
     damping = 0.3 * rows.shape[1] / len(rows) + 0.02
     scale = (damping * (variance + floor) + floor) ** -0.5
     scaled = rows * scale
-    with threadpool_limits(1, "blas"):  # its rounding would depend on the number of threads
+    with one_blas_thread():
         factor = linalg.cholesky(scaled @ scaled.T + np.eye(len(rows)), lower=True)
         basis = linalg.solve_triangular(factor, scaled, lower=True)  # Woodbury's identity
     forth, back = bits.padded(basis), bits.padded(basis.T)

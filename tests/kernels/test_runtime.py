@@ -6,8 +6,9 @@ import pytest
 import torch
 import zoo
 from numba.core import caching
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from rp_torch.kernels.runtime import kernel
+from rp_torch.kernels.runtime import kernel, one_blas_thread
 
 needs_fork = pytest.mark.skipif(
     "fork" not in multiprocessing.get_all_start_methods(), reason="this system cannot fork"
@@ -22,6 +23,19 @@ def test_kernels_run_from_two_threads_at_once():
     with ThreadPoolExecutor(2) as pool:
         together = list(pool.map(draw, [0, 1, 0, 1]))
     assert all(torch.equal(sample, draw(i % 2)) for i, sample in enumerate(together))
+
+
+def test_blas_stays_on_one_thread_until_the_last_caller_leaves():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = threads(), one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)  # out of order, as two threads may leave
+            assert threads() == {1}
+        assert threads() == before
 
 
 def draw_as_array(seed):
