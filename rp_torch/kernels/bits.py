@@ -15,7 +15,7 @@ from rp_torch.kernels.lanes import (
     popcount,
     store,
     total,
-    where,
+    where_set,
 )
 from rp_torch.kernels.runtime import in_parallel, kernel
 
@@ -130,7 +130,7 @@ def weigh(bits: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for block in range(len(bits)):
         sums = full(0.0)
         for column in range(len(weights)):
-            sums = where(bits[block, column], sums + weights[column], sums)
+            sums = where_set(bits[block, column], sums + weights[column], sums)
         store(out, block, sums)
 
 
@@ -140,7 +140,7 @@ def _tally(bits: np.ndarray, weights: np.ndarray, start: int, stop: int, sums: n
         for column in range(start, stop):
             lanes = load(sums, column)
             for block in range(first, min(first + 16, len(bits))):
-                lanes = where(bits[block, column], lanes + load(weights, block), lanes)
+                lanes = where_set(bits[block, column], lanes + load(weights, block), lanes)
             store(sums, column, lanes)
 
 

@@ -8,7 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rp_torch.kernels.lanes import LANES, aligned, full, load, pop_lane, store, unsigned_less, where
+from rp_torch.kernels.lanes import (
+    LANES,
+    aligned,
+    full,
+    load,
+    pop_lane,
+    rezip,
+    store,
+    unzip,
+    unzipped_signs,
+    where,
+    where_set,
+)
 from rp_torch.kernels.runtime import inline
 from rp_torch.kernels.wiring import Wiring
 
@@ -41,7 +53,7 @@ def new_scratch(costs: Costs) -> Scratch:
 @inline
 def _shift(wiring: Wiring, potential: np.ndarray, neuron: int, up: Any, down: Any) -> None:
     one = full(wiring.weight.dtype.type(1))
-    direction = where(up, one, 0) - where(down, one, 0)
+    direction = where_set(up, one, 0) - where_set(down, one, 0)
     for k in range(wiring.starts[neuron], wiring.starts[neuron + 1]):
         unit = wiring.target[k]
         store(potential, unit, load(potential, unit) + direction * wiring.weight[k])
@@ -60,7 +72,7 @@ def fill_potential(wiring: Wiring, state: np.ndarray, potential: np.ndarray) -> 
 def spike_count(state: np.ndarray) -> Any:
     count = full(np.int32(0))
     for neuron in range(len(state)):
-        count = where(state[neuron], count + 1, count)
+        count = where_set(state[neuron], count + 1, count)
     return count
 
 
@@ -108,12 +120,14 @@ def gap(
         for lane in range(LANES):
             scratch.lanes[lane] = scratch.field[lane, np.uint32(neuron)]
         cost += load(scratch.lanes, 0)
+    direction = where_set(on, full(wiring.weight.dtype.type(-1)), 1)
+    cost = unzip(cost)
     for k in range(wiring.starts[neuron], wiring.starts[neuron + 1]):
-        # The neuron decides a unit where the higher of its two potentials lies in [0, |weight|).
-        lift = where(on, full(wiring.window[k, 1]), wiring.window[k, 0])
-        decides = unsigned_less(load(potential, wiring.target[k]) + lift, wiring.window[k, 2])
+        # The neuron decides a unit where its flip would change the sign of the potential.
+        now = load(potential, wiring.target[k])
+        decides = unzipped_signs(now ^ (now + direction * wiring.weight[k]))
         cost = where(decides, cost + costs.synapse[k], cost)
-    return cost
+    return rezip(cost)
 
 
 @inline
@@ -132,7 +146,7 @@ def flip(
     _shift(wiring, potential, neuron, up, down)
     if wiring.has_counts:
         count = load(scratch.spikes, 0)
-        store(scratch.spikes, 0, where(up, count + 1, where(down, count - 1, count)))
+        store(scratch.spikes, 0, where_set(up, count + 1, where_set(down, count - 1, count)))
     if wiring.has_pairs:
         _shift_field(costs, scratch, neuron, up, 1.0)
         _shift_field(costs, scratch, neuron, down, -1.0)

@@ -16,7 +16,7 @@ from rp_torch.kernels.block import (
     read_terms,
 )
 from rp_torch.kernels.form import Form
-from rp_torch.kernels.lanes import LANES, aligned, popcount, where
+from rp_torch.kernels.lanes import LANES, aligned, popcount, where, where_set
 from rp_torch.kernels.random import exp, new_streams, uniform
 from rp_torch.kernels.runtime import in_parallel, kernel
 from rp_torch.kernels.wiring import Wiring
@@ -130,7 +130,7 @@ def _sweep(
                 fill_scratch(wiring, costs, state, scratch)
             for neuron in free:
                 cost: Any = gap(wiring, costs, state, potential, scratch, neuron)
-                odds = exp(where(state[neuron], cost * -1.0, cost))  # against the flip
+                odds = exp(where_set(state[neuron], cost * -1.0, cost))  # against the flip
                 if metropolis:
                     flips = uniform(stream) * where(odds >= 1.0, odds, 1.0) < PROPOSAL_RATE
                 else:

@@ -6,11 +6,12 @@ registers. The rules:
 
 - `+ - * / ^ | << >>` work lane by lane, and a scalar on the right is cast to the lanes' type.
   Integers wrap around.
-- `< >= ==` give a *mask*: a `uint64` with one bit for each lane. `where` selects by a mask.
+- `< >= ==` give a *mask*: a `uint64` with one bit for each lane. `where` selects by a mask,
+  and `where_set` by one that has been stored.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,11 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, LANES))
 
 
+def _shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any:
+    picks = list(picks)
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(picks))(picks))
+
+
 def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -> Any:
     """`value` as lanes: itself, or a scalar copied into each."""
     if isinstance(given, Lanes):
@@ -55,7 +61,7 @@ def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
     scalar = context.cast(builder, value, given, wanted.dtype)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), LANES)(None))
+    return _shuffle(builder, first, empty, [0] * LANES)
 
 
 def _define(operation: Any, emit: Callable[..., Any], gives_mask: bool = False) -> None:
@@ -162,6 +168,33 @@ def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
     return chosen(types.uint64, chosen, other), emit
 
 
+def _has_mask_registers(context: Any) -> bool:
+    _, _, features = context.codegen().magic_tuple()  # the target, as numba's cache knows it
+    return "+avx512bw" in features
+
+
+@intrinsic
+def where_set(typing: Any, word: Any, chosen: Any, other: Any) -> Any:
+    """`where`, for a mask that comes from memory or from bit operations and not from a comparison.
+
+    AVX-512 has registers for masks. Elsewhere LLVM would take the word apart bit by bit, so each
+    lane gets a copy of its piece of the word and tests its own bit.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if _has_mask_registers(context):
+            mask = builder.bitcast(args[0], _MASK)
+        else:
+            width = chosen.dtype.bitwidth
+            pieces = builder.bitcast(args[0], ir.VectorType(ir.IntType(width), LANES // width))
+            copies = _shuffle(builder, pieces, pieces, [lane // width for lane in range(LANES)])
+            own = builder.and_(copies, copies.type([1 << (lane % width) for lane in range(LANES)]))
+            mask = builder.icmp_unsigned("!=", own, copies.type(None))
+        return builder.select(mask, args[1], _spread(context, builder, args[2], other, chosen))
+
+    return chosen(types.uint64, chosen, other), emit
+
+
 @intrinsic
 def view(typing: Any, lanes: Any, dtype: Any) -> Any:
     """The same bits as another type of the same width."""
@@ -173,15 +206,38 @@ def view(typing: Any, lanes: Any, dtype: Any) -> Any:
     return result(lanes, dtype), emit
 
 
+def _reordering(order: list[int]) -> Callable[..., Any]:
+    def reorder(typing: Any, lanes: Any) -> Any:
+        return lanes(lanes), lambda _, builder, __, args: _shuffle(builder, args[0], args[0], order)
+
+    return intrinsic(reorder)
+
+
+_UNZIPPED = [*range(0, LANES, 2), *range(1, LANES, 2)]
+unzip = _reordering(_UNZIPPED)
+"""The even lanes, and then the odd ones."""
+rezip = _reordering([_UNZIPPED.index(lane) for lane in range(LANES)])
+"""The inverse of `unzip`."""
+
+
 @intrinsic
-def unsigned_less(typing: Any, lanes: Any, bound: Any) -> Any:
-    """The mask of `0 <= lanes < bound` for signed integers, in one comparison."""
+def unzipped_signs(typing: Any, lanes: Any) -> Any:
+    """The mask `unzip(lanes) < 0` of integers, which is the cheap way to steer wider lanes.
+
+    Seen as 32 bits, a pair of 16-bit lanes has the sign of the odd one, and after a shift that of
+    the even one. So no lane has to be widened or moved.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        less = builder.icmp_unsigned("<", args[0], _spread(context, builder, args[1], bound, lanes))
-        return builder.bitcast(less, ir.IntType(LANES))
+        if lanes.dtype.bitwidth == 16:
+            odd = builder.bitcast(args[0], ir.VectorType(ir.IntType(32), LANES // 2))
+            signed = _shuffle(builder, builder.shl(odd, odd.type(16)), odd, range(LANES))
+        else:
+            signed = _shuffle(builder, args[0], args[0], _UNZIPPED)
+        negative = builder.icmp_signed("<", signed, signed.type(None))
+        return builder.bitcast(negative, ir.IntType(LANES))
 
-    return types.uint64(lanes, bound), emit
+    return types.uint64(lanes), emit
 
 
 @intrinsic
@@ -202,9 +258,8 @@ def total(typing: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector, width = args[0], LANES
         while width := width // 2:
-            index = ir.VectorType(ir.IntType(32), width)
-            halves = (index(list(range(start, start + width))) for start in (0, width))
-            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, h) for h in halves))
+            halves = range(width), range(width, 2 * width)
+            vector = builder.fadd(*(_shuffle(builder, vector, vector, half) for half in halves))
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return lanes.dtype(lanes), emit

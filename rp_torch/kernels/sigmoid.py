@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rp_torch.kernels.chains import PROPOSAL_RATE
-from rp_torch.kernels.lanes import LANES, aligned, full, load, store, total, where
+from rp_torch.kernels.lanes import LANES, aligned, full, load, store, total, where, where_set
 from rp_torch.kernels.random import exp, uniform
 from rp_torch.kernels.runtime import in_parallel, inline, kernel
 
@@ -88,7 +88,7 @@ def _sigmoid(u: Any) -> Any:
 def _potential(units: Units, unit: int, state: np.ndarray) -> Any:
     u = full(units.rest)
     for slot in range(units.inputs.shape[1]):
-        u = where(state[units.inputs[unit, slot]], u + units.weight[unit, slot], u)
+        u = where_set(state[units.inputs[unit, slot]], u + units.weight[unit, slot], u)
     return u
 
 
@@ -122,7 +122,7 @@ def _gradient(
                 slope = (weighted - weighted * rate) * units.readout[unit]
                 for slot in range(indegree):
                     on = states[block, units.inputs[unit, slot]]
-                    store(sums, slot, load(sums, slot) + where(on, slope, 0.0))
+                    store(sums, slot, load(sums, slot) + where_set(on, slope, 0.0))
                 store(sums, indegree, load(sums, indegree) + weighted)
             for slot in range(indegree + 1):
                 out[row, slot] += total(load(sums, slot))
@@ -152,7 +152,7 @@ def _sweep(
                     store(rate, i, _sigmoid(load(potential, i)))
             for neuron in free:
                 first, last = wires.starts[neuron], wires.starts[neuron + 1]
-                sign = where(state[neuron], full(np.float32(-1)), 1.0)
+                sign = where_set(state[neuron], full(np.float32(-1)), 1.0)
                 cost = sign * field[neuron]
                 for k in range(first, last):
                     unit = wires.unit[k]
@@ -168,6 +168,7 @@ def _sweep(
                     state[neuron] ^= flips
                     for k in range(first, last):
                         unit = wires.unit[k]
-                        shift = where(flips, sign * units.weight[unit, wires.slot[k]], 0.0)
+                        shift = where_set(flips, sign * units.weight[unit, wires.slot[k]], 0.0)
                         store(potential, unit, load(potential, unit) + shift)
-                        store(rate, unit, where(flips, load(proposed, k - first), load(rate, unit)))
+                        new = load(proposed, k - first)
+                        store(rate, unit, where_set(flips, new, load(rate, unit)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from rp_torch.kernels.block import Costs, Scratch, fill_scratch, flip, gap, new_scratch
 from rp_torch.kernels.chains import LaneChains
-from rp_torch.kernels.lanes import LANES, aligned, load, store, where
+from rp_torch.kernels.lanes import LANES, aligned, load, store, where, where_set
 from rp_torch.kernels.random import exp, uniform
 from rp_torch.kernels.runtime import in_parallel, inline, kernel
 from rp_torch.kernels.wiring import Wiring
@@ -65,8 +65,9 @@ def _walk(
         for _ in range(n_sweeps):
             for neuron in range(len(state)):
                 rise = gap(wiring, costs, state, potential, scratch, neuron) * (1 / width)
-                new_height = where(state[neuron], height - rise, height + rise)
+                new_height = where_set(state[neuron], height - rise, height + rise)
                 new_bias = _bias(new_height, table, width, buffer)
                 flips = uniform(streams[block]) * (exp(new_bias - bias) + 1.0) < 1.0
                 flip(wiring, costs, state, potential, scratch, neuron, flips)
-                height, bias = where(flips, new_height, height), where(flips, new_bias, bias)
+                height = where_set(flips, new_height, height)
+                bias = where_set(flips, new_bias, bias)

@@ -18,7 +18,6 @@ class Wiring(NamedTuple):
     starts: np.ndarray  # [neurons + 1]: neuron j owns synapses starts[j] to starts[j + 1]
     target: np.ndarray  # [synapses]: the unit that each feeds
     weight: np.ndarray  # [synapses]
-    window: np.ndarray  # [synapses, 3]: max(weight, 0), max(-weight, 0) and |weight|
     rest: np.ndarray  # [units]: the potential in the silent pattern
     has_counts: bool
     has_pairs: bool
@@ -70,13 +69,10 @@ def wire(matrix: sparse.csr_array, theta: np.ndarray, has_counts: bool, has_pair
     dtype = np.int16 if (highest - lowest).max(initial=0) < 2**15 - 1 else np.int32
 
     by_neuron = sparse.csr_array((steps, matrix.indices, matrix.indptr), matrix.shape).tocsc()
-    weight = by_neuron.data
-    window = np.stack([np.maximum(weight, 0), np.maximum(-weight, 0), np.abs(weight)], axis=1)
     return Wiring(
         by_neuron.indptr.astype(np.uint32),
         by_neuron.indices.astype(np.uint32),
-        weight.astype(dtype),
-        window.astype(dtype),
+        by_neuron.data.astype(dtype),
         rest.astype(dtype),
         has_counts,
         has_pairs,
