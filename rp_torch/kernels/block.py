@@ -51,9 +51,14 @@ def new_scratch(costs: Costs) -> Scratch:
 
 
 @inline
-def _shift(wiring: Wiring, potential: np.ndarray, neuron: int, up: Any, down: Any) -> None:
+def _direction(wiring: Wiring, up: Any, down: Any) -> Any:
     one = full(wiring.weight.dtype.type(1))
-    direction = where_set(up, one, 0) - where_set(down, one, 0)
+    return where_set(up, one, 0) - where_set(down, one, 0)
+
+
+@inline
+def _shift(wiring: Wiring, potential: np.ndarray, neuron: int, up: Any, down: Any) -> None:
+    direction = _direction(wiring, up, down)
     for k in range(wiring.starts[neuron], wiring.starts[neuron + 1]):
         unit = wiring.target[k]
         store(potential, unit, load(potential, unit) + direction * wiring.weight[k])
@@ -120,7 +125,7 @@ def gap(
         for lane in range(LANES):
             scratch.lanes[lane] = scratch.field[lane, np.uint32(neuron)]
         cost += load(scratch.lanes, 0)
-    direction = where_set(on, full(wiring.weight.dtype.type(-1)), 1)
+    direction = _direction(wiring, ~on, on)
     cost = unzip(cost)
     for k in range(wiring.starts[neuron], wiring.starts[neuron + 1]):
         # The neuron decides a unit where its flip would change the sign of the potential.
