@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from rp_torch.checks import warn
+
 EVIDENT_RATIO = 3  # one side must be this many times the other to be taken for time
 DOMINANCE = 4  # rates must vary this many times more along an axis for it to be the neurons'
 LEAST_VARIANCE = 0.05  # of rates relative to their mean; real populations have several times more
+MANY_BINS = 100  # a first axis this long, and far longer than the trials' bins, may be time
 SAMPLE = 20_000_000  # values looked at to compare rates
 
 
@@ -58,6 +61,22 @@ def axes_of_trials(values: Any, neuron_axis: int | None, trial_axis: int | None)
     return neuron_axis, trial_axis
 
 
+def doubt_trial_axis(shape: tuple[int, ...], neuron_axis: int, trial_axis: int) -> None:
+    """Warn if the axis that was taken for trials is could well be time."""
+    bin_axis = 3 - neuron_axis - trial_axis
+    n_trials, n_bins = shape[trial_axis], shape[bin_axis]
+    if neuron_axis == 1:  # the usual order speaks for it
+        is_doubtful = n_trials >= max(MANY_BINS, EVIDENT_RATIO * n_bins)
+    else:
+        is_doubtful = n_bins < EVIDENT_RATIO * n_trials
+    if is_doubtful:
+        warn(
+            f"The array of shape {shape} was read as {n_trials:,} trials of {n_bins:,} bins. Give "
+            f"trial_axis={trial_axis} to confirm that, or trial_axis={bin_axis} if it is the other "
+            "way round."
+        )
+
+
 def axis_by_rates(counts: np.ndarray) -> int | None:
     """The axis of an array of spike counts along which rates differ as only neurons' do, if any.
 
@@ -91,6 +110,13 @@ def _likely_neuron_axis(values: Any) -> int | None:
         for rival in axes:
             if spread[rival] > max(DOMINANCE * max(spread[1], noise[rival]), LEAST_VARIANCE):
                 return None
+    for rival in rivals:
+        if roughness[rival] > max(roughness[1], DOMINANCE * noise[rival]):
+            warn(
+                f"The array of shape {shape} was read with neurons on axis 1, but rates differ "
+                f"more along axis {rival}. Give neuron_axis to say which holds the neurons."
+            )
+            break
     return 1
 
 

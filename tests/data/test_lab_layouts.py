@@ -101,6 +101,30 @@ def test_rates_tell_the_neurons_from_trials_and_bins(mat, layout):
     assert_array_equal(mat({"x": TRIAL_LAYOUTS[layout]}), PATTERNS)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_doubtful_axis_warns_until_it_is_stated():
+    bins_first = np.tile(TRIALS, (1, 4, 1)).transpose(1, 2, 0)
+    square = TRIALS[:, :20].transpose(2, 1, 0)
+    for array in (bins_first, square):
+        with pytest.warns(UserWarning, match="trials of 12 bins.*trial_axis=2"):
+            load_raster(array)
+    assert_array_equal(load_raster(square, trial_axis=2), TRIALS[:, :20].reshape(-1, 6))
+    assert_array_equal(load_raster(bins_first, trial_axis=2)[:50], TRIALS[0])
+
+    rates = np.outer(np.tile([0.1, 0.165], 4), np.tile([1.0, 1.5], 5))  # neurons × trials
+    neurons_first = np.random.default_rng(0).random((8, 10, 500)) < rates[..., None]
+    with pytest.warns(UserWarning, match="more along axis 0.*neuron_axis"):
+        load_raster(neurons_first)
+    assert load_raster(neurons_first, neuron_axis=0).n_neurons == 8
+
+
+@pytest.mark.filterwarnings("error")
+def test_flat_cells_named_for_trials_warn(mat, spikes):
+    with pytest.warns(UserWarning, match="trials of one neuron"):
+        mat({"spikes_by_trial": cells(spikes.trains)})
+    assert_array_equal(mat({"trial_units": cells(spikes.trains)}), spikes.raster)
+
+
 def test_what_is_ambiguous_names_its_option(mat, spikes):
     early, late = [t[t < 50] for t in spikes.trains], [t[t > 50] for t in spikes.trains]
     with pytest.raises(ValueError, match=r"variable=spikes\.2\.1\."):

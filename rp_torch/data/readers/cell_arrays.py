@@ -126,6 +126,11 @@ class _Cells:
         spikes.unit_ids = self._unit_ids(places)
         if nested:
             self._check_simultaneous(spikes, places)
+        elif mentions(self.name.rpartition(".")[2], "trial") and not mentions(self.name, "unit"):
+            warn(
+                f"Each cell of {self.name!r} was read as a neuron. If they are the trials of one "
+                "neuron, as the name suggests, give cells by neuron and trial instead."
+            )
         return spikes
 
     def _check_simultaneous(self, spikes: Spikes, places: list[tuple[int, ...]]) -> None:
