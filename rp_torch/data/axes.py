@@ -41,29 +41,36 @@ def neuron_axis_of(shapes: list[tuple[int, ...]], stated: int | None) -> int:
 
 def axes_of_trials(values: Any, neuron_axis: int | None, trial_axis: int | None) -> tuple[int, int]:
     """The neuron and trial axes of an array of three: trials × neurons × bins unless stated."""
-    shape = values.shape
     if trial_axis is not None:
         trial_axis = _check_axis("trial_axis", trial_axis, 3)
     if neuron_axis is None:
-        neuron_axis = _likely_neuron_axis(values)
-        if neuron_axis is None or neuron_axis == trial_axis:
-            raise ValueError(
-                f"An array of shape {shape} does not look like trials × neurons × bins. Say which "
-                "axis is which with neuron_axis and trial_axis (0, 1 or 2)."
-            )
+        neuron_axis = find_neuron_axis(values, trial_axis)
     neuron_axis = _check_axis("neuron_axis", neuron_axis, 3)
     if trial_axis is None:
-        first, second = (axis for axis in range(3) if axis != neuron_axis)
-        is_time_first = neuron_axis == 0 and shape[first] >= EVIDENT_RATIO * shape[second]
-        trial_axis = second if is_time_first else first
+        trial_axis = _likely_trial_axis(values.shape, neuron_axis)
     if trial_axis == neuron_axis:
         raise ValueError(f"neuron_axis and trial_axis are both {trial_axis}. They must differ.")
     return neuron_axis, trial_axis
 
 
-def doubt_trial_axis(shape: tuple[int, ...], neuron_axis: int, trial_axis: int) -> None:
-    """Warn if the axis that was taken for trials is could well be time."""
-    bin_axis = 3 - neuron_axis - trial_axis
+def find_neuron_axis(values: Any, trial_axis: int | None) -> int:
+    """The neuron axis of an array of three, where nothing states it."""
+    if trial_axis is not None:
+        trial_axis = _check_axis("trial_axis", trial_axis, 3)
+    axis = _likely_neuron_axis(values)
+    if axis is None or axis == trial_axis:
+        raise ValueError(
+            f"An array of shape {values.shape} does not look like trials × neurons × bins. Say "
+            "which axis is which with neuron_axis and trial_axis (0, 1 or 2)."
+        )
+    return axis
+
+
+def _likely_trial_axis(shape: tuple[int, ...], neuron_axis: int) -> int:
+    """The first other axis unless it is evidently time, with a warning if it could well be."""
+    trial_axis, bin_axis = (axis for axis in range(3) if axis != neuron_axis)
+    if neuron_axis == 0 and shape[trial_axis] >= EVIDENT_RATIO * shape[bin_axis]:
+        trial_axis, bin_axis = bin_axis, trial_axis
     n_trials, n_bins = shape[trial_axis], shape[bin_axis]
     if neuron_axis == 1:  # the usual order speaks for it
         is_doubtful = n_trials >= max(MANY_BINS, EVIDENT_RATIO * n_bins)
@@ -75,6 +82,7 @@ def doubt_trial_axis(shape: tuple[int, ...], neuron_axis: int, trial_axis: int) 
             f"trial_axis={trial_axis} to confirm that, or trial_axis={bin_axis} if it is the other "
             "way round."
         )
+    return trial_axis
 
 
 def axis_by_rates(counts: np.ndarray) -> int | None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from rp_torch.checks import warn
-from rp_torch.data.axes import axes_of_trials, doubt_trial_axis, neuron_axis_of
+from rp_torch.data.axes import axes_of_trials, neuron_axis_of
 from rp_torch.data.options import Options
 from rp_torch.data.periods import Periods, find_periods, trial_labels
 from rp_torch.data.raster import Raster
@@ -70,10 +70,8 @@ def _orient(binned: Binned, options: Options) -> tuple[list[Any], int, list[int]
         options.check_size(n_patterns, matrices[0].shape[axis], advice)
         binned.notes.append(f"neurons on axis {axis} ({'columns' if axis else 'rows'})")
     else:
-        known = binned.trial_axis if options.trial_axis is None else options.trial_axis
-        axis, trial_axis = axes_of_trials(values, stated, known)
-        if known is None:
-            doubt_trial_axis(values.shape, axis, trial_axis)
+        trial_axis = binned.trial_axis if options.trial_axis is None else options.trial_axis
+        axis, trial_axis = axes_of_trials(values, stated, trial_axis)
         options.check_size(math.prod(values.shape) / values.shape[axis], values.shape[axis], advice)
         binned.notes.append(f"neurons on axis {axis}, trials on axis {trial_axis}")
         matrices = list(np.moveaxis(np.asarray(values), (trial_axis, axis), (0, 2)))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rp_torch.data.axes import axes_of_trials
+from rp_torch.data.axes import find_neuron_axis
 from rp_torch.data.options import Options
 from rp_torch.data.readers.names import role_of, ticks_in, words
 from rp_torch.data.readers.tree import as_column
@@ -124,7 +124,7 @@ def _describe_array(binned: Binned, vectors: dict[str, np.ndarray], options: Opt
     is_settled = binned.is_oriented or options.neuron_axis is None
     axis = binned.neuron_axis if is_settled else options.neuron_axis
     if axis is None and len(shape) == 3:
-        axis = axes_of_trials(binned.values, None, options.trial_axis)[0]
+        axis = find_neuron_axis(binned.values, options.trial_axis)
         if axis == bin_axis:
             raise ValueError(
                 f"Axis {axis} of the array of shape {shape} is time. Say which of the others "
