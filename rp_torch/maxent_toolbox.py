@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from rp_torch.data.readers.matlab import read_matlab
-from rp_torch.data.readers.tree import damaged, dense, is_cells
+from rp_torch.data.io.formats.matlab import read_matlab
+from rp_torch.data.io.tree import damaged, dense, is_cells
 from rp_torch.models import (
     Composite,
     EnergyModel,
@@ -84,7 +84,7 @@ def save(model: EnergyModel, path: str | os.PathLike[str]) -> None:
 def _read(path: Path) -> Any:
     import h5py
 
-    from rp_torch.data.readers.hdf5 import read_hdf5
+    from rp_torch.data.io.formats.hdf5 import read_hdf5
 
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")

@@ -6,8 +6,8 @@ import numpy as np
 
 from rp_torch.checks import warn
 from rp_torch.data.clock import bin_of, ticks_per_second
+from rp_torch.data.intervals import Periods, find_periods, trial_labels
 from rp_torch.data.options import Options
-from rp_torch.data.periods import Periods, find_periods, trial_labels
 from rp_torch.data.raster import Raster
 from rp_torch.data.recording import Spikes, one_after_another
 from rp_torch.data.units import find_units

@@ -9,6 +9,7 @@ from scipy.special import log_softmax
 
 from rp_torch.checks import check_count
 from rp_torch.data.raster import Raster
+from rp_torch.seeding import generator
 
 MOST_NEURONS = 20
 GROUPS_PER_NEURON = 2
@@ -26,7 +27,7 @@ def triplets(
     """
     check_count("n_patterns", n_patterns)
     p = np.exp(triplet_log_probs(n_neurons, kappa, seed))
-    codes = np.random.default_rng(seed).spawn(1)[0].choice(len(p), n_patterns, p=p)
+    codes = generator(seed).spawn(1)[0].choice(len(p), n_patterns, p=p)
     return Raster((codes[:, None] >> np.arange(n_neurons)) & 1)
 
 
@@ -39,7 +40,7 @@ def triplet_log_probs(n_neurons: int, kappa: float, seed: int | None) -> np.ndar
         )
     if isinstance(kappa, bool) or not isinstance(kappa, Real) or not 0 <= float(kappa) < math.inf:
         raise ValueError(f"Expected kappa to be a number from 0 up, got {kappa!r}.")
-    rng, codes = np.random.default_rng(seed), np.arange(2**n_neurons)
+    rng, codes = generator(seed), np.arange(2**n_neurons)
     energy = np.zeros(len(codes))
     for order, mean, sd in ((1, 1.0, 0.5), (2, 0.0, 1.0), (3, 0.0, kappa)):
         groups = rng.permutation(list(itertools.combinations(range(n_neurons), order)))

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from rp_torch.data.binning import raster_from_spikes
+from rp_torch.data.io.layouts.objects import read_object, read_trains
+from rp_torch.data.io.sources import read_path
+from rp_torch.data.io.tree import look_up
 from rp_torch.data.matrices import raster_from_binned
 from rp_torch.data.options import MAX_GIGABYTES, Options
 from rp_torch.data.raster import Raster
-from rp_torch.data.readers.formats import read_path
-from rp_torch.data.readers.objects import read_object, read_trains
-from rp_torch.data.readers.tree import look_up
 from rp_torch.data.recording import Recording, Spikes
 from rp_torch.data.units import check_unit_ids
 

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from rp_torch.checks import warn
 from rp_torch.data.axes import axes_of_trials, neuron_axis_of
+from rp_torch.data.intervals import Periods, find_periods, trial_labels
 from rp_torch.data.options import Options
-from rp_torch.data.periods import Periods, find_periods, trial_labels
 from rp_torch.data.raster import Raster
 from rp_torch.data.recording import Binned, is_whole
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from rp_torch.checks import check_count
 from rp_torch.data.raster import Raster
+from rp_torch.seeding import generator
 
 BIN_SIZE = 0.02
 STATE_GAINS = np.array([0.15, 1.0, 2.6])  # quiet, awake, bursting
@@ -25,7 +26,7 @@ def synthetic(n_neurons: int = 32, n_patterns: int = 60_000, seed: int | None = 
     """
     check_count("n_neurons", n_neurons)
     check_count("n_patterns", n_patterns)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     rates = rng.lognormal(np.log(2.2), 0.6, n_neurons)
     n_assemblies = max(1, n_neurons // 4)
     members = rng.permuted(np.tile(np.arange(n_neurons) < ASSEMBLY_SIZE, (n_assemblies, 1)), axis=1)

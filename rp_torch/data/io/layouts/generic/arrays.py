@@ -8,15 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from rp_torch.data.axes import axis_by_rates
-from rp_torch.data.options import Options
-from rp_torch.data.readers.neighbours import time_axis
-from rp_torch.data.readers.spike_rows import (
+from rp_torch.data.io.layouts.generic.metadata import time_axis
+from rp_torch.data.io.layouts.generic.spike_tables import (
     LARGEST_COUNT,
     find_roles,
     spikes_from_rows,
     stated_roles,
 )
-from rp_torch.data.readers.tree import dense, extent, peek
+from rp_torch.data.io.tree import dense, extent, peek
+from rp_torch.data.options import Options
 from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
 
 MAX_ROW_WIDTH = 4  # of a table of spikes without a header

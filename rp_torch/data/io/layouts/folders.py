@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from rp_torch.data.io.formats.delimited import parse_table
+from rp_torch.data.io.formats.encodings import read_text
+from rp_torch.data.io.formats.npy import read_npy
+from rp_torch.data.io.layouts.generic.search import find_recording
+from rp_torch.data.io.layouts.klusters import klusters_files, read_klusters
+from rp_torch.data.io.layouts.phy import is_phy_folder, read_phy
 from rp_torch.data.options import Options
-from rp_torch.data.readers.characters import read_text
-from rp_torch.data.readers.klusters import klusters_files, read_klusters
-from rp_torch.data.readers.numpy_files import read_npy
-from rp_torch.data.readers.phy import is_phy_folder, read_phy
-from rp_torch.data.readers.search import find_recording
-from rp_torch.data.readers.text import parse_table
 from rp_torch.data.recording import Recording
 from rp_torch.data.units import natural_key
 

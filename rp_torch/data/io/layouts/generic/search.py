@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from rp_torch.data.options import Options
-from rp_torch.data.readers.arrays import Candidate, array_candidate
-from rp_torch.data.readers.cell_arrays import cell_candidates
-from rp_torch.data.readers.names import names_times, suggests_other, suggests_spikes, ticks_in
-from rp_torch.data.readers.neighbours import add_context
-from rp_torch.data.readers.structs import assemble_sparse, joint_candidates, records_as_columns
-from rp_torch.data.readers.tree import (
+from rp_torch.data.io.layouts.generic.arrays import Candidate, array_candidate
+from rp_torch.data.io.layouts.generic.cell_arrays import cell_candidates
+from rp_torch.data.io.layouts.generic.metadata import add_context
+from rp_torch.data.io.layouts.generic.structs import (
+    assemble_sparse,
+    joint_candidates,
+    records_as_columns,
+)
+from rp_torch.data.io.names import names_times, suggests_other, suggests_spikes, ticks_in
+from rp_torch.data.io.tree import (
     Unreadable,
     is_cells,
     is_numeric,
@@ -22,6 +25,7 @@ from rp_torch.data.readers.tree import (
     narrow,
     steps,
 )
+from rp_torch.data.options import Options
 from rp_torch.data.recording import Recording, Spikes, is_whole
 from rp_torch.data.units import abridge
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
 from rp_torch.data import load_raster
-from rp_torch.data.readers.tree import cells
+from rp_torch.data.io.tree import cells
 
 EMPTY = np.empty((0, 0))
 RATES = np.array([0.03, 0.3, 0.1, 0.02, 0.25, 0.06])

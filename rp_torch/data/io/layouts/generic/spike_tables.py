@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rp_torch.data.readers.names import (
+from rp_torch.data.io.names import (
     is_grouping,
     mentions,
     role_of,

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.io import savemat
 
 from rp_torch.data import load_raster
-from rp_torch.data.readers import hdf5
-from rp_torch.data.readers.tree import cells
+from rp_torch.data.io.formats import hdf5
+from rp_torch.data.io.tree import cells
 
 
 def structs(**fields):

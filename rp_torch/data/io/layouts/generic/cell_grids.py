@@ -6,8 +6,8 @@ import numpy as np
 
 from rp_torch.checks import warn
 from rp_torch.data.axes import EVIDENT_RATIO, SAMPLE, axis_by_rates
-from rp_torch.data.readers.names import role_of
-from rp_torch.data.readers.tree import dense
+from rp_torch.data.io.names import role_of
+from rp_torch.data.io.tree import dense
 from rp_torch.data.recording import Spikes, one_after_another
 
 Pieces = dict[tuple[int, ...], Any]  # the leaves of one field, by their place in the cells

@@ -7,7 +7,7 @@ import unicodedata
 import zlib
 from pathlib import Path
 
-from rp_torch.data.readers.tree import damaged
+from rp_torch.data.io.tree import damaged
 
 SUPPORTED = "MATLAB, NWB, HDF5, NumPy, JSON and text files, and Phy or Kilosort folders"
 _BOMS = (

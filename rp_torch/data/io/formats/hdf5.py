@@ -6,9 +6,9 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from rp_torch.data.readers.matlab import OBJECT
-from rp_torch.data.readers.names import role_of
-from rp_torch.data.readers.tree import Stored, Unreadable, as_tree, cells
+from rp_torch.data.io.formats.matlab import OBJECT
+from rp_torch.data.io.names import role_of
+from rp_torch.data.io.tree import Stored, Unreadable, as_tree, cells
 from rp_torch.data.units import natural_key
 
 LARGE = 1 << 22  # datasets of more values stay on disk until they are chosen

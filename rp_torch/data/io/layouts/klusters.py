@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rp_torch.data.io.formats.encodings import read_text
 from rp_torch.data.options import Options
-from rp_torch.data.readers.characters import read_text
 from rp_torch.data.recording import Spikes
 from rp_torch.data.units import natural_key
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rp_torch.data.axes import find_neuron_axis
+from rp_torch.data.io.names import role_of, ticks_in, words
+from rp_torch.data.io.tree import as_column
 from rp_torch.data.options import Options
-from rp_torch.data.readers.names import role_of, ticks_in, words
-from rp_torch.data.readers.tree import as_column
 from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
 from rp_torch.data.units import UnitId, distinct_ids
 

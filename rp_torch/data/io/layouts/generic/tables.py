@@ -6,18 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from rp_torch.data.options import Options
-from rp_torch.data.readers.arrays import (
+from rp_torch.data.io.formats.delimited import Table
+from rp_torch.data.io.layouts.generic.arrays import (
     MAX_ROW_WIDTH,
     holds_counts,
     padded_trains,
     rises,
     train_axis,
 )
-from rp_torch.data.readers.names import role_of, ticks_in
-from rp_torch.data.readers.neighbours import time_axis
-from rp_torch.data.readers.spike_rows import LARGEST_COUNT, Roles, find_roles, spikes_from_rows
-from rp_torch.data.readers.text import Table
+from rp_torch.data.io.layouts.generic.metadata import time_axis
+from rp_torch.data.io.layouts.generic.spike_tables import (
+    LARGEST_COUNT,
+    Roles,
+    find_roles,
+    spikes_from_rows,
+)
+from rp_torch.data.io.names import role_of, ticks_in
+from rp_torch.data.options import Options
 from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
 from rp_torch.data.units import abridge, distinct_ids
 

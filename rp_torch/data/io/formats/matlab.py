@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rp_torch.data.readers.tree import Unreadable, cells
+from rp_torch.data.io.tree import Unreadable, cells
 
 OBJECT = (
     "It holds a MATLAB object, such as a table or a string array, which only MATLAB can read. "

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from rp_torch.data.intervals import in_seconds
+from rp_torch.data.io.formats.delimited import Table
+from rp_torch.data.io.layouts.generic.metadata import time_axis
+from rp_torch.data.io.layouts.generic.search import find_recording
+from rp_torch.data.io.layouts.generic.tables import read_table
+from rp_torch.data.io.tree import as_tree
 from rp_torch.data.options import Options
-from rp_torch.data.periods import in_seconds
 from rp_torch.data.raster import Raster
-from rp_torch.data.readers.neighbours import time_axis
-from rp_torch.data.readers.search import find_recording
-from rp_torch.data.readers.tables import read_table
-from rp_torch.data.readers.text import Table
-from rp_torch.data.readers.tree import as_tree
 from rp_torch.data.recording import Binned, Recording, Spikes
 from rp_torch.data.units import UnitId, check_unit_ids, distinct_ids
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rp_torch.data.readers.names import role_of
-from rp_torch.data.readers.numbers import decimal_mark, is_missing, is_number, to_number
+from rp_torch.data.io.formats.numbers import decimal_mark, is_missing, is_number, to_number
+from rp_torch.data.io.names import role_of
 
 SEPARATORS = ("\t", ";", "|", ",", " ", ":")  # " " stands for any run of white space
 _COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")

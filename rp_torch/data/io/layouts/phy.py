@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from rp_torch.checks import warn
+from rp_torch.data.io.formats.encodings import decode
+from rp_torch.data.io.formats.npy import read_npy
 from rp_torch.data.options import Options
-from rp_torch.data.readers.characters import decode
-from rp_torch.data.readers.numpy_files import read_npy
 from rp_torch.data.recording import Spikes, is_whole
 
 ASSIGNMENTS = ("spike_clusters.npy", "spike_templates.npy")  # after and before curation

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rp_torch.data.readers.tree import Unreadable, as_tree, damaged
+from rp_torch.data.io.tree import Unreadable, as_tree, damaged
 
 PICKLE = (
     "It holds pickled Python objects, which are not loaded because that can run code. If you "

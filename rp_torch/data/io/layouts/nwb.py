@@ -5,10 +5,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from rp_torch.data.intervals import intersect, merge
+from rp_torch.data.io.formats.hdf5 import read_hdf5, text
+from rp_torch.data.io.tree import steps
 from rp_torch.data.options import Options
-from rp_torch.data.periods import intersect, merge
-from rp_torch.data.readers.hdf5 import read_hdf5, text
-from rp_torch.data.readers.tree import steps
 from rp_torch.data.recording import Spikes
 from rp_torch.data.units import abridge, distinct_ids, find_units
 

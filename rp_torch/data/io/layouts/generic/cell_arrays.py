@@ -8,19 +8,24 @@ from typing import Any
 import numpy as np
 
 from rp_torch.checks import warn
-from rp_torch.data.options import Options
-from rp_torch.data.readers.arrays import MIN_VALUES, Candidate, holds_counts, rises
-from rp_torch.data.readers.grids import Pieces, axis_of_matrices, grid_axis, without_descriptions
-from rp_torch.data.readers.names import mentions, names_times, role_of, suggests_spikes, ticks_in
-from rp_torch.data.readers.neighbours import labels_among, names_among
-from rp_torch.data.readers.spike_rows import (
+from rp_torch.data.io.layouts.generic.arrays import MIN_VALUES, Candidate, holds_counts, rises
+from rp_torch.data.io.layouts.generic.cell_grids import (
+    Pieces,
+    axis_of_matrices,
+    grid_axis,
+    without_descriptions,
+)
+from rp_torch.data.io.layouts.generic.metadata import labels_among, names_among
+from rp_torch.data.io.layouts.generic.spike_tables import (
     LARGEST_COUNT,
     LONGEST_TRIAL,
     Roles,
     find_roles,
     spikes_from_rows,
 )
-from rp_torch.data.readers.tree import dense, is_numeric, is_vector, join, leaves, one_each, peek
+from rp_torch.data.io.names import mentions, names_times, role_of, suggests_spikes, ticks_in
+from rp_torch.data.io.tree import dense, is_numeric, is_vector, join, leaves, one_each, peek
+from rp_torch.data.options import Options
 from rp_torch.data.recording import Binned, Spikes, one_after_another
 from rp_torch.data.units import UnitId, distinct_ids
 

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from rp_torch.checks import warn
+from rp_torch.data.io.formats.delimited import parse_table
+from rp_torch.data.io.formats.encodings import read_text
+from rp_torch.data.io.formats.matlab import read_matlab
+from rp_torch.data.io.formats.npy import PICKLE, read_npy, read_npz
+from rp_torch.data.io.layouts.folders import read_folder, read_with_siblings
+from rp_torch.data.io.layouts.generic.search import find_recording
+from rp_torch.data.io.layouts.generic.tables import read_table
+from rp_torch.data.io.tree import as_tree, damaged
 from rp_torch.data.options import Options
-from rp_torch.data.readers.characters import read_text
-from rp_torch.data.readers.folders import read_folder, read_with_siblings
-from rp_torch.data.readers.matlab import read_matlab
-from rp_torch.data.readers.numpy_files import PICKLE, read_npy, read_npz
-from rp_torch.data.readers.search import find_recording
-from rp_torch.data.readers.tables import read_table
-from rp_torch.data.readers.text import parse_table
-from rp_torch.data.readers.tree import as_tree, damaged
 from rp_torch.data.recording import Recording, Spikes, is_whole
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -76,8 +76,8 @@ def _read_file(path: Path, options: Options, open_files: ExitStack) -> tuple[Rec
 def _read_hdf5(path: Path, options: Options, open_files: ExitStack) -> tuple[Recording, Any]:
     import h5py
 
-    from rp_torch.data.readers.hdf5 import read_hdf5
-    from rp_torch.data.readers.nwb import read_intervals, read_units
+    from rp_torch.data.io.formats.hdf5 import read_hdf5
+    from rp_torch.data.io.layouts.nwb import read_intervals, read_units
 
     try:
         file = open_files.enter_context(h5py.File(path, "r"))

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rp_torch.data.options import Options
-from rp_torch.data.readers.arrays import Candidate, rises
-from rp_torch.data.readers.cell_arrays import cell_candidates
-from rp_torch.data.readers.names import mentions, role_of, suggests_other, suggests_spikes
-from rp_torch.data.readers.spike_rows import find_roles, spikes_from_rows
-from rp_torch.data.readers.tree import (
+from rp_torch.data.io.layouts.generic.arrays import Candidate, rises
+from rp_torch.data.io.layouts.generic.cell_arrays import cell_candidates
+from rp_torch.data.io.layouts.generic.spike_tables import find_roles, spikes_from_rows
+from rp_torch.data.io.names import mentions, role_of, suggests_other, suggests_spikes
+from rp_torch.data.io.tree import (
     as_column,
     cells,
     damaged,
@@ -23,6 +22,7 @@ from rp_torch.data.readers.tree import (
     one_each,
     peek,
 )
+from rp_torch.data.options import Options
 from rp_torch.data.recording import Spikes, is_whole
 
 
