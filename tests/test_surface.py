@@ -1,72 +1,128 @@
-"""What was promised stays: names, signatures, options, config keys and flags.
+"""What was promised stays: names, signatures, defaults, options, config keys and flags.
 
 `python tests/test_surface.py` adds what is new to the record. It never takes anything out.
 """
 
+import importlib
 import inspect
+import io
+import re
 import subprocess
 import sys
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
 import pytest
 import yaml
+from option_tables import handed_on
+
+from rp_torch.cli import score
 
 ROOT = Path(__file__).parents[1]
 RECORD = Path(__file__).parent / "stored" / "surface.txt"
+MODULES = [
+    "rp",
+    "rp.data",
+    "rp.nn",
+    "rp.sampling",
+    "rp.normalization",
+    "rp.losses",
+    "rp.optim",
+    "rp.evaluation",
+    "rp.report",
+    "rp.training",
+    "rp.maxent_toolbox",
+    "rp.studies.zero_synapses",
+    "rp.studies.noise_correlations",
+]
 
 
-def arguments(name, signature):
+def public():
+    """Every public name, as a user writes it, and what it stands for."""
+    for written in MODULES:
+        module = importlib.import_module(written.replace("rp", "rp_torch", 1))
+        for name in module.__all__:
+            if not inspect.ismodule(value := getattr(module, name)):
+                yield f"{written}.{name}", value
+
+
+def members(cls):
+    """The public methods and properties that this package gives a class."""
+    foreign = [base for base in cls.__mro__ if not base.__module__.startswith("rp_torch")]
+    hooks = {name for base in foreign for name in vars(base)} - {"forward", "step"}
+    for name in set(dir(cls)) - hooks:
+        owner = next((base for base in cls.__mro__ if name in vars(base)), object)
+        if owner not in foreign and not name.startswith("_"):
+            value = getattr(cls, name)
+            if inspect.isroutine(value) or isinstance(value, property):
+                yield name, value
+
+
+def parameters(value):
+    """The parameters without `self`. A constant, a property or an exception has none."""
+    if inspect.isclass(value) and issubclass(value, BaseException):
+        return []
+    if not (inspect.isfunction(value) or inspect.ismethod(value) or inspect.isclass(value)):
+        return []
+    return [p for p in inspect.signature(value).parameters.values() if p.name != "self"]
+
+
+def default(name, value):
+    """The line for a default that can be written down, as an object's address cannot."""
+    if isinstance(value, bool | int | float | str | tuple | list | None):
+        yield f"{name} = {value!r}"
+
+
+def arguments(name, value):
     """A line for each way in which a caller may rely on an argument."""
-    for place, parameter in enumerate(signature.parameters.values() if signature else ()):
+    for place, parameter in enumerate(parameters(value)):
+        argument = f"{name}({parameter.name})"
         if parameter.kind is not parameter.POSITIONAL_ONLY:
-            yield f"{name}({parameter.name})"
+            yield argument
         if parameter.kind is parameter.POSITIONAL_OR_KEYWORD:
-            yield f"{name}({parameter.name}) in place {place}"
+            yield f"{argument} in place {place}"
         if parameter.default is not parameter.empty:
-            yield f"{name}({parameter.name}) is optional"
+            yield f"{argument} is optional"
+            yield from default(argument, parameter.default)
 
 
 def python_surface():
-    import build_api
-
-    for name, value in build_api.public():
+    for name, value in public():
         yield name
-        yield from arguments(name, build_api.signature(value))
-        for member, _, attribute in build_api.members(value) if inspect.isclass(value) else ():
+        yield from arguments(name, value)
+        for member, attribute in members(value) if inspect.isclass(value) else ():
             yield f"{name}.{member}"
-            yield from arguments(f"{name}.{member}", build_api.signature(attribute))
+            yield from arguments(f"{name}.{member}", attribute)
 
 
 def option_surface():
-    """The options that `rp.fit` and `rp.normalize` hand on."""
-    from rp_torch.normalization.methods import _METHODS
-    from rp_torch.optim import fitting
+    for name, options in handed_on().items():
+        for option, value in options.items():
+            yield f"{name}({option})"
+            yield from default(f"{name}({option})", value)
 
-    takers = {f"rp.normalize[{name}]": function for name, function in _METHODS.items()} | {
-        "rp.fit[gradient]": fitting.maximum_likelihood,
-        "rp.fit[echo]": fitting.EchoFit,
-        "rp.fit[mixture]": fitting.fit_mixture,
-        "rp.fit[adapted]": fitting.grow_projections,
-        "rp.fit[energy]": fitting.contrastive_ascent,
-    }
-    for name, taker in takers.items():
-        for parameter in inspect.signature(taker).parameters.values():
-            if parameter.kind is parameter.KEYWORD_ONLY and parameter.name != "ranks":
-                yield f"{name}({parameter.name})"
+
+def keys(config, prefix=""):
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from keys(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def command_surface():
-    from rp_torch.cli.config import flatten
-    from rp_torch.cli.score import _parser
-
     for path in (ROOT / "conf").rglob("*.yaml"):
         name = f"conf/{path.relative_to(ROOT / 'conf').with_suffix('').as_posix()}"
         yield name
-        for key in flatten(yaml.safe_load(path.read_text("utf-8")) or {}):
+        for key, value in keys(yaml.safe_load(path.read_text("utf-8")) or {}):
             if key != "defaults" and "_target_" not in key and not key.startswith("hydra."):
                 yield f"{name}: {key}"
-    for action in _parser()._actions:
-        yield from (f"rp-score {flag}" for flag in action.option_strings)
+                if "/help/" not in name:
+                    yield from default(f"{name}: {key}", value)
+    with redirect_stdout(io.StringIO()) as text, suppress(SystemExit):
+        score.main(["--help"])
+    for line in re.findall(r"^  -\S+(?: \S+)*", text.getvalue(), re.MULTILINE):
+        yield from (f"rp-score {flag}" for flag in re.findall(r" (--?[\w-]+)", line))
 
 
 def surface():
@@ -89,7 +145,7 @@ def test_nothing_is_public_by_accident(promised):
 
 
 def test_importing_the_package_loads_no_heavy_dependency():
-    code = "import sys, rp_torch; print(*sys.modules)"
+    code = "import sys, rp_torch; rp_torch.RPCircuit; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
@@ -99,6 +155,5 @@ def test_importing_the_package_loads_no_heavy_dependency():
 
 
 if __name__ == "__main__":
-    sys.path.append(str(ROOT / "docs"))
     recorded = RECORD.read_text("utf-8").splitlines() if RECORD.exists() else []
     RECORD.write_text("\n".join(sorted({*recorded, *surface()})) + "\n", "utf-8")
