@@ -9,9 +9,11 @@ from typing import Any, overload
 import numpy as np
 import torch
 
-from rp_torch.checks import check_count, check_positive
+from rp_torch import seeding
+from rp_torch.checks import check_count, check_positive, warn
+from rp_torch.data import covariates
 from rp_torch.data.patterns import check_patterns
-from rp_torch.data.splitting import hold_out_blocks, hold_out_groups
+from rp_torch.data.splitting import hold_out_blocks, hold_out_groups, overlapping, stretches
 from rp_torch.data.units import UnitId, check_unit_ids, find_units
 
 
@@ -26,6 +28,15 @@ class Raster:
         trials: array `[patterns]` of each pattern's trial, or None.
         labels: array `[patterns]` of each pattern's condition, numbers or names, or None.
         times: array `[patterns]` of the start of each bin in seconds, or None.
+        covariates: by name, arrays `[patterns, ...]` of what was measured beside the spikes.
+        one_clock: whether `times` are on one clock, so that bins at one time are the same bin.
+            It is false if every trial has a moment in common, as when each starts from 0.
+        origin: how a reader took its source, for the description.
+
+    Example:
+        >>> raster = rp.Raster([[0, 1], [1, 1], [0, 0]], bin_size=0.02)
+        >>> raster.with_covariates(speed=([0.0, 0.06], [0.0, 6.0])).covariates["speed"]
+        array([1., 3., 5.])
     """
 
     def __init__(
@@ -53,9 +64,35 @@ class Raster:
         self.trials = _per_pattern("trials", trials, len(self))
         self.labels = _per_pattern("labels", labels, len(self))
         self.times = _per_pattern("times", times, len(self), np.float64)
+        self.covariates: dict[str, np.ndarray] = {}
+        self.one_clock = _is_one_clock(self.times, self.trials)
+        self.origin = ""
         # Neighbours in time differ by 1 here, so gaps stay visible after patterns are taken out.
         self._positions = _positions(self.times, self.bin_size, len(self))
-        self._origin = ""  # how a reader took its source, for the description
+        self._ticks = np.arange(len(self), dtype=np.float64)  # the clock in bins, if no times
+        self._span = 1  # the bins in a pattern
+        self._is_scattered = False  # by a random split
+
+    @property
+    def _origin(self) -> str:
+        return self.origin
+
+    @_origin.setter
+    def _origin(self, origin: str) -> None:
+        self.origin = origin
+
+    @property
+    def positions(self) -> np.ndarray:
+        """A count `[patterns]` that rises by 1 from a bin to the next, and by more over a gap."""
+        return self._positions
+
+    @property
+    def runs(self) -> np.ndarray:
+        """The number of each pattern's run, `[patterns]` from 0: a gap or a new trial starts one.
+
+        A change of label does not.
+        """
+        return np.r_[0, np.cumsum(self._breaks(self.trials))]
 
     @property
     def n_neurons(self) -> int:
@@ -79,7 +116,9 @@ class Raster:
         else:
             parts += [f"{self.bin_size * 1e3:g} ms bins"]
             parts += [f"mean rate {active / self.bin_size:.3g} Hz"]
-        return f"Raster({', '.join(parts)}{self._origin and '; '}{self._origin})"
+        if self.covariates:
+            parts += ["with " + " and ".join(self.covariates)]
+        return f"Raster({', '.join(parts)}{self.origin and '; '}{self.origin})"
 
     @overload
     def __getitem__(self, index: int) -> torch.Tensor: ...
@@ -94,6 +133,58 @@ class Raster:
         rows = np.arange(len(self))[index.numpy(force=True) if torch.is_tensor(index) else index]
         return self._derive(self.patterns.numpy()[rows], rows)
 
+    def with_covariates(self, /, **named: Any) -> "Raster":
+        """Add what was measured beside the spikes: a stimulus, a position, the animal's state.
+
+        Args:
+            named: each an array with a row for every pattern, a pair `(times, values)` in seconds
+                on the raster's clock, or a pynapple `Tsd`, `TsdFrame` or `TsdTensor`. Floats are
+                interpolated at the centre of a bin, or averaged if it holds four samples or more,
+                and go the short way round where an angle wraps. Integers and names last until
+                the next sample. A raster without `times` starts at 0.
+
+        Returns:
+            A raster with these among its `covariates`. Bins with no value (NaN, outside the
+            samples, or in a gap of five usual intervals) are left out, with a warning.
+        """
+        bins = covariates.Bins(len(self), self._starts(), self.bin_size or 0.0, self.one_clock)
+        raster, kept, lacking = copy.copy(self), np.ones(len(self), bool), []
+        raster.covariates = dict(self.covariates)
+        for name, given in named.items():
+            raster.covariates[name], known = covariates.onto_bins(name, given, bins)
+            kept &= known
+            lacking += [] if known.all() else [repr(name)]
+        if not lacking:
+            return raster
+        names = " or ".join(lacking)
+        if not kept.any():
+            raise ValueError(f"Every bin lacks a value of {names}. Check for NaN, and the clocks.")
+        warn(f"{np.count_nonzero(~kept):,} of {len(self):,} bins lack {names} and were left out.")
+        return raster[kept]
+
+    def overlaps(self, other: "Raster") -> np.ndarray:
+        """A mask `[patterns]` of the bins that share time with `other`, a part of one recording."""
+        if not (self.one_clock and other.one_clock) or self.times is None or other.times is None:
+            return np.zeros(len(self), bool)
+        return overlapping(self.times, other.times, self.bin_size or 0.0)
+
+    def check_past(self) -> None:
+        """Refuse a raster in which the patterns before a bin are not that bin's past."""
+        if self._span > 1:
+            raise ValueError(
+                "These patterns are sliding windows, so each one's past would leak the pattern "
+                "itself. Use the raster as it was before window()."
+            )
+        gaps = self._breaks()
+        if self.trials is not None:
+            gaps &= self.trials[1:] == self.trials[:-1]
+        if self._is_scattered or np.count_nonzero(gaps) > 20 + len(self) / 8:
+            raise ValueError(
+                "These bins were picked or shuffled one by one, as by split(by='random'). The "
+                "past of each lies in the other part, so such a split would leak. Split by "
+                "'blocks' or 'trials', and keep the bins in time order."
+            )
+
     def split(
         self, test_fraction: float = 0.25, *, by: str | None = None, seed: int | None = None
     ) -> tuple["Raster", "Raster"]:
@@ -102,7 +193,8 @@ class Raster:
         Neighbouring bins are correlated, so the default holds out whole trials (`by="trials"`)
         where there are several, and otherwise contiguous blocks spread over the recording
         (`by="blocks"`). `by="random"` holds out single patterns. Every label gives up the same
-        share.
+        share. Where trials overlap, the bins that share time with the test part are left out of
+        the training part, with a warning.
         """
         if not isinstance(test_fraction, Real) or not 0 < test_fraction < 1:
             raise ValueError(f"Expected test_fraction between 0 and 1, got {test_fraction!r}.")
@@ -111,16 +203,34 @@ class Raster:
         if len(self) < 2:
             raise ValueError("One pattern cannot be split. Use a longer recording.")
 
-        rng = np.random.default_rng(seed)
+        rng = seeding.generator(seed)
         if by == "random":
             test = hold_out_groups(np.arange(len(self)), self.labels, test_fraction, rng)
         elif by != "blocks" and self.trials is not None and len(np.unique(self.trials)) > 1:
             test = hold_out_groups(self.trials, self.labels, test_fraction, rng)
+            if self.times is not None and self[~test].overlaps(self[test]).mean() > 0.25:
+                neighbours = stretches(self.trials, self.times)  # scattered trials cost too much
+                test = hold_out_groups(neighbours, None, test_fraction, rng)
         elif by == "trials":
             raise ValueError("by='trials' needs at least two trials. Use by='blocks'.")
         else:
             test = hold_out_blocks(len(self), self.labels, test_fraction, rng)
-        return self[~test], self[test]
+
+        whole = copy.copy(self)
+        whole._is_scattered |= by == "random"
+        train, held_out = whole[~test], whole[test]
+        if (shared := train.overlaps(held_out)).all():
+            raise ValueError(
+                "The trials overlap so much that every training bin is also a test bin. Use "
+                "shorter trials or a shorter event_window."
+            )
+        if shared.any():
+            warn(
+                f"Trials overlap: {np.count_nonzero(shared):,} of {len(train):,} training bins "
+                "share time with the test bins, and were left out."
+            )
+            train = train[~shared]
+        return train, held_out
 
     def select(self, units: Any) -> "Raster":
         """Keep some neurons: a list of `unit_ids` in the order wanted, or a slice or mask."""
@@ -132,13 +242,15 @@ class Raster:
     def window(self, n_bins: int) -> "Raster":
         """Join every `n_bins` consecutive patterns into one of `n_bins × neurons` inputs.
 
-        The earliest bin comes first and gives the time; unit `u` in the `k`-th bin is named
-        `"u@k"`. Windows slide by one bin and never cross a gap or the edge of a trial or label.
+        The earliest bin comes first and gives the time and the covariates; unit `u` in the `k`-th
+        bin is named `"u@k"`. Windows slide by one bin and never cross a gap or the edge of a
+        trial or label.
         """
         rows = self._spans(check_count("n_bins", n_bins))
         patterns = self.patterns.numpy()[rows[:, None] + np.arange(n_bins)]
         raster = self._derive(patterns.reshape(len(rows), -1), rows)
         if n_bins > 1:
+            raster._span = self._span + n_bins - 1
             raster.unit_ids = tuple(f"{unit}@{k}" for k in range(n_bins) for unit in self.unit_ids)
         return raster
 
@@ -146,7 +258,8 @@ class Raster:
         """Merge bins into wider ones of `bin_size` seconds, or `factor` bins each.
 
         A neuron is 1 if it fired in any of the merged bins. Merging starts afresh in each trial
-        and after each gap; bins left over at the end of one are dropped.
+        and after each gap; bins left over at the end of one are dropped. Covariates are averaged,
+        and categories are those of the middle bin.
         """
         if (bin_size is None) == (factor is None):
             raise ValueError("Give rebin either bin_size or factor.")
@@ -167,9 +280,12 @@ class Raster:
             patterns |= self.patterns.numpy()[rows + offset]
 
         raster = self._derive(patterns, rows)
-        raster._positions = np.cumsum(
-            np.where(np.diff(raster._positions, prepend=0) == factor, 1, 2)
-        )
+        raster.covariates = {
+            name: covariates.merge(values, rows, factor) for name, values in self.covariates.items()
+        }
+        steps = np.where(np.diff(self._positions[rows], prepend=0) == factor, 1, 2)
+        raster._positions = np.cumsum(steps)
+        raster._ticks = self._ticks[rows] / factor
         if self.bin_size is not None:
             raster.bin_size = float(bin_size or f"{factor * self.bin_size:.12g}")
         return raster
@@ -183,17 +299,29 @@ class Raster:
             )
         raster = copy.copy(self)
         raster.patterns = torch.from_numpy(np.ascontiguousarray(patterns))
-        for name in ("trials", "labels", "times", "_positions"):
+        for name in ("trials", "labels", "times", "_positions", "_ticks"):
             if (values := getattr(self, name)) is not None:
                 setattr(raster, name, values[rows])
+        raster.covariates = {name: values[rows] for name, values in self.covariates.items()}
         return raster
+
+    def _starts(self) -> np.ndarray | None:
+        """The start of each bin in seconds; from 0 if only the bin size is known."""
+        if self.times is None and self.bin_size is not None:
+            return self._ticks * self.bin_size
+        return self.times
+
+    def _breaks(self, *groups: np.ndarray | None) -> np.ndarray:
+        """A mask `[patterns − 1]` of the steps that cross a gap or the edge of a group."""
+        breaks = np.diff(self._positions) != 1
+        for values in groups:
+            if values is not None:
+                breaks |= values[1:] != values[:-1]
+        return breaks
 
     def _run_starts(self) -> np.ndarray:
         """For each pattern, the row at which its unbroken run of bins begins."""
-        breaks = np.diff(self._positions) != 1
-        for values in (self.trials, self.labels):
-            if values is not None:
-                breaks |= values[1:] != values[:-1]
+        breaks = self._breaks(self.trials, self.labels)
         return np.maximum.accumulate(np.arange(len(self)) * np.r_[True, breaks])
 
     def _spans(self, n_bins: int) -> np.ndarray:
@@ -239,3 +367,13 @@ def _positions(times: np.ndarray | None, bin_size: float | None, n_patterns: int
     steps = np.diff(times)
     usual = bin_size or np.median(steps)
     return np.r_[0, np.cumsum(np.where(np.abs(steps - usual) <= 0.25 * usual, 1, 2))]
+
+
+def _is_one_clock(times: np.ndarray | None, trials: np.ndarray | None) -> bool:
+    if times is None or (np.diff(times) > 0).all():
+        return True
+    if trials is None:
+        return False
+    edges = np.flatnonzero(np.r_[True, trials[1:] != trials[:-1]])
+    first, last = np.minimum.reduceat(times, edges), np.maximum.reduceat(times, edges)
+    return bool(first.max() > last.min()) and 2 * len(np.unique(first)) > len(first)

@@ -1,9 +1,10 @@
-"""Which patterns to hold out. Each function returns a mask `[patterns]`, true for test."""
+"""Which patterns to hold out. The `hold_out` functions return a mask, true for test."""
 
 import numpy as np
 
 MAX_BLOCKS = 10
 MIN_BLOCK_LENGTH = 20
+N_STRETCHES = 8
 
 
 def hold_out_groups(
@@ -41,6 +42,20 @@ def hold_out_blocks(
             offset = rng.integers(len(stretch) - length + 1)
             test[stretch[offset : offset + length]] = True
     return test
+
+
+def stretches(trials: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Gather trials that follow one another in time into a few groups, `[patterns]`."""
+    _, first, trial_of = np.unique(trials, return_index=True, return_inverse=True)
+    rank = np.argsort(np.argsort(times[first], kind="stable"))
+    return (rank * N_STRETCHES // len(rank))[trial_of]
+
+
+def overlapping(starts: np.ndarray, others: np.ndarray, width: float) -> np.ndarray:
+    """A mask of the bins at `starts` that share time with a bin at one of `others`."""
+    others, reach = np.sort(others), width * (1 - 1e-3)  # bins that only touch do not
+    low = np.searchsorted(others, starts - reach, side="left")
+    return np.searchsorted(others, starts + reach, side="right") > low
 
 
 def _strata(labels: np.ndarray | None, n: int) -> np.ndarray:

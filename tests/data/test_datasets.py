@@ -1,13 +1,16 @@
 import hashlib
 import inspect
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
+import numpy as np
 import pooch
 import pytest
 from hydra.utils import instantiate
 from numpy.testing import assert_array_equal
 from omegaconf import OmegaConf
-from scipy.io import savemat
+from scipy.io import loadmat, savemat
 
 from rp_torch.data import datasets, load_dataset, load_raster
 
@@ -49,6 +52,7 @@ def server(tmp_path, monkeypatch, matrix):
     digest = hashlib.sha256(served["mock://host/toy.mat"]).hexdigest()
     monkeypatch.setattr(datasets, "HOST", "mock://host")
     monkeypatch.setattr(datasets, "DATASETS", {"toy": datasets.Dataset("toy.mat", digest, 0.02)})
+    monkeypatch.setattr(datasets, "PAUSES", (0, 0))
     monkeypatch.setattr(pooch.core, "choose_downloader", lambda *_, **__: download)
     monkeypatch.setattr(pooch, "os_cache", lambda _: tmp_path / "cache")
     monkeypatch.setenv("RP_TORCH_DATA", str(tmp_path))
@@ -70,6 +74,56 @@ def test_failed_downloads_say_what_to_do(server, tmp_path, matrix):
         load_dataset("toy")
     (tmp_path / "original.mat").rename(tmp_path / "toy.mat")
     assert_array_equal(load_dataset("toy"), matrix)
+
+
+@pytest.mark.parametrize(("fault", "tries"), [(503, 3), ("cut short", 3), (404, 1)])
+def test_a_download_is_tried_again_after_a_passing_fault(
+    fault, tries, tmp_path, monkeypatch, matrix
+):
+    savemat(tmp_path / "original.mat", {"x": matrix})
+    content, requests = (tmp_path / "original.mat").read_bytes(), []
+
+    class Flaky(BaseHTTPRequestHandler):
+        def do_GET(self):
+            requests.append(self.path)
+            failing = len(requests) < 3
+            if failing and fault != "cut short":
+                self.send_error(fault)
+                return
+            self.send_response(200)
+            self.send_header("Content-Length", str(len(content)))
+            self.end_headers()
+            self.wfile.write(content[: len(content) // 2] if failing else content)
+
+    toy = datasets.Dataset("toy.mat", hashlib.sha256(content).hexdigest(), 0.02)
+    with HTTPServer(("127.0.0.1", 0), Flaky) as server:
+        monkeypatch.setattr(datasets, "HOST", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(datasets, "DATASETS", {"toy": toy})
+        monkeypatch.setattr(datasets, "PAUSES", (0, 0, 0))
+        monkeypatch.setattr(pooch, "os_cache", lambda _: tmp_path / "cache")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            if fault == 404:
+                with pytest.raises(FileNotFoundError, match="RP_TORCH_DATA"):
+                    load_dataset("toy")
+            else:
+                assert_array_equal(load_dataset("toy"), matrix)
+        finally:
+            server.shutdown()
+    assert len(requests) == tries
+
+
+@pytest.mark.slow
+def test_named_data_sets_have_their_covariates(recordings):
+    raster = load_dataset("head_direction")
+    stamps, angles = loadmat(recordings / "dataHD.mat")["angRun"].T
+    assert raster.patterns.shape == (212_078, 19)
+    assert raster.patterns.count_nonzero() == 160_701
+    assert_array_equal(raster.covariates["angle"], angles)
+    assert np.abs(raster.times - stamps).max() < 0.04
+    assert raster.runs[-1] == np.count_nonzero(np.diff(stamps) > 0.1)
+    assert_array_equal(load_dataset("retina").covariates["frame"], np.tile(np.arange(953), 297))
 
 
 def test_the_file_config_has_every_option(tmp_path):

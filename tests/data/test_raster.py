@@ -98,3 +98,44 @@ def test_the_synthetic_population_is_seeded_and_bursts():
     x = raster.patterns.numpy()
     assert 1 < x.mean() / raster.bin_size < 6
     assert x.sum(axis=1).var() > 2 * x.var(axis=0).sum()
+
+
+def test_an_unseeded_split_follows_torch():
+    def held_out(seed):
+        torch.manual_seed(seed)
+        return numbered(4000).split()[1].times.tolist()
+
+    assert held_out(1) == held_out(1) != held_out(2)
+
+
+@pytest.mark.parametrize("by", [None, "blocks", "random"])
+@pytest.mark.parametrize("spacing", [4, 10, 10.37, 24])
+def test_no_time_is_in_both_parts_when_trials_overlap(by, spacing):
+    times = (spacing * np.arange(40)[:, None] + np.arange(30)).ravel()
+    raster = Raster(np.zeros((1200, 2)), bin_size=1, times=times, trials=np.arange(1200) // 30)
+    with pytest.warns(UserWarning, match="overlap"):
+        train, test = raster.split(by=by, seed=0)
+    assert np.abs(train.times[:, None] - test.times).min() > 0.99
+    assert len(test) == 300
+    assert by or len(train) > 300
+
+
+def test_trials_timed_from_their_own_onsets_do_not_overlap():
+    times = np.concatenate([np.arange(-k, 20 - k) for k in range(12)])
+    raster = Raster(np.zeros((240, 2)), bin_size=1, times=times, trials=np.arange(240) // 20)
+    assert [len(part) for part in raster.split(seed=0)] == [180, 60]
+
+
+def test_runs_end_at_gaps_and_trials_but_not_at_labels():
+    raster = numbered(8, trials=[0] * 6 + [1] * 2, labels=list("abababab"))[np.arange(8) != 2]
+    assert raster.runs.tolist() == [0, 0, 1, 1, 1, 2, 2]
+
+
+def test_scattered_bins_and_windows_have_no_past():
+    raster = numbered(1000)
+    shuffled = raster[np.random.default_rng(0).permutation(1000)]
+    for part in (*raster.split(0.01, by="random", seed=0), shuffled, raster.window(2)):
+        with pytest.raises(ValueError, match="leak"):
+            part.check_past()
+    for part in (raster, *raster.split(seed=0), numbered(1000, trials=np.arange(1000) // 2)):
+        part.check_past()

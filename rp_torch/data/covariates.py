@@ -1,0 +1,220 @@
+"""Bringing what was measured beside the spikes onto their bins."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+GAP = 5  # samples this many usual intervals apart have a gap between them
+DENSE = 4  # with this many samples in a bin, it takes their mean
+WRAP = 0.75  # a step over this share of a circle went round the other way
+
+
+class Bins(NamedTuple):
+    """The bins that a covariate is brought onto."""
+
+    count: int
+    starts: np.ndarray | None  # [bins] in seconds
+    width: float  # in seconds; 0 if it is not known
+    one_clock: bool  # false if each trial is timed from its own onset
+
+
+def onto_bins(name: str, given: Any, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
+    """A covariate's values `[bins, ...]`, and a mask `[bins]` of the bins that have one."""
+    if type(given).__module__.startswith("pynapple") and hasattr(given, "t"):
+        if not hasattr(given, "values"):
+            raise ValueError(f"The covariate {name!r} has times but no values. Give a Tsd.")
+        values, known = _resample(name, given.t, given.values, bins)
+        support = np.asarray(given.time_support).ravel()
+        if bins.starts is not None and len(support) > 2:  # the time between its epochs is a gap
+            place = np.searchsorted(support, bins.starts + bins.width / 2)
+            known &= (place % 2 == 1) | (place == 0) | (place == len(support))
+        return values, known
+    is_pair = isinstance(given, tuple) or (isinstance(given, list) and bins.count != 2)
+    if is_pair and len(given) == 2 and np.ndim(given[0]) > 0:
+        return _resample(name, given[0], given[1], bins)
+    values, known = _read(name, given)
+    if len(values) != bins.count:
+        transposed = bins.count in values.shape[1:]
+        raise ValueError(
+            f"The covariate {name!r} has {len(values)} rows, and the raster has {bins.count} "
+            "patterns. "
+            + ("Transpose it." if transposed else "Give a row for each, or (times, values).")
+        )
+    return values, known
+
+
+def merge(values: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
+    """One value for the `count` rows from each of `first`: their mean, or the middle category."""
+    if _is_discrete(values):
+        return values[first + (count - 1) // 2]
+    return _Path(values).mean(first, first + count)
+
+
+class _Path:
+    """Samples of a continuous quantity, which may wrap as an angle or a circular track does.
+
+    No period is stated at this point, so a wrap is known by its mark: a single step over most of
+    the circle. Between such samples the path goes the short way round.
+    """
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        steps = np.nan_to_num(np.diff(values.astype(np.float64), axis=0))
+        self.low, self.period = np.zeros(values.shape[1:]), np.full(values.shape[1:], np.inf)
+        if values.ndim <= 2 and len(steps):  # the pixels of an image do not wrap
+            self._find_circle(np.abs(steps))
+        wraps = np.abs(steps) > WRAP * self.period
+        self.wraps = wraps.any(axis=0)
+        self.period = np.where(self.wraps, self.period, 0)
+        turns = np.cumsum(np.sign(steps) * wraps, axis=0)
+        self.offsets = np.concatenate([np.zeros_like(values[:1]), turns * self.period])
+
+    def _find_circle(self, steps: np.ndarray) -> None:
+        low, high = np.fmin.reduce(self.values), np.fmax.reduce(self.values)
+        is_smooth = high - low > 4 * np.quantile(steps, 0.75, axis=0)
+        self.low, self.period = low, np.where(is_smooth, high - low, np.inf)
+        for period in (360, 2 * math.pi):
+            for start in (-period / 2, 0):
+                fits = (low >= start - 1e-4) & (high <= start + period + 1e-4)
+                fits &= high - low > WRAP * period
+                self.low = np.where(fits, start, self.low)
+                self.period = np.where(fits, period, self.period)
+
+    def between(self, left: np.ndarray, right: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """The points that lie `share` of the way from the samples `left` to the samples `right`."""
+        step = self.values[right] - self.values[left] - (self.offsets[right] - self.offsets[left])
+        return self._fold(self.values[left] + _rows(share, step) * step)
+
+    def mean(self, first: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """The mean of the samples from each of `first` up to `end`; NaN if one of them is."""
+        unwrapped = np.concatenate([self.values - self.offsets, self.values[:1]])
+        sums = np.add.reduceat(unwrapped, np.column_stack([first, end]).ravel(), axis=0)[::2]
+        return self._fold(sums / _rows(end - first, sums) + self.offsets[first])
+
+    def _fold(self, values: np.ndarray) -> np.ndarray:
+        outside = (values < self.low).astype(int) - (values > self.low + self.period)
+        return (values + outside * self.period).astype(self.values.dtype)
+
+
+def _resample(name: str, times: Any, given: Any, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate at the bins' centres, or average dense samples; a category lasts to the next."""
+    if bins.starts is None:
+        raise ValueError(
+            f"The raster has neither times nor a bin size, so the covariate {name!r} cannot be "
+            "placed by its times. Give a row for each pattern, or state the raster's bin size."
+        )
+    times, values, valid = _samples(name, times, given)
+    _check_clocks(name, times, bins.starts, bins)
+    centres, intervals = bins.starts + bins.width / 2, np.diff(times)
+    usual = float(np.quantile(intervals, 0.75, method="lower")) if len(intervals) else 0.0
+    slack = 1e-6 * (bins.width or usual)
+
+    before = np.searchsorted(times, centres + slack) - 1
+    left, right = np.maximum(before, 0), np.minimum(before + 1, len(times) - 1)
+    since, span = centres - times[left], times[right] - times[left]
+    is_inside = (span > 0) & (span <= max(GAP * usual, bins.width))
+    is_discrete = _is_discrete(values[valid])
+    # At the ends and beside gaps, a sample stands for the bin that it falls in and little more.
+    reach = usual if is_discrete else min(usual, 0.01 * (times[-1] - times[0]))
+    trails = (before >= 0) & (since <= max(reach - 2 * slack, bins.width / 2 + slack))
+    leads = (times[right] >= centres) & (times[right] - centres < bins.width / 2 - slack)
+    left = np.where(leads & ~is_inside & ~trails, right, left)
+    known = (is_inside | trails | leads) & valid[left]
+    if is_discrete:
+        return values[left], known
+
+    path, moves = _Path(values), is_inside & (since > slack)
+    result = path.between(left, np.where(moves, right, left), since / np.where(moves, span, np.inf))
+    known &= valid[right] | ~moves
+    first, end = (np.searchsorted(times, bins.starts - slack + edge) for edge in (0, bins.width))
+    if (dense := np.flatnonzero(end - first >= DENSE)).size:
+        means = path.mean(first[dense], end[dense])
+        whole = _finite_rows(means)
+        result[dense[whole]] = means[whole]
+    return result, known
+
+
+def _samples(name: str, times: Any, given: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times, values and which are valid, in time order and with one sample for each time."""
+    if hasattr(times, "rescale"):  # neo and quantities
+        times = times.rescale("s").magnitude
+    times, is_timed = _read(name, times)
+    values, valid = _read(name, given)
+    if times.dtype.kind not in "iuf" or times.size != len(times) or len(times) != len(values):
+        raise ValueError(
+            f"Expected the covariate {name!r} as (times, values) with a time in seconds for each "
+            f"row, got times of shape {times.shape} and values of shape {values.shape}."
+        )
+    times = times.astype(np.float64).ravel()
+    order = np.lexsort((valid, times))  # of samples with one time, the last valid one counts
+    order = order[is_timed[order]]
+    if not valid[order].any():
+        raise ValueError(f"The covariate {name!r} has no finite sample. Check its source.")
+    order = order[np.r_[np.diff(times[order]) > 0, True]]
+    return times[order], values[order], valid[order]
+
+
+def _check_clocks(name: str, times: np.ndarray, starts: np.ndarray, bins: Bins) -> None:
+    low, high = starts.min(), starts.max() + bins.width
+    both = (
+        f"The covariate {name!r} runs from {times[0]:g} to {times[-1]:g} s, and the raster from "
+        f"{low:g} to {high:g} s"
+    )
+    if times[0] > high or times[-1] < low:
+        raise ValueError(f"{both}: they do not overlap. Give both in seconds on one clock.")
+    if not bins.one_clock and times[-1] - times[0] > 1.9 * (high - low):
+        raise ValueError(
+            f"{both}, since each of its trials is timed from its own onset. Give a row for each "
+            "pattern, or the time course of one trial if all trials share it."
+        )
+
+
+def _read(name: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A copy of `given` as numbers or names, and a mask of its rows that lack nothing."""
+    if torch.is_tensor(given):
+        given = (given.float() if given.dtype == torch.bfloat16 else given).numpy(force=True)
+    try:
+        values = np.array(given)
+    except ValueError:
+        raise ValueError(f"The rows of the covariate {name!r} differ in length.") from None
+    if values.ndim == 0 or values.size == 0 or values.dtype.kind not in "biufUSO":
+        raise ValueError(
+            f"Expected the covariate {name!r} as an array of numbers or names with a row for each "
+            f"pattern, as (times, values), or as a pynapple Tsd; got {given!r:.60}."
+        )
+    missing = np.zeros(values.shape, bool)
+    if np.ma.isMaskedArray(given):
+        missing = np.ma.getmaskarray(given).copy()
+    if values.dtype.kind == "O":
+        missing |= np.vectorize(_is_missing, otypes=[bool])(values)
+        if not missing.all():
+            values[missing] = values[~missing][:1]
+        values = np.array(values.tolist())
+    if values.dtype.kind in "OS":
+        values = np.char.decode(values) if values.dtype.kind == "S" else values.astype(str)
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    if values.dtype.kind == "f":
+        values[missing | np.isinf(values)] = np.nan
+        return values, _finite_rows(values)
+    return values, ~missing.reshape(len(missing), -1).any(axis=1)
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType" or bool(np.any(value != value))
+
+
+def _is_discrete(values: np.ndarray) -> bool:
+    """Whether values between those given have no meaning. MATLAB keeps categories as floats."""
+    if values.dtype.kind != "f":
+        return True
+    return bool((values == np.round(values)).all()) and 2 * len(np.unique(values)) <= len(values)
+
+
+def _finite_rows(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values).reshape(len(values), -1).all(axis=1)
+
+
+def _rows(factors: np.ndarray, like: np.ndarray) -> np.ndarray:
+    return factors.reshape(-1, *[1] * (like.ndim - 1))
