@@ -1,32 +1,47 @@
 """How probable is this pattern of neural activity? Random-projection models in PyTorch."""
 
 import importlib
-from types import ModuleType
+import importlib.util
+from typing import TYPE_CHECKING
 
-from rp_torch import data, evaluation, losses, maxent_toolbox, nn, normalization, optim, sampling
-from rp_torch.data import Raster, bin_spikes, load_raster
-from rp_torch.evaluation import Evaluation, evaluate
-from rp_torch.models import (
-    AdaptedRP,
-    Composite,
-    EnergyModel,
-    Estimate,
-    HighOrder,
-    Independent,
-    KPairwise,
-    Mixture,
-    Pairwise,
-    Parity,
-    ReshapedRP,
-    RPCircuit,
-    RPClassifier,
-    Synchrony,
-)
-from rp_torch.normalization import normalize
-from rp_torch.optim.algorithm import FitReport
-from rp_torch.optim.fitting import fit
-from rp_torch.selection import autofit
-from rp_torch.storage import load, save
+if TYPE_CHECKING:
+    from rp_torch import (
+        data,
+        errors,
+        evaluation,
+        losses,
+        maxent_toolbox,
+        nn,
+        normalization,
+        optim,
+        sampling,
+    )
+    from rp_torch import report as report
+    from rp_torch import studies as studies
+    from rp_torch import training as training
+    from rp_torch.data import Raster, bin_spikes, load_raster
+    from rp_torch.evaluation import Evaluation, evaluate
+    from rp_torch.models import (
+        AdaptedRP,
+        Composite,
+        EnergyModel,
+        Estimate,
+        HighOrder,
+        Independent,
+        KPairwise,
+        Mixture,
+        Pairwise,
+        Parity,
+        ReshapedRP,
+        RPCircuit,
+        RPClassifier,
+        Synchrony,
+    )
+    from rp_torch.normalization import normalize
+    from rp_torch.optim.algorithm import FitReport
+    from rp_torch.optim.fitting import fit
+    from rp_torch.selection import autofit
+    from rp_torch.storage import load, save
 
 __version__ = "0.1.0"
 
@@ -51,6 +66,7 @@ __all__ = [
     "autofit",
     "bin_spikes",
     "data",
+    "errors",
     "evaluate",
     "evaluation",
     "fit",
@@ -67,8 +83,19 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    # These load on first use, so that `import rp_torch` needs neither Lightning nor matplotlib.
-    if name in ("report", "studies", "training"):
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+# Names load on first use, so that `rp-train --help` needs no torch, and a fit no Lightning. Those
+# that are not modules come from the first of these that has them.
+_HOMES = ("data", "models", "storage", "normalization", "evaluation", "optim.fitting", "selection")
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
+            return importlib.import_module(f"{__name__}.{name}")
+        for home in _HOMES if name in __all__ else ():
+            if value := getattr(importlib.import_module(f"{__name__}.{home}"), name, None):
+                return globals().setdefault(name, value)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__", "report", "studies", "training"]
