@@ -7,7 +7,7 @@ import time
 import tracemalloc
 
 import rp_torch as rp
-from rp_torch.optim.fitting import start_fit
+from rp_torch.optim.loop import Loop
 
 SIZES = [  # neurons, projections, patterns
     (100, 2000, 30_000),
@@ -23,7 +23,7 @@ def measure(n_neurons: int, n_projections: int, n_patterns: int) -> tuple[float,
     model = rp.RPCircuit(n_neurons, n_projections, seed=0)
     tracemalloc.start()
     start = time.perf_counter()
-    algorithm = start_fit(model, raster, seed=0)
+    algorithm = Loop(model, raster, seed=0).algorithm
     algorithm.step()
     set_up, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

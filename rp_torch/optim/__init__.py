@@ -1,6 +1,6 @@
-"""Ways to train a readout: likelihood ascent, the echo rule and pruning."""
+"""Fitting. `loop` runs an algorithm, `table` says which, and the folders hold the algorithms."""
 
-from rp_torch.optim.echo import EchoRule
-from rp_torch.optim.pruning import Pruning
+from rp_torch.optim.echo.rule import EchoRule
+from rp_torch.optim.structure.pruning import Pruning
 
 __all__ = ["EchoRule", "Pruning"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rp_torch.checks import check_count
+from rp_torch import seeding
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,9 @@ class Ranks:
         return self.sum(stack).astype(array.dtype)
 
     def agree_on_seed(self, seed: int | None) -> int:
-        """`seed`, or for None a fresh one that all ranks share."""
-        if seed is not None:
-            return check_count("seed", seed, minimum=0)
-        return int(self.gather(np.random.default_rng().integers(2**62, size=1))[0, 0])
+        """`seed`, or for None a draw from the first rank's torch generator."""
+        mine = seeding.resolve(seed)
+        return mine if seed is not None else int(self.gather(np.array([mine]))[0, 0])
 
 
 ALONE = Ranks()

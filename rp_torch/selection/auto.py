@@ -12,9 +12,9 @@ from rp_torch.data import Raster, as_raster
 from rp_torch.evaluation.errors import blocks_of, mean_of
 from rp_torch.models import EnergyModel
 from rp_torch.optim.algorithm import FitReport
-from rp_torch.optim.folds import MIN_PATTERNS, N_SPLITS, assign_folds, splits_needed
+from rp_torch.optim.cross_validation import MIN_PATTERNS, N_SPLITS, assign_folds, splits_needed
 from rp_torch.optim.ranks import ALONE
-from rp_torch.selection import timed
+from rp_torch.selection import budget
 from rp_torch.selection.families import Design, explore
 from rp_torch.selection.record import Candidate, Search
 
@@ -44,7 +44,7 @@ def autofit(
     Returns:
         The model, with the record of the search as `.search`, which `rp.save` does not keep.
     """
-    started = timed.now()
+    started = budget.now()
     deadline = started + check_positive("time_budget", time_budget)
     raster, seed = as_raster(data), ALONE.agree_on_seed(seed)
     contest = _Contest(raster, seed, deadline)
@@ -77,7 +77,7 @@ def autofit(
         chosen.report,
         tuple(contest.candidates),
         n_scored,
-        timed.now() - started,
+        budget.now() - started,
         message,
     )
     return model
@@ -107,7 +107,7 @@ class _Contest:
 
     def score(self, design: Design) -> float:
         """Validation bits per pattern, or −∞ if the design is rejected."""
-        started, first = timed.now(), not self.candidates
+        started, first = budget.now(), not self.candidates
         # It must leave time for the leader's refit, and for its own should it win.
         share = self.n_splits / (self.n_splits + _REFIT)
         left = self.deadline - started
@@ -116,12 +116,12 @@ class _Contest:
             return -math.inf  # even setting it up might overrun
         try:
             fitted, bits, stderr = self._validate(design, deadline)
-        except timed.RejectedError as error:
-            self.cut_short |= isinstance(error, timed.OutOfTimeError)
-            seconds = timed.now() - started
+        except budget.RejectedError as error:
+            self.cut_short |= isinstance(error, budget.OutOfTimeError)
+            seconds = budget.now() - started
             self.candidates.append(Candidate(str(design), None, None, seconds, str(error)))
             return -math.inf
-        seconds = timed.now() - started
+        seconds = budget.now() - started
         self.candidates.append(Candidate(str(design), bits, stderr, seconds))
         if bits > self.best:
             self.leader, self.best = fitted, bits
@@ -139,7 +139,7 @@ class _Contest:
             message = f"Chose {design} and refitted it to all {len(self.raster):,} patterns"
             more = chosen.design.n_members > design.n_members
             message += f", with {chosen.design.n_members} members." if more else "."
-        except timed.RejectedError as error:
+        except budget.RejectedError as error:
             chosen, message = self.leader, f"Chose {design}."
             caveat = (
                 "The model is fitted to only four fifths of the patterns, since its refit failed. "
@@ -148,9 +148,9 @@ class _Contest:
         return chosen, f"{message} {caveat}" if caveat else message, caveat
 
     def fit_to_all(self, design: Design, deadline: float) -> _Fitted:
-        model, report = timed.fit_before(deadline, design, self.raster, self.seed)
-        seconds = timed.normalize_roughly(model, self.rng, _TOLERANCE)
-        timed.normalize_before(deadline, seconds, model, self.rng, _TOLERANCE)
+        model, report = budget.fit_before(deadline, design, self.raster, self.seed)
+        seconds = budget.normalize_roughly(model, self.rng, _TOLERANCE)
+        budget.normalize_before(deadline, seconds, model, self.rng, _TOLERANCE)
         return _Fitted(design, model, report)
 
     def _validate(self, design: Design, deadline: float) -> tuple[_Fitted, float, float]:
@@ -158,15 +158,15 @@ class _Contest:
         fits, costs, energies = [], [], np.zeros(len(self.raster))
         for split in range(self.n_splits):
             held = self.fold_of == split
-            model, report = timed.fit_before(deadline, design, self.raster[~held], self.seed)
+            model, report = budget.fit_before(deadline, design, self.raster[~held], self.seed)
             fits.append(_Fitted(design, model, report))
-            costs.append(timed.normalize_roughly(model, self.rng, tolerance))
+            costs.append(budget.normalize_roughly(model, self.rng, tolerance))
             energies[held] = model._energies(self.raster.patterns[held])
 
         bits, stderr, doubt = self._bits(fits, energies)
         if bits + 4 * doubt >= self.best:  # only one that may win is worth a careful log Z
             for fit, seconds in zip(fits, costs, strict=True):
-                timed.normalize_before(deadline, seconds, fit.model, self.rng, tolerance)
+                budget.normalize_before(deadline, seconds, fit.model, self.rng, tolerance)
             bits, stderr, _ = self._bits(fits, energies)
         return fits[0], bits, stderr
 
@@ -182,7 +182,7 @@ class _Contest:
         """On average more members only help, so a mixture gets up to 32, as time and size allow."""
         size = min(_MOST_COMPONENTS, _MOST_PARAMETERS // self.raster.n_neurons)
         affordable = (
-            design.n_members * (self.deadline - timed.now()) / max(self.refit_seconds, 1e-9)
+            design.n_members * (self.deadline - budget.now()) / max(self.refit_seconds, 1e-9)
         )
         if design.family == "mixture":
             for n_members in (32, 16):

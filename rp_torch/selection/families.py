@@ -8,7 +8,7 @@ from typing import Any
 from rp_torch import models
 from rp_torch.checks import check_count
 from rp_torch.data import Raster
-from rp_torch.optim.prior import default_l2
+from rp_torch.optim.likelihood.prior import default_l2
 
 MOST_PAIRED = 400  # neurons; beyond, pairs are too many to estimate or to sample quickly
 _STRENGTH_STEP, _STRENGTH_STEPS = 4, 3

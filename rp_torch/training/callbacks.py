@@ -5,7 +5,8 @@ from typing import Any
 import lightning
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from tqdm import tqdm
+
+from rp_torch.optim import loop
 
 
 class PruningCallback(lightning.Callback):
@@ -37,7 +38,7 @@ class FitProgressBar(ProgressBar):
     def __init__(self) -> None:
         super().__init__()
         self._enabled = True
-        self._bar: tqdm | None = None
+        self._bar: loop.ProgressBar | None = None
 
     def enable(self) -> None:
         self._enabled = True
@@ -46,21 +47,11 @@ class FitProgressBar(ProgressBar):
         self._enabled = False
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        self._bar = tqdm(
-            initial=pl_module.algorithm.iteration,
-            total=pl_module.algorithm.planned,
-            desc="Fitting",
-            unit="step",
-            leave=False,
-            disable=None if self._enabled else True,
-        )
+        self._bar = loop.ProgressBar(pl_module.loop, disable=None if self._enabled else True)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: Any, *_: Any) -> None:
         assert self._bar is not None
-        self._bar.total = pl_module.algorithm.planned
-        if (error := trainer.callback_metrics.get("rms_error")) is not None:
-            self._bar.set_postfix_str(f"feature error {error:.2f} SD", refresh=False)
-        self._bar.update()
+        self._bar(pl_module.loop, pl_module.metrics)
 
     def on_train_end(self, *_: Any) -> None:
         if self._bar is not None:

@@ -1,8 +1,6 @@
 """Lightning modules in which one training step is one step of an algorithm."""
 
-import copy
 import dataclasses
-import time
 from typing import Any, ClassVar
 
 import lightning
@@ -11,10 +9,11 @@ from torch import Tensor
 
 from rp_torch import losses
 from rp_torch.checks import check_count
-from rp_torch.data import Raster
-from rp_torch.models import EnergyModel
-from rp_torch.optim.algorithm import Algorithm, FitReport
-from rp_torch.optim.fitting import check_fit, finish_fit, start_fit
+from rp_torch.data import Raster, as_raster
+from rp_torch.models import RPClassifier
+from rp_torch.optim.algorithm import Algorithm, FitReport, Metrics
+from rp_torch.optim.loop import Loop
+from rp_torch.optim.table import find_method
 from rp_torch.training.datamodule import RasterDataModule
 from rp_torch.training.distributed import agree, ranks_of
 from rp_torch.training.identity import VERSION, check_same, identify
@@ -24,12 +23,12 @@ class FitModule(lightning.LightningModule):
     """What `GradientModule` and `LocalRuleModule` share: all but the name of their rule."""
 
     rule: ClassVar[str]
-    algorithm: Algorithm
+    loop: Loop
     _epoch_length: int
 
     def __init__(
         self,
-        model: EnergyModel,
+        model: Any,
         *,
         seed: int | None = None,
         normalize: bool = True,
@@ -37,19 +36,25 @@ class FitModule(lightning.LightningModule):
         **options: Any,
     ) -> None:
         super().__init__()
-        if not isinstance(model, EnergyModel):
+        if isinstance(model, RPClassifier):
             raise ValueError(
                 f"Expected an rp.EnergyModel such as rp.RPCircuit, got {type(model).__name__}. "
                 "Train a classifier with rp.fit."
             )
+        self.method = find_method(model, self.rule)
         self.automatic_optimization = False
         self.model, self.seed, self.normalize, self.options = model, seed, normalize, options
         self.report: FitReport | None = None
         if steps_per_epoch is not None:
             self._epoch_length = check_count("steps_per_epoch", steps_per_epoch)
-        self._seconds = 0.0
+        self.metrics: Metrics = {}  # of the last step
         self._last_logged: set[str] = set()
         self._resumed: dict[str, Any] | None = None
+
+    @property
+    def algorithm(self) -> Algorithm:
+        """The state of the fit, once it has started."""
+        return self.loop.algorithm
 
     def forward(self, x: Any) -> Tensor:
         """The model's energy in nats: `[..., neurons]` → `[...]`."""
@@ -66,52 +71,48 @@ class FitModule(lightning.LightningModule):
             agree(self.trainer, self.model, self._raster())
 
     def on_fit_start(self) -> None:
-        started, raster = time.perf_counter(), self._raster()
-        restored = self._resumed and copy.deepcopy(self.model.state_dict())
-        self.report, self._seconds = None, 0.0
+        self.report, raster = None, self._raster()
         self._identity = identify(self.model, raster, self.rule, self.options)
-        self.algorithm = start_fit(
+        self.loop = Loop(
             self.model,
             raster,
             rule=self.rule,
             seed=self.seed,
             ranks=ranks_of(self.trainer),
+            resume=self._resumed,
             **self.options,
         )
-        if self._resumed and restored:
-            self.model.load_state_dict(restored)  # starting may have set first weights
-            self.algorithm.load_state_dict(self._resumed["algorithm"])
-            self._seconds = self._resumed["seconds"]
-        self._seconds += time.perf_counter() - started
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         if not self.algorithm.done:
-            started = time.perf_counter()
-            metrics = self.algorithm.step()
-            self._seconds += time.perf_counter() - started
-            self._log_step(metrics)
+            self.metrics = self.loop.step()
+            self._log_step(self.metrics)
         self.optimizers().step()  # type: ignore[union-attr]
         if self.algorithm.done:
             self.trainer.should_stop = True
 
     def validation_step(self, batch: Tensor, batch_idx: int) -> None:
+        if self.method.validate:
+            if batch_idx == 0:
+                raster = self.trainer.datamodule.validation  # type: ignore[attr-defined]
+                self.log_dict(self.method.validate(self.model, raster), batch_size=1)
+            return
         flow = losses.probability_flow(self.model, batch, seed=batch_idx)  # the same echoes always
         self.log("val_flow", flow, batch_size=len(batch), prog_bar=True, sync_dist=True)
 
     def on_train_end(self) -> None:
-        started = time.perf_counter()
-        finished, report = self.algorithm.done, self.algorithm.report()
+        finished, report = self.algorithm.done, self.loop.report()
         if not finished:
             message = (
                 f"The trainer stopped the fit after {report.iterations:,} steps, before its end. "
                 "Resume it, or raise the trainer's max_epochs or max_steps."
             )
             report = dataclasses.replace(report, converged=False, message=message)
-        seconds = self._seconds + time.perf_counter() - started
-        self.report = dataclasses.replace(report, seconds=seconds)
+        self.report = report
         if self.trainer.is_global_zero:
-            finish_fit(self.model, self.report, seed=self.seed, normalize=self.normalize)
-        self.model.normalizer = self.trainer.strategy.broadcast(self.model.normalizer)
+            self.loop.finish(report, normalize=self.normalize)
+        if self.method.normalizes:
+            self.model.normalizer = self.trainer.strategy.broadcast(self.model.normalizer)
 
     def on_fit_end(self) -> None:
         if self.report is None:  # resumed at the trainer's limit, so there was no training to end
@@ -121,8 +122,7 @@ class FitModule(lightning.LightningModule):
         checkpoint["rp_torch"] = {
             "version": VERSION,
             "identity": self._identity,
-            "algorithm": self.algorithm.state_dict(),
-            "seconds": self._seconds,
+            **self.loop.state_dict(),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -143,7 +143,7 @@ class FitModule(lightning.LightningModule):
         self.model.unit_ids, self.model.bin_size = state["unit_ids"], state["bin_size"]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "algorithm"}
+        return {key: value for key, value in super().__getstate__().items() if key != "loop"}
 
     def _log_step(self, metrics: dict[str, float]) -> None:
         """Log a few hundred steps of a fit, and each that measures something new.
@@ -164,7 +164,7 @@ class FitModule(lightning.LightningModule):
                 f"{type(self).__name__} reads a whole raster, not batches. "
                 "Call trainer.fit(module, rp.training.RasterDataModule(train))."
             )
-        return check_fit(self.model, data.train)
+        return as_raster(data.train, self.model.n_neurons)
 
 
 class GradientModule(FitModule):

@@ -11,8 +11,8 @@ from scipy import sparse
 import rp_torch as rp
 from rp_torch.kernels import bits
 from rp_torch.kernels.candidates import soft_counts, spike_lists
-from rp_torch.optim.fitting import start_fit
-from rp_torch.optim.search import Candidates, choose, gain
+from rp_torch.optim.loop import Loop
+from rp_torch.optim.structure.search import Candidates, choose, gain
 
 N = 16
 
@@ -81,7 +81,7 @@ def test_a_few_projections_recover_planted_assemblies(tmp_path):
 @pytest.mark.parametrize("repeats", [1, 16])
 def test_independent_neurons_give_nothing_to_grow_however_slow_they_are(repeats):
     x = (np.random.default_rng(0).random((16_000 // repeats, 30)) < 0.1).repeat(repeats, 0)
-    growth = start_fit(rp.AdaptedRP(30, 400, seed=0), rp.Raster(x), seed=0)
+    growth = Loop(rp.AdaptedRP(30, 400, seed=0), rp.Raster(x), seed=0).algorithm
     while growth.growing:
         growth.step()
     assert growth.n_grown <= 12  # of 250 candidates, a few pass by chance
@@ -102,7 +102,7 @@ def test_a_resumed_fit_ends_the_same_on_any_number_of_threads():
     rng = np.random.default_rng(0)
     raster = rp.Raster(np.c_[zoo.exact_sample(planted(), 4000), rng.random((4000, 8)) < 0.1])
     model, saved = rp.AdaptedRP(24, 4, seed=0), []
-    growth = start_fit(model, raster, seed=0, max_iterations=20)
+    growth = Loop(model, raster, seed=0, max_iterations=20).algorithm
     while not growth.done:
         growth.step()
         if growth.iteration == 3:  # a report on the way changes nothing
@@ -115,7 +115,7 @@ def test_a_resumed_fit_ends_the_same_on_any_number_of_threads():
         for weights, state in (saved[4], saved[-5]):
             other = rp.AdaptedRP(24, 4, seed=1)
             other.load_state_dict(weights)
-            resumed = start_fit(other, raster, seed=1, max_iterations=20)
+            resumed = Loop(other, raster, seed=1, max_iterations=20).algorithm
             resumed.load_state_dict(state)
             while not resumed.done:
                 resumed.step()
@@ -127,4 +127,4 @@ def test_a_resumed_fit_ends_the_same_on_any_number_of_threads():
 @pytest.mark.parametrize("option", ["l2", "criterion", "optimizer", "n_chains", "max_iterations"])
 def test_a_bad_option_is_refused_before_any_growing(option):
     with pytest.raises(ValueError, match=option):
-        start_fit(rp.AdaptedRP(5, 8), rp.Raster(np.eye(5)), **{option: -1})
+        Loop(rp.AdaptedRP(5, 8), rp.Raster(np.eye(5)), **{option: -1})

@@ -8,7 +8,7 @@ import torch
 
 import rp_torch as rp
 from rp_torch.optim import EchoRule
-from rp_torch.optim.echo import draw_echoes
+from rp_torch.optim.echo.rule import draw_echoes
 
 N = 9
 
@@ -150,10 +150,10 @@ def test_state_dict_and_deepcopy_carry_on_exactly():
         return rule.model._weights()
 
     state = torch.get_rng_state()
-    rule = EchoRule(circuit(), 0.03, flip_probability=0.1)
+    rule = EchoRule(circuit(), 0.03, flip_probability=0.1, seed=0)
     advance(rule)
     torch.save(rule.state_dict(), file := io.BytesIO())
-    restored, copied = EchoRule(copy.deepcopy(rule.model)), copy.deepcopy(rule)
+    restored, copied = EchoRule(copy.deepcopy(rule.model), seed=1), copy.deepcopy(rule)
     restored.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     expected = advance(rule)
     np.testing.assert_array_equal(advance(restored), expected)

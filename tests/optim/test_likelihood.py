@@ -9,10 +9,10 @@ from scipy import stats
 from splits import reference_split
 
 import rp_torch as rp
-from rp_torch.optim import curvature, newton
-from rp_torch.optim.likelihood import maximum_likelihood
-from rp_torch.optim.objective import Objective, sampling_sd
-from rp_torch.optim.prior import redundancy
+from rp_torch.optim.likelihood import newton, preconditioner
+from rp_torch.optim.likelihood.objective import Objective, sampling_sd
+from rp_torch.optim.likelihood.prior import redundancy
+from rp_torch.optim.loop import Loop
 
 DATA = zoo.exact_sample(zoo.make("kpairwise"), 20_000)
 pytestmark = pytest.mark.filterwarnings("error")
@@ -81,11 +81,11 @@ def test_the_papers_criterion_holds_every_error_within_one():
 
 @pytest.mark.parametrize("full_limit", [0, 1000])
 def test_the_preconditioner_whitens_the_features(monkeypatch, full_limit):
-    monkeypatch.setattr(curvature, "_FULL_LIMIT", full_limit)
-    monkeypatch.setattr(curvature, "_RANK", 128)
+    monkeypatch.setattr(preconditioner, "_FULL_LIMIT", full_limit)
+    monkeypatch.setattr(preconditioner, "_RANK", 128)
     raster, model = rp.data.synthetic(30, 5000), rp.RPCircuit(30, 300, seed=0)
     objective = Objective(model, raster, None, "default")
-    tool = curvature.Curvature(model, raster.patterns, objective, np.random.default_rng(0))
+    tool = preconditioner.Curvature(model, raster.patterns, objective, np.random.default_rng(0))
     covariance = np.cov(model.features(raster).T)
     solve = tool.inverse()
     assert 0.9 < np.linalg.eigvals([solve(row) for row in covariance]).real.max() < 2
@@ -149,11 +149,11 @@ def test_a_seed_gives_the_same_fit_on_any_number_of_threads(on_threads):
 @pytest.mark.parametrize(("n", "steps"), [(10, 2), (25, 400)])
 def test_a_fit_resumes_exactly(n, steps):
     raster, model = rp.data.synthetic(n, 3000), rp.KPairwise(n)
-    first = maximum_likelihood(model, raster)
+    first = Loop(model, raster).algorithm
     for _ in range(steps):
         first.step()
     torch.save(first.state_dict(), file := io.BytesIO())
-    second = maximum_likelihood(twin := copy.deepcopy(model), raster)
+    second = Loop(twin := copy.deepcopy(model), raster).algorithm
     second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     for algorithm in (first, second):
         while not algorithm.done:

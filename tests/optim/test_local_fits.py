@@ -12,7 +12,7 @@ import torch
 import rp_torch as rp
 from rp_torch.nn.drawing import unread_neurons
 from rp_torch.optim import Pruning
-from rp_torch.optim.fitting import start_fit
+from rp_torch.optim.loop import Loop
 from rp_torch.optim.ranks import Ranks
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -58,7 +58,9 @@ def test_defaults_do_not_overfit_tiny_data(n, size):
 
 
 def test_every_epoch_shows_each_pattern_once():
-    algorithm = start_fit(rp.Independent(4), population(4, 30_000), rule="echo", epochs=5, seed=0)
+    algorithm = Loop(
+        rp.Independent(4), population(4, 30_000), rule="echo", epochs=5, seed=0
+    ).algorithm
     rows = np.r_[algorithm._rows(0, 77), algorithm._rows(77, 150_000)].reshape(5, -1)
     assert (np.sort(rows) == np.arange(30_000)).all()
     assert len(np.unique(rows, axis=0)) == 5
@@ -82,7 +84,7 @@ def test_a_model_that_runs_away_from_the_data_has_not_converged():
     data = rp.Raster(np.random.default_rng(0).random((50, 12)) < 0.05)
     model = rp.Composite(rp.Independent(12), rp.RPCircuit.from_weights(np.ones((1, 12)), 5.5))
     model._set_weights(np.r_[np.full(12, 1.9), -30])
-    algorithm = start_fit(model, data, rule="echo", flip_probability=0.01, l2=0, seed=0)
+    algorithm = Loop(model, data, rule="echo", flip_probability=0.01, l2=0, seed=0).algorithm
     assert "unlike the data" in algorithm.report().message
 
 
@@ -138,7 +140,7 @@ def test_no_neuron_becomes_unread():
 
 def test_the_schedule_replaces_as_many_as_asked():
     model, prune = rp.RPCircuit(6, 10, seed=0), Pruning("random", 1.5, replacements_per_round=4)
-    algorithm = start_fit(model, population(6, 300), prune=prune, seed=0)
+    algorithm = Loop(model, population(6, 300), prune=prune, seed=0).algorithm
     assert "0 of 4 rounds" in algorithm.report().message
     metrics = run(algorithm)
     assert [m["replaced"] for m in metrics if "replaced" in m] == [4, 4, 4, 3]
@@ -194,7 +196,7 @@ def build(name):
 @pytest.mark.parametrize("name", FITS)
 def test_a_resumed_fit_ends_as_one_left_alone(name):
     model, data, options = build(name)
-    algorithm, files = start_fit(model, data, **options, seed=0), []
+    algorithm, files = Loop(model, data, **options, seed=0).algorithm, []
     while not algorithm.done:
         replaced = "replaced" in algorithm.step()
         torch.save([model.state_dict(), algorithm.state_dict()], file := io.BytesIO())
@@ -206,7 +208,7 @@ def test_a_resumed_fit_ends_as_one_left_alone(name):
         other = build(name)[0]
         if turn % 2:
             other.load_state_dict(weights)
-        resumed = start_fit(other, data, **options, seed=1)
+        resumed = Loop(other, data, **options, seed=1).algorithm
         if not turn % 2:
             other.load_state_dict(weights)
         resumed.load_state_dict(state)
@@ -217,10 +219,10 @@ def test_a_resumed_fit_ends_as_one_left_alone(name):
 
 def test_the_state_of_another_schedule_is_refused():
     model, data, options = build("echo")
-    state = start_fit(model, data, **options).state_dict()
+    state = Loop(model, data, **options).algorithm.state_dict()
     for other in ({"epochs": 3}, {"prune": "random"}):
         with pytest.raises(ValueError, match="Resume with the same"):
-            start_fit(model, data, **options | other).load_state_dict(state)
+            Loop(model, data, **options | other).algorithm.load_state_dict(state)
 
 
 def on_two_ranks(work):
@@ -244,7 +246,7 @@ def on_two_ranks(work):
 def test_two_ranks_end_with_one_model(name):
     def work(ranks):
         model, data, options = build(name)
-        algorithm = start_fit(model, data, **options, ranks=ranks)
+        algorithm = Loop(model, data, **options, ranks=ranks).algorithm
         run(algorithm)
         algorithm.state_dict()
         return model, algorithm.report()
@@ -257,7 +259,7 @@ def test_two_ranks_end_with_one_model(name):
 def test_two_ranks_reach_the_likelihood_of_one():
     def work(ranks):
         model = rp.RPCircuit(10, 200, seed=0)
-        run(start_fit(model, data, rule="echo", epochs=40, seed=0, ranks=ranks))
+        run(Loop(model, data, rule="echo", epochs=40, seed=0, ranks=ranks).algorithm)
         rp.normalize(model)
         return rp.evaluate(model, data).bits_per_pattern
 

@@ -6,9 +6,9 @@ import torch
 
 import rp_torch as rp
 from rp_torch.kernels.mixture import Spikes
-from rp_torch.optim.em import Folds, Member
-from rp_torch.optim.fitting import start_fit
-from rp_torch.optim.folds import assign_folds
+from rp_torch.optim.cross_validation import assign_folds
+from rp_torch.optim.em.member import Folds, Member
+from rp_torch.optim.loop import Loop
 from rp_torch.optim.ranks import Ranks
 
 
@@ -69,7 +69,7 @@ def test_resuming_anywhere_and_any_thread_count_or_rank_give_the_same_model():
 
     def start(**options):
         model = rp.Mixture(12, 16, n_members=5)
-        return model, start_fit(model, raster, **{"seed": 0} | options)
+        return model, Loop(model, raster, **{"seed": 0} | options).algorithm
 
     def finish(model, algorithm):
         while not algorithm.done:

@@ -9,8 +9,9 @@ import torch
 
 import rp_torch as rp
 from rp_torch.models import Estimate
-from rp_torch.optim.mixture import MixtureFit
-from rp_torch.selection import auto, composite, timed
+from rp_torch.optim import loop
+from rp_torch.optim.em.ensemble import MixtureFit
+from rp_torch.selection import auto, budget, composite
 from rp_torch.selection.families import Design, explore
 
 
@@ -37,7 +38,8 @@ def clock(monkeypatch):
         return step(self)
 
     monkeypatch.setattr(MixtureFit, "step", slow_step)
-    monkeypatch.setattr(timed, "now", lambda: seconds[0])
+    for module in (budget, loop):
+        monkeypatch.setattr(module, "now", lambda: seconds[0])
     return seconds
 
 
@@ -133,14 +135,14 @@ def test_an_unconverged_candidate_is_never_chosen(monkeypatch):
 
 
 def test_a_candidate_whose_normalizers_disagree_is_never_chosen(monkeypatch):
-    check = timed.cross_check
+    check = budget.cross_check
 
     def disagree(model, *args):
         if isinstance(model, rp.KPairwise):
             return Estimate(-100, 0.001), "Two estimates of log Z disagree. Try this."
         return check(model, *args)
 
-    monkeypatch.setattr(timed, "cross_check", disagree)
+    monkeypatch.setattr(budget, "cross_check", disagree)
     only(monkeypatch, Design("kpairwise"))
     model = rp.autofit(clustered(22, 20_000)[1], seed=0, progress=False)
     assert isinstance(model, rp.Independent)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,9 +14,9 @@ from rp_torch.kernels import bits
 from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.models import EnergyModel
 from rp_torch.normalization.exact import all_patterns
-from rp_torch.optim.algorithm import FitReport
-from rp_torch.optim.curvature import Curvature, Solve
-from rp_torch.optim.objective import Objective
+from rp_torch.optim.algorithm import FitReport, Metrics, State
+from rp_torch.optim.likelihood.objective import Objective
+from rp_torch.optim.likelihood.preconditioner import Curvature, Solve
 
 _MOST_NEURONS = 20
 _MOST_BITS = 2**28  # patterns × features, held packed
@@ -96,7 +96,7 @@ class ExactAscent:
             self.iteration if self.done else min(max(10, self.iteration + 2), self.max_iterations)
         )
 
-    def step(self) -> dict[str, float]:
+    def step(self) -> Metrics:
         objective, start = self.objective, self.readout
         here = self.moments(start)
         gradient = objective.gradient(start, here.means)
@@ -132,13 +132,13 @@ class ExactAscent:
         with one_blas_thread():
             return cg(hessian, gradient, rtol=0.02, maxiter=30, M=inverse)[0]
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {
             "iteration": self.iteration,
             "finished": self.finished,
             "readout": torch.tensor(self.readout),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         self.iteration, self.finished = state["iteration"], state["finished"]
         self.readout = state["readout"].numpy().copy()

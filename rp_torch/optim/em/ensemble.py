@@ -4,8 +4,8 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
-from typing import Any, TypeVar
+from dataclasses import asdict, dataclass
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -16,11 +16,17 @@ from rp_torch.data import Raster
 from rp_torch.kernels.mixture import Spikes, log_sums, make_table
 from rp_torch.kernels.runtime import in_parallel
 from rp_torch.models import Mixture
-from rp_torch.optim.algorithm import Algorithm, FitReport
-from rp_torch.optim.em import Folds, Member
-from rp_torch.optim.folds import MIN_PATTERNS, N_SPLITS, assign_folds, count_trials, splits_needed
-from rp_torch.optim.pilot import Pilot, beats, climb
-from rp_torch.optim.ranks import ALONE, Ranks
+from rp_torch.optim.algorithm import FitReport, Metrics, State
+from rp_torch.optim.cross_validation import (
+    MIN_PATTERNS,
+    N_SPLITS,
+    assign_folds,
+    count_trials,
+    splits_needed,
+)
+from rp_torch.optim.em.member import Folds, Member
+from rp_torch.optim.em.tuning import Pilot, beats, climb
+from rp_torch.optim.ranks import Ranks
 
 T = TypeVar("T")
 
@@ -28,37 +34,25 @@ _TEAM = 4  # members that train side by side
 _TEMPERATURES = (1.0, 1.6, 2.5, 4.0, 6.3, 10.0, 16.0)
 
 
-def fit_mixture(
-    model: Mixture,
-    raster: Raster,
-    *,
-    shrinkage: float | None = None,
-    temperature: float | None = None,
-    max_iterations: int = 10_000,
-    seed: int | None = None,
-    ranks: Ranks = ALONE,
-) -> Algorithm:
-    """The algorithm that fits `model` to `raster`, afresh. Several ranks all do the same work.
+@dataclass(frozen=True, kw_only=True)
+class MixtureOptions:
+    """Held-out patterns choose the first two unless they are given, and always when to stop.
 
-    Args:
+    Attributes:
         shrinkage: how many patterns' worth of the mean rates each component is given.
         temperature: above 1, patterns are shared more evenly among the components.
-            Held-out patterns choose these two unless they are given, and always when to stop.
         max_iterations: the steps after which to give up. A step is an epoch of up to 4 members.
     """
-    check_memory(
-        4 * _TEAM * 25 * splits_needed(len(raster)) * model.n_components * (model.n_neurons + 1),
-        f"Fitting {model.n_components:,} components",
-        "Lower n_components.",
-    )
-    return MixtureFit(
-        model,
-        raster,
-        shrinkage=None if shrinkage is None else check_positive("shrinkage", shrinkage),
-        temperature=None if temperature is None else check_positive("temperature", temperature),
-        max_iterations=check_count("max_iterations", max_iterations),
-        seed=ranks.agree_on_seed(seed),
-    )
+
+    shrinkage: float | None = None
+    temperature: float | None = None
+    max_iterations: int = 10_000
+
+    def __post_init__(self) -> None:
+        for name in ("shrinkage", "temperature"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+        check_count("max_iterations", self.max_iterations)
 
 
 class MixtureFit:
@@ -68,23 +62,20 @@ class MixtureFit:
     the shrinkage to where their average predicts that fifth best, and it stops when the prediction
     no longer improves. Members in training follow from the seed and the pilots' records, so a
     checkpoint holds only those, and a resumed fit replays the epochs of the current team.
+    A fit starts afresh, and several ranks all do the same work.
     """
 
     def __init__(
-        self,
-        model: Mixture,
-        raster: Raster,
-        *,
-        shrinkage: float | None,
-        temperature: float | None,
-        max_iterations: int,
-        seed: int,
+        self, model: Mixture, raster: Raster, options: MixtureOptions, seed: int, ranks: Ranks
     ) -> None:
-        self.model, self.raster, self.max_iterations = model, raster, max_iterations
-        self.shrinkage, self.temperatures = (
-            shrinkage,
-            [temperature] if temperature else _TEMPERATURES,
+        check_memory(
+            100 * _TEAM * splits_needed(len(raster)) * model.n_components * (model.n_neurons + 1),
+            f"Fitting {model.n_components:,} components",
+            "Lower n_components.",
         )
+        self.model, self.raster, self.max_iterations = model, raster, options.max_iterations
+        self.shrinkage = shrinkage = options.shrinkage and float(options.shrinkage)
+        self.temperatures = [float(options.temperature)] if options.temperature else _TEMPERATURES
         self.validated = len(raster) >= MIN_PATTERNS
         if self.validated:
             pilot = Pilot(self.temperatures[0], [shrinkage or 10.0])
@@ -103,7 +94,7 @@ class MixtureFit:
             return self._pilot_steps + n_teams * self._best.n_epochs
         return self._pilot_steps + (1 + n_teams) * max(len(self.pilots[-1].scores), 10)
 
-    def step(self) -> dict[str, float]:
+    def step(self) -> Metrics:
         metrics = self._member_epoch() if self.pilots[-1].finished else self._pilot_epoch()
         self.iteration += 1
         return metrics
@@ -131,11 +122,11 @@ class MixtureFit:
         rms = float(np.sqrt(np.mean(errors**2)))
         return FitReport(converged, self.iteration, rms, float(errors.max()), message=message)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         pilots = [asdict(pilot) for pilot in self.pilots]
         return {"seed": self.seed, "iteration": self.iteration, "pilots": pilots}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         self.seed, self.iteration = state["seed"], state["iteration"]
         self.pilots = [Pilot(**copy.deepcopy(pilot)) for pilot in state["pilots"]]
         self.team: list[Member] = []
@@ -157,7 +148,7 @@ class MixtureFit:
         fold_of = assign_folds(self.raster, n_folds, np.random.default_rng([self.seed, 0]))
         return [Spikes.of(self.raster.patterns.numpy()[fold_of == k]) for k in np.unique(fold_of)]
 
-    def _pilot_epoch(self) -> dict[str, float]:
+    def _pilot_epoch(self) -> Metrics:
         pilot, size = self.pilots[-1], min(_TEAM, self.model.n_members)
         splits = [split for split in range(splits_needed(len(self.raster))) for _ in range(size)]
         self._train(pilot, len(pilot.scores), splits, first=0)
@@ -198,7 +189,7 @@ class MixtureFit:
             log_probs += [log_sums(fold, table) for fold in self._folds[split::N_SPLITS]]
         return float(np.concatenate(log_probs).mean())
 
-    def _member_epoch(self) -> dict[str, float]:
+    def _member_epoch(self) -> Metrics:
         recipe = self._best
         n_teams, epoch = divmod(self.iteration - self._pilot_steps, recipe.n_epochs)
         slots = range(self.model.n_members)[n_teams * _TEAM :][:_TEAM]

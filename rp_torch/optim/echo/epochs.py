@@ -1,68 +1,72 @@
 """A whole fit by the echo rule: the epochs, the falling step size and the verdict."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from rp_torch.checks import check_count, check_memory, check_positive
+from rp_torch.checks import check_count, check_memory, check_positive, check_probability
 from rp_torch.data import Raster
 from rp_torch.kernels import bits
 from rp_torch.kernels.changes import new_tracer
 from rp_torch.kernels.echo import Learner, Rule
 from rp_torch.models import EnergyModel
-from rp_torch.optim import echo
-from rp_torch.optim.algorithm import FitReport
-from rp_torch.optim.echo_verdict import N_PAIRS, drift, judge
-from rp_torch.optim.objective import Objective
-from rp_torch.optim.prior import L2
-from rp_torch.optim.ranks import ALONE, Ranks
+from rp_torch.optim.algorithm import FitReport, Metrics, State
+from rp_torch.optim.echo import rule as echo
+from rp_torch.optim.echo.convergence import N_PAIRS, drift, judge
+from rp_torch.optim.likelihood.objective import Objective
+from rp_torch.optim.likelihood.prior import L2
+from rp_torch.optim.ranks import Ranks
 
 _FEWEST_STEPS = 100  # so that the step size falls smoothly, and there is a curve to log
+_BRIEF = 0.1  # of the epochs, in an abridged fit
 _WORK = 3e8  # in a step, in the units of `_cost`
 
 
-class EchoFit:
-    """Shuffled epochs of the echo rule, cut into steps; `rp.fit` explains the options.
+@dataclass(frozen=True, kw_only=True)
+class EchoOptions:
+    """`rp.fit` explains these."""
 
-    `effort` is the share of the epochs to run, for the brief fits between rounds of pruning.
-    """
+    epochs: int | None = None
+    lr: float = 0.01
+    flip_probability: float | None = None
+    batch_size: int = 1
+    l2: L2 = None
+
+    def __post_init__(self) -> None:
+        check_positive("lr", self.lr)
+        check_count("batch_size", self.batch_size)
+        if self.epochs is not None:
+            check_count("epochs", self.epochs)
+        if self.flip_probability is not None:
+            check_probability("flip_probability", self.flip_probability)
+
+
+class EchoFit:
+    """Shuffled epochs of the echo rule, cut into steps."""
 
     def __init__(
-        self,
-        model: EnergyModel,
-        raster: Raster,
-        *,
-        epochs: int | None = None,
-        lr: float = 0.01,
-        flip_probability: float | None = None,
-        batch_size: int = 1,
-        l2: L2 = None,
-        seed: int | None = None,
-        ranks: Ranks = ALONE,
-        effort: float = 1.0,
+        self, model: EnergyModel, raster: Raster, options: EchoOptions, seed: int, ranks: Ranks
     ) -> None:
-        echo.check_echo_model(model)
-        self.model, self.raster, self.ranks = model, raster, ranks
-        epochs = default_epochs(raster) if epochs is None else check_count("epochs", epochs)
-        lr, batch_size = check_positive("lr", lr), check_count("batch_size", batch_size)
-        self.flip_probability = echo.choose_flip_probability(model, flip_probability)
-        self.seed = ranks.agree_on_seed(seed)
+        self.model, self.raster, self.seed, self.ranks = model, raster, seed, ranks
+        self.epochs = epochs = int(options.epochs or default_epochs(raster))
+        lr, batch_size = float(options.lr), int(options.batch_size)
+        self.flip_probability = echo.choose_flip_probability(model, options.flip_probability)
         size = len(model.readout.weight)
         check_memory(
             size * 600,
             f"Fitting {size:,} features",
             "Lower n_projections, or select fewer neurons.",
         )
-        self.objective = Objective(model, raster, l2, "default", ranks)
+        self.objective = Objective(model, raster, options.l2, "default", ranks)
         precision, centre = self.objective.prior
         decay = precision / len(raster) * _stiffness(raster, self.flip_probability)
         self.rule = Rule(lr, batch_size, decay, centre)
         if not model._weights().any():
             model._set_weights(centre)
 
-        self.n_updates = math.ceil(effort * epochs * len(raster))
+        self.n_updates = epochs * len(raster)
         most = _WORK / _cost(model, self.flip_probability, batch_size)
         wanted, batch = max(epochs * len(raster) / _FEWEST_STEPS, 64), batch_size * ranks.size
         self.stride = batch * math.ceil(min(most, wanted) / batch)  # patterns in a step
@@ -77,7 +81,11 @@ class EchoFit:
     def done(self) -> bool:
         return self.iteration >= self.planned
 
-    def step(self) -> dict[str, float]:
+    def abridge(self) -> None:
+        """Run a tenth of the epochs, over which the step size falls all the way."""
+        self.n_updates = math.ceil(_BRIEF * self.epochs * len(self.raster))
+
+    def step(self) -> Metrics:
         start = self.iteration * self.stride
         stop = min(start + self.stride, self.n_updates)
         lr = self.rule.lr * (1 - start / self.n_updates) ** 2
@@ -132,7 +140,7 @@ class EchoFit:
             parts.append(self._order[1][max(start - group * size, 0) : stop - group * size])
         return np.concatenate(parts)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """Every draw follows from the seed and the iteration."""
         return {
             "seed": self.seed,
@@ -141,7 +149,7 @@ class EchoFit:
             "schedule": [self.n_updates, self.stride],
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         if state.get("schedule") != [self.n_updates, self.stride]:
             raise ValueError(
                 "This state is from a fit with another rule, or other data, epochs, batch_size or "

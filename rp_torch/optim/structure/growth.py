@@ -3,25 +3,21 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from rp_torch.checks import check_choice, check_count
 from rp_torch.data import Raster
 from rp_torch.kernels import bits
 from rp_torch.kernels.candidates import spike_lists
 from rp_torch.models import AdaptedRP, Composite, EnergyModel, Independent, Synchrony
-from rp_torch.optim.algorithm import Algorithm, FitReport
-from rp_torch.optim.ascent import MAX_ITERATIONS
-from rp_torch.optim.criterion import CRITERIA
-from rp_torch.optim.curvature import Curvature
-from rp_torch.optim.likelihood import maximum_likelihood
-from rp_torch.optim.objective import Objective
-from rp_torch.optim.prior import L2, make_prior, redundancy, strengths
-from rp_torch.optim.ranks import ALONE, Ranks
-from rp_torch.optim.search import Candidates, choose, search
+from rp_torch.optim.algorithm import Algorithm, FitReport, Metrics, State
+from rp_torch.optim.likelihood.linear import LikelihoodOptions, maximum_likelihood
+from rp_torch.optim.likelihood.objective import Objective
+from rp_torch.optim.likelihood.preconditioner import Curvature
+from rp_torch.optim.likelihood.prior import make_prior, redundancy, strengths
+from rp_torch.optim.ranks import Ranks
+from rp_torch.optim.structure.search import Candidates, choose, search
 from rp_torch.sampling.engines import start_engine
 
 _CHAINS = 1024
@@ -34,49 +30,23 @@ _REPLACING_ROUNDS = 4  # after the last free place is taken
 _LEAST_L2 = 4.0  # a projection that won a search looks stronger than it is
 
 
-def grow_projections(
-    model: AdaptedRP,
-    raster: Raster,
-    *,
-    l2: L2 = None,
-    optimizer: str = "preconditioned",
-    criterion: str = "default",
-    n_chains: int = 1024,
-    max_iterations: int = MAX_ITERATIONS,
-    seed: int | None = None,
-    ranks: Ranks = ALONE,
-) -> Algorithm:
-    """The algorithm that chooses the projections of `model` and then fits its readout.
-
-    The options are those of `maximum_likelihood`, and all but `l2` concern only the last fit.
-    """
-    chosen = strengths(model, raster, l2)
-    if l2 is None or (isinstance(l2, Mapping) and "projections" not in l2):
-        chosen["projections"] = max(chosen["projections"], _LEAST_L2 * redundancy(raster))
-    options = {
-        "l2": chosen,
-        "optimizer": check_choice("optimizer", optimizer, ("preconditioned", "nesterov")),
-        "criterion": check_choice("criterion", criterion, CRITERIA),
-        "n_chains": check_count("n_chains", n_chains),
-        "max_iterations": check_count("max_iterations", max_iterations),
-    }
-    return Growth(model, raster, options, ranks.agree_on_seed(seed), ranks)
-
-
 class Growth:
     """A step is a round while the circuit grows, and then a step of the last fit.
 
     A round refits the readout of the projections grown so far, keeps the patterns that its chains
     visit, and searches for projections that tell those from the data. Every rank works through the
-    same rounds; only the last fit is shared out.
+    same rounds; only the last fit is shared out. All options but `l2` concern only that fit.
     """
 
     def __init__(
-        self, model: AdaptedRP, raster: Raster, options: dict[str, Any], seed: int, ranks: Ranks
+        self, model: AdaptedRP, raster: Raster, options: LikelihoodOptions, seed: int, ranks: Ranks
     ) -> None:
-        self.model, self.raster, self.options = model, raster, options
-        self.seed, self.ranks = seed, ranks
-        self.redundancy = redundancy(raster)
+        self.model, self.raster, self.seed, self.ranks = model, raster, seed, ranks
+        self.redundancy, given = redundancy(raster), options.l2
+        self.l2 = strengths(model, raster, given)
+        if given is None or (isinstance(given, Mapping) and "projections" not in given):
+            self.l2["projections"] = max(self.l2["projections"], _LEAST_L2 * self.redundancy)
+        self.options = dataclasses.replace(options, l2=self.l2)
         self.data = bits.pack(raster.patterns.numpy()[: len(raster) // 64 * 64])
         rows = np.random.default_rng([seed, 2]).integers(len(raster), size=_CHAINS)
         self.chains = raster.patterns[rows]
@@ -91,9 +61,7 @@ class Growth:
         return enough and self.full_rounds < _REPLACING_ROUNDS and self.lean_rounds < 2
 
     def _new_fit(self) -> Algorithm:
-        return maximum_likelihood(
-            self.model, self.raster, **self.options, seed=self.seed, ranks=self.ranks
-        )
+        return maximum_likelihood(self.model, self.raster, self.options, self.seed, self.ranks)
 
     @property
     def done(self) -> bool:
@@ -103,15 +71,15 @@ class Growth:
     def planned(self) -> int:
         return self.rounds + self.last_fit.planned if self.last_fit else max(self.rounds + 2, 25)
 
-    def step(self) -> dict[str, float]:
+    def step(self) -> Metrics:
         metrics = self.last_fit.step() if self.last_fit else self._round()
         self.iteration += 1
         return metrics
 
-    def _round(self) -> dict[str, float]:
+    def _round(self) -> Metrics:
         model, size = self.model, self.model.n_projections
         if not self.rounds:
-            model._set_weights(make_prior(model, self.raster, self.options["l2"]).centre)
+            model._set_weights(make_prior(model, self.raster, self.l2).centre)
         rng = np.random.default_rng([self.seed, 3, self.rounds])
         draws, worth = self._refit(rng)
         wanted = min(max(int(_GROWTH * self.n_grown), 42), math.ceil(size / 8))
@@ -152,7 +120,7 @@ class Growth:
     def _refit(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Ascend briefly. Returns packed draws `[draws, blocks, neurons]` and each λ's worth."""
         grown, raster = self._grown(), self.raster
-        l2 = {kind: self.options["l2"][kind] for kind, _ in grown._groups()}
+        l2 = {kind: self.l2[kind] for kind, _ in grown._groups()}
         objective = Objective(grown, raster, l2, "default")
         some = raster.patterns[rng.permutation(len(raster))[:20_000]]
         solve = Curvature(grown, some, objective, rng).inverse()
@@ -213,7 +181,7 @@ class Growth:
         weights[2 * self.model.n_neurons + 1 + places] = 0
         self.model._set_weights(weights)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {
             "seed": self.seed,
             "iteration": self.iteration,
@@ -222,7 +190,7 @@ class Growth:
             "last_fit": self.last_fit.state_dict() if self.last_fit else None,
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         self.seed, self.iteration = state["seed"], state["iteration"]
         self.chains = state["chains"].clone()
         self.n_grown, self.rounds, self.full_rounds, self.lean_rounds = state["counters"]

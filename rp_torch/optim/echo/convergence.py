@@ -9,10 +9,10 @@ from rp_torch.kernels import bits
 from rp_torch.kernels.echo import Learner, Rule
 from rp_torch.models import EnergyModel
 from rp_torch.optim.algorithm import FitReport
-from rp_torch.optim.echo import Pairs, in_chunks
-from rp_torch.optim.objective import Objective
+from rp_torch.optim.echo.rule import Pairs, in_chunks
+from rp_torch.optim.likelihood.chains import model_patterns
+from rp_torch.optim.likelihood.objective import Objective
 from rp_torch.optim.ranks import Ranks
-from rp_torch.optim.survey import model_patterns
 
 N_PAIRS = 2**16
 _N_SAMPLES = 2**14

@@ -11,9 +11,9 @@ import zoo
 from torch import nn
 
 import rp_torch as rp
-from rp_torch.optim.fitting import start_fit
+from rp_torch.optim.likelihood.gradients import Gradients, inverse
+from rp_torch.optim.loop import Loop
 from rp_torch.optim.ranks import Ranks
-from rp_torch.optim.slopes import Slopes, inverse
 
 
 class Ising(rp.EnergyModel):
@@ -54,7 +54,7 @@ def test_errors_are_in_sampling_sds():
     x, p = zoo.every_pattern(n).double(), torch.from_numpy(zoo.probabilities(model))
     expected, seen = x.T @ (p[:, None] * x), data.double().T @ data.double() / len(data)
     errors = ((expected - seen) / (expected * (1 - expected) / len(data)).sqrt()).triu()
-    report = start_fit(model, rp.Raster(data), seed=0).report()
+    report = Loop(model, rp.Raster(data), seed=0).algorithm.report()
     assert report.rms_error == pytest.approx(errors.square().mean().sqrt().item(), rel=0.1)
 
 
@@ -72,12 +72,12 @@ def test_chains_that_never_move_verify_nothing():
     model.projection.raw.data = torch.tensor([[9.0, -9], [-9, 9]]).repeat_interleave(14, 0)
     model.readout.weight.data.fill_(20)
     data = (np.random.default_rng(0).random((200, 7)) < 0.5).repeat(2, 1)
-    assert "cannot be verified" in start_fit(model, rp.Raster(data), seed=0).report().message
+    assert "cannot be verified" in Loop(model, rp.Raster(data), seed=0).algorithm.report().message
 
 
 def test_the_sketch_estimates_the_covariance_and_the_inverse_undoes_it():
     data, model = pairwise_data(4, 4000), Ising(4)
-    mean, rows = Slopes(model).sketch(data, 500)
+    mean, rows = Gradients(model).sketch(data, 500)
     products = (data[:, :, None] * data[:, None]).triu().flatten(1).double().numpy()
     assert np.allclose(mean[:16], products.mean(0), atol=1e-6)
     covariance = rows.T @ rows
@@ -89,13 +89,13 @@ def test_the_sketch_estimates_the_covariance_and_the_inverse_undoes_it():
 @pytest.mark.parametrize("make", [Ising, lambda n: rp.ReshapedRP(n, 30, seed=0)])
 def test_a_resumed_fit_ends_the_same(make):
     raster, model, other = rp.Raster(pairwise_data(14, 500)), make(14), make(14)
-    first = start_fit(model, raster, seed=0, n_chains=64, max_iterations=24)
+    first = Loop(model, raster, seed=0, n_chains=64, max_iterations=24).algorithm
     while not first.done:
         first.step()
         if first.iteration == 15:
             weights, state = copy.deepcopy((model.state_dict(), first.state_dict()))
     other.load_state_dict(weights)
-    second = start_fit(other, raster, seed=1, n_chains=64, max_iterations=24)
+    second = Loop(other, raster, seed=1, n_chains=64, max_iterations=24).algorithm
     second.load_state_dict(state)
     while not second.done:
         second.step()
@@ -116,7 +116,7 @@ def test_ranks_end_with_the_same_model(kind):
             return total
 
         model = kind(22, 40, seed=0)
-        algorithm = start_fit(model, raster, ranks=Ranks(rank, 2, add), max_iterations=8)
+        algorithm = Loop(model, raster, ranks=Ranks(rank, 2, add), max_iterations=8).algorithm
         while not algorithm.done:
             algorithm.step()
         return model._fingerprint(), algorithm.report()

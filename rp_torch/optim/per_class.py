@@ -1,7 +1,6 @@
 """Fitting a classifier: each readout learns from the patterns of its own class."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,27 +8,15 @@ import torch
 
 from rp_torch.data import Raster
 from rp_torch.models import RPClassifier
-from rp_torch.optim.algorithm import Algorithm, FitReport
-from rp_torch.optim.ranks import Ranks
+from rp_torch.optim.algorithm import FitReport, Metrics, Start, State
 
 
-class GatedFit:
-    """Runs an algorithm from `make` for one class after another."""
+class PerClassFit:
+    """Runs an algorithm from `start` for one class after another."""
 
-    def __init__(
-        self,
-        model: RPClassifier,
-        raster: Raster,
-        make: Callable[..., Algorithm],
-        options: dict[str, Any],
-        *,
-        seed: int | None,
-        ranks: Ranks,
-    ) -> None:
+    def __init__(self, model: RPClassifier, raster: Raster, start: Start, seed: int) -> None:
         classes, self.codes = _classes(raster, model.n_classes)
-        self.model, self.raster, self.ranks = model, raster, ranks
-        self.make, self.options = make, options
-        self.seed = ranks.agree_on_seed(seed)
+        self.model, self.raster, self.start, self.seed = model, raster, start, seed
         self.iteration = 0
         self.reports: list[FitReport] = []  # of the classes that are finished
         self._begin()  # this checks the options, before the model is changed
@@ -51,7 +38,7 @@ class GatedFit:
         left = self.model.n_classes - len(self.reports)
         return self.iteration - self.inner.iteration + left * self.inner.planned
 
-    def step(self) -> dict[str, float]:
+    def step(self) -> Metrics:
         if self.inner.done:
             self.reports.append(self.inner.report())
             self._begin()
@@ -82,9 +69,9 @@ class GatedFit:
         index = len(self.reports)
         circuit, raster = self.model.circuits[index], self.raster[self.codes == index]
         seed = int(np.random.default_rng([self.seed, index]).integers(2**62))
-        self.inner = self.make(circuit, raster, seed=seed, ranks=self.ranks, **self.options)
+        self.inner = self.start(circuit, raster, seed)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {
             "seed": self.seed,
             "iteration": self.iteration,
@@ -95,7 +82,7 @@ class GatedFit:
             "inner": self.inner.state_dict(),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         self.seed, self.iteration = state["seed"], state["iteration"]
         self.reports = [FitReport(*fields) for fields in state["reports"]]
         self._begin()

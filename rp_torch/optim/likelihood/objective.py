@@ -7,8 +7,8 @@ from scipy.special import betaincinv, ndtr
 
 from rp_torch.data import Raster
 from rp_torch.models import EnergyModel
-from rp_torch.optim.criterion import Criterion, Errors
-from rp_torch.optim.prior import L2, make_prior, strengths
+from rp_torch.optim.likelihood.convergence import Criterion, Errors
+from rp_torch.optim.likelihood.prior import L2, make_prior, strengths
 from rp_torch.optim.ranks import ALONE, Ranks
 
 

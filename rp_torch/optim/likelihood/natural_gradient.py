@@ -1,9 +1,9 @@
 """Maximum likelihood for a model that is not linear in a readout."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +14,13 @@ from rp_torch.checks import check_count, check_memory
 from rp_torch.data import Raster
 from rp_torch.models import EnergyModel
 from rp_torch.normalization.exact import all_patterns
-from rp_torch.optim.algorithm import Algorithm, FitReport
-from rp_torch.optim.criterion import Criterion, Errors
-from rp_torch.optim.curvature import Solve
-from rp_torch.optim.persistent import LONGEST_STEP, PersistentChains
-from rp_torch.optim.prior import redundancy
-from rp_torch.optim.ranks import ALONE, Ranks
-from rp_torch.optim.slopes import Slopes, inverse
+from rp_torch.optim.algorithm import FitReport, Metrics, State
+from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains
+from rp_torch.optim.likelihood.convergence import Criterion, Errors
+from rp_torch.optim.likelihood.gradients import Gradients, inverse
+from rp_torch.optim.likelihood.preconditioner import Solve
+from rp_torch.optim.likelihood.prior import redundancy
+from rp_torch.optim.ranks import Ranks
 
 _ENUMERATED = 13  # neurons; up to here the sum over all patterns costs less than a sweep
 _FIRST_ROUND = 200  # steps
@@ -28,33 +28,26 @@ _REFRESH = 100  # steps between estimates of the curvature
 _RATE = 0.3
 
 
-def contrastive_ascent(
-    model: EnergyModel,
-    raster: Raster,
-    *,
-    l2: float | None = None,
-    n_chains: int = 1024,
-    max_iterations: int = 6400,
-    seed: int | None = None,
-    ranks: Ranks = ALONE,
-) -> Algorithm:
-    """The algorithm that fits every parameter of `model` that requires a gradient.
+@dataclass(frozen=True, kw_only=True)
+class NaturalGradientOptions:
+    """`l2` is the precision of a Gaussian prior around the parameters' present values.
 
-    Args:
-        l2: the precision of a Gaussian prior around the parameters' present values. By default it
-            is 1, times the data's redundancy in time.
+    By default it is 1, times the data's redundancy in time.
     """
-    if l2 is None:
-        l2 = redundancy(raster)
-    if isinstance(l2, bool) or not isinstance(l2, Real) or not 0 <= l2 < math.inf:
-        raise ValueError(f"Expected l2 to be one number from 0 up for this model, got {l2!r}.")
-    check_count("n_chains", n_chains)
-    check_count("max_iterations", max_iterations)
-    seed = ranks.agree_on_seed(seed)
-    return ContrastiveAscent(model, raster, float(l2), n_chains, max_iterations, seed, ranks)
+
+    l2: float | None = None
+    n_chains: int = 1024
+    max_iterations: int = 6400
+
+    def __post_init__(self) -> None:
+        l2 = 0 if self.l2 is None else self.l2
+        if isinstance(l2, bool) or not isinstance(l2, Real) or not 0 <= l2 < math.inf:
+            raise ValueError(f"Expected l2 to be one number from 0 up for this model, got {l2!r}.")
+        check_count("n_chains", self.n_chains)
+        check_count("max_iterations", self.max_iterations)
 
 
-class ContrastiveAscent:
+class NaturalGradient:
     """Natural-gradient ascent on ⟨∂energy⟩_model − ⟨∂energy⟩_data, with averaging.
 
     Steps are measured by how far they move the distribution, so one step size serves every model.
@@ -66,15 +59,15 @@ class ContrastiveAscent:
         self,
         model: EnergyModel,
         raster: Raster,
-        l2: float,
-        n_chains: int,
-        max_iterations: int,
+        options: NaturalGradientOptions,
         seed: int,
         ranks: Ranks,
     ) -> None:
-        self.model, self.patterns, self.slopes = model, raster.patterns, Slopes(model)
-        self.l2, self.max_iterations, self.seed, self.ranks = l2, max_iterations, seed, ranks
-        self.centre = self.slopes.read()  # of the prior
+        self.model, self.patterns, self.gradients = model, raster.patterns, Gradients(model)
+        self.l2 = redundancy(raster) if options.l2 is None else float(options.l2)
+        self.max_iterations, self.seed, self.ranks = options.max_iterations, seed, ranks
+        n_chains = options.n_chains
+        self.centre = self.gradients.read()  # of the prior
         self.n_groups = int(np.clip(2**23 // len(self.centre), 32, 256))
         check_memory(
             40 * self.n_groups * len(self.centre) + 30 * n_chains * model.n_neurons,
@@ -102,9 +95,9 @@ class ContrastiveAscent:
             return self.iteration
         return max(self._round()[1], min(2 * _FIRST_ROUND, self.max_iterations))
 
-    def step(self) -> dict[str, float]:
+    def step(self) -> Metrics:
         start, stop, index = self._round()
-        values = self.slopes.read()
+        values = self.gradients.read()
         if self.iteration % _REFRESH == 0 or self.iteration in (10, 25, 50):  # it changes fast
             self.anchor = values
             self.__dict__.pop("_solve", None)
@@ -122,7 +115,7 @@ class ContrastiveAscent:
             self.total += values
         if self.iteration == stop:
             values, self.total = self.total / (stop - half), np.zeros_like(values)
-        self.slopes.write(values)
+        self.gradients.write(values)
 
         metrics = {"gradient_norm": length, "step_size": rate}
         if self.iteration == stop and index:
@@ -160,14 +153,14 @@ class ContrastiveAscent:
     def _contrast(self, index: int) -> np.ndarray:
         """⟨∂energy⟩_model − ⟨∂energy⟩_data, exactly or from this rank's next draws."""
         if self.space is not None:
-            return self.slopes.weighted(self.space, self._probabilities() - self._frequencies)
+            return self.gradients.weighted(self.space, self._probabilities() - self._frequencies)
         # A tested round draws ten times the data or more, and never far outruns the chains.
         wanted = 10 * len(self.patterns) / (_FIRST_ROUND * self.chains.n_all)
         n_draws = max(math.ceil(wanted), self.chains.mixing.spacing // 8) if index else 1
         sample = self._draw(n_draws, 1)
         rng = np.random.default_rng([self.seed, 1, self.iteration, self.ranks.rank])
         both = torch.cat([sample, self._some_data(len(sample), rng)])
-        return self.slopes.weighted(both, np.repeat([1, -1], len(sample)) / len(sample))
+        return self.gradients.weighted(both, np.repeat([1, -1], len(sample)) / len(sample))
 
     def _over_ranks(self, values: np.ndarray) -> np.ndarray:
         return self.ranks.sum(values) / self.ranks.size
@@ -181,12 +174,12 @@ class ContrastiveAscent:
 
     @cached_property
     def _solve(self) -> Solve:
-        values, rng = self.slopes.read(), np.random.default_rng([self.seed, 2])
-        self.slopes.write(self.anchor)
-        _, rows = self.slopes.sketch(self._some_data(64 * self.n_groups, rng), self.n_groups)
-        self.slopes.write(values)
+        values, rng = self.gradients.read(), np.random.default_rng([self.seed, 2])
+        self.gradients.write(self.anchor)
+        _, rows = self.gradients.sketch(self._some_data(64 * self.n_groups, rng), self.n_groups)
+        self.gradients.write(values)
         # A parameter that hardly matters now may matter a long step away, so it is held back.
-        typical = self.slopes.by_tensor(np.square(rows).sum(0))
+        typical = self.gradients.by_tensor(np.square(rows).sum(0))
         return inverse(rows, (self.l2 + 4) / len(self.patterns) + 0.001 * typical)
 
     def _test(self) -> Errors:
@@ -214,16 +207,16 @@ class ContrastiveAscent:
             variance += model_variance / (len(sample) * self.ranks.size)
         else:
             contrast = self._over_ranks(self._contrast(0))
-        ratios = (contrast - self._pull(self.slopes.read())) / np.sqrt(variance)
+        ratios = (contrast - self._pull(self.gradients.read())) / np.sqrt(variance)
         if self.criterion.accepts(errors := Errors.of(ratios)):
             self.chains.run_until_moving()
         return errors
 
     def _moments(self, patterns: Tensor) -> np.ndarray:
-        mean, rows = self.slopes.sketch(patterns, self.n_groups)
+        mean, rows = self.gradients.sketch(patterns, self.n_groups)
         return self._over_ranks(np.stack([mean, np.square(rows).sum(0)]))
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {
             "seed": self.seed,
             "iteration": self.iteration,
@@ -232,7 +225,7 @@ class ContrastiveAscent:
             **self.chains.state_dict(),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         self.chains.load_state_dict(state)
         self.seed, self.iteration = state["seed"], state["iteration"]
         self.centre, self.anchor, self.total = state["vectors"].numpy().copy()

@@ -1,6 +1,5 @@
 """Fitting and normalizing one candidate before a deadline."""
 
-import dataclasses
 import warnings
 from time import perf_counter as now
 
@@ -12,7 +11,7 @@ from rp_torch.normalization.annealed import forward, log_mean, pilot_sample, sil
 from rp_torch.normalization.checked import cross_check
 from rp_torch.normalization.exact import closed_form
 from rp_torch.optim.algorithm import FitReport
-from rp_torch.optim.fitting import start_fit
+from rp_torch.optim.loop import Loop
 from rp_torch.sampling.modes import fields_of
 from rp_torch.selection.families import Design
 
@@ -33,22 +32,18 @@ def fit_before(
     deadline: float, design: Design, raster: Raster, seed: int
 ) -> tuple[EnergyModel, FitReport]:
     """A converged model, not yet normalized. No step is begun that would end too late."""
-    started = now()
-    if started >= deadline:
+    if now() >= deadline:
         raise OutOfTimeError
     try:
         with warnings.catch_warnings(action="ignore"):  # a candidate's troubles go in the record
             model = design.build(raster.n_neurons, seed)
-            algorithm = start_fit(model, raster, seed=seed, **design.options(model, raster))
+            loop = Loop(model, raster, seed=seed, **design.options(model, raster))
     except ValueError as error:  # too large for this machine
         raise RejectedError(str(error)) from error
-    last_step = 0.0
-    while not algorithm.done:
-        if (before := now()) + last_step >= deadline:
-            raise OutOfTimeError
-        algorithm.step()
-        last_step = now() - before
-    report = dataclasses.replace(algorithm.report(), seconds=now() - started)
+    loop.run(deadline=deadline)
+    if not loop.algorithm.done:
+        raise OutOfTimeError
+    report = loop.report()
     if not report.converged:
         raise RejectedError("Its fit did not converge.")
     return model, report

@@ -15,7 +15,7 @@ from torch import Tensor
 from rp_torch.kernels import bits
 from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.models import EnergyModel
-from rp_torch.optim.objective import Objective
+from rp_torch.optim.likelihood.objective import Objective
 
 _FULL_LIMIT = 3072  # features
 _RANK = 512

@@ -4,21 +4,20 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from rp_torch.data import Raster
 from rp_torch.models import EnergyModel
-from rp_torch.optim.algorithm import FitReport
-from rp_torch.optim.criterion import Errors
-from rp_torch.optim.curvature import Curvature, Solve
-from rp_torch.optim.objective import Objective
-from rp_torch.optim.persistent import LONGEST_STEP, PersistentChains
+from rp_torch.optim.algorithm import FitReport, Metrics, State
+from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains
+from rp_torch.optim.likelihood.convergence import Errors
+from rp_torch.optim.likelihood.objective import Objective
+from rp_torch.optim.likelihood.preconditioner import Curvature, Solve
 from rp_torch.optim.ranks import Ranks
 
-MAX_ITERATIONS = 6500
 _NESTEROV_RATE, _MOMENTUM = 0.5, 0.98
 _UNSTABLE = 3.0  # a round that ends this many SDs off was not just short
 _BATCHES = 32  # of the test sample, whose spread gives its noise
@@ -86,7 +85,7 @@ class SampledAscent:
             )
         )
 
-    def step(self) -> dict[str, float]:
+    def step(self) -> Metrics:
         current = next(r for r in _rounds(self.max_iterations) if r.stop > self.iteration)
         readout = self.model._weights()
         n_sweeps = self._sweeps_per_step(current)
@@ -166,7 +165,7 @@ class SampledAscent:
             self.chains.run_until_moving()
         return errors
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {
             "seed": self.seed,
             "iteration": self.iteration,
@@ -177,7 +176,7 @@ class SampledAscent:
             **self.chains.state_dict(),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         self.chains.load_state_dict(state)
         self.seed, self.iteration = state["seed"], state["iteration"]
         self.cautious = state["cautious"]

@@ -14,8 +14,8 @@ from rp_torch.checks import check_choice, check_count, check_positive
 from rp_torch.data import Raster, as_raster
 from rp_torch.models import AdaptedRP, Composite, EnergyModel, RPCircuit
 from rp_torch.nn.drawing import draw_projections, read_every_neuron, unread_neurons
+from rp_torch.optim.likelihood.chains import model_patterns
 from rp_torch.optim.ranks import ALONE, Ranks
-from rp_torch.optim.survey import model_patterns
 
 SELECTIONS = ("random", "greedy")
 _SAMPLE = 16384  # patterns from the model on which candidates are compared
@@ -53,57 +53,61 @@ class Pruning:
 
         Their weights start again from 0. `EchoRule` and chains follow the model by themselves.
         """
-        size = self._rounds(model)[0]
+        size = round_sizes(self, model)[0]
         raster = as_raster(data, model.n_neurons)
-        return torch.from_numpy(self._replace(model, raster, size, ALONE.agree_on_seed(seed)))
+        return torch.from_numpy(
+            replace_weakest(self, model, raster, size, ALONE.agree_on_seed(seed))
+        )
 
-    def _rounds(self, model: Any) -> list[int]:
-        """How many projections each round replaces. Refuses a model that cannot be pruned."""
-        n = sum(circuit.n_projections for circuit, _ in _circuits(model))
-        if not n or not model._is_linear():
-            raise ValueError(
-                f"Pruning replaces the random projections under one readout, and "
-                f"{type(model).__name__} has no such projections. Use an RPCircuit or a Composite "
-                "that holds one, or leave prune out."
-            )
-        size = int(self.replacements_per_round or math.ceil(n / 12))
-        if size > n:
-            raise ValueError(
-                f"replacements_per_round is {size}, more than the model's {n} projections. "
-                "Lower it."
-            )
-        total = max(1, round(self.replacements_per_synapse * n))
-        return [min(size, total - done) for done in range(0, total, size)]
 
-    def _replace(
-        self, model: EnergyModel, raster: Raster, size: int, seed: int, ranks: Ranks = ALONE
-    ) -> np.ndarray:
-        rng, weights = np.random.default_rng([seed, 0]), model._weights()
-        circuits = list(_circuits(model))
-        positions = np.concatenate([at + np.arange(c.n_projections) for c, at in circuits])
-        weakest = np.sort(positions[np.argsort(np.abs(weights[positions]), kind="stable")[:size]])
-        if self.selection == "greedy":
-            mine = np.random.default_rng([seed, 1, ranks.rank])
-            sample = model_patterns(model, raster, _SAMPLE // ranks.size, mine, burn_in=16)
-            data = raster.patterns
-            if len(data) > _MOST_PATTERNS:
-                data = data[rng.integers(len(data), size=_MOST_PATTERNS)]
+def round_sizes(pruning: Pruning, model: Any) -> list[int]:
+    """How many projections each round replaces. Refuses a model that cannot be pruned."""
+    n = sum(circuit.n_projections for circuit, _ in _circuits(model))
+    if not n or not model._is_linear():
+        raise ValueError(
+            f"Pruning replaces the random projections under one readout, and "
+            f"{type(model).__name__} has no such projections. Use an RPCircuit or a Composite "
+            "that holds one, or leave prune out."
+        )
+    size = int(pruning.replacements_per_round or math.ceil(n / 12))
+    if size > n:
+        raise ValueError(
+            f"replacements_per_round is {size}, more than the model's {n} projections. Lower it."
+        )
+    total = max(1, round(pruning.replacements_per_synapse * n))
+    return [min(size, total - done) for done in range(0, total, size)]
 
-        for circuit, at in circuits:
-            slots = weakest[(weakest >= at) & (weakest < at + circuit.n_projections)] - at
-            if not len(slots):
-                continue
-            theta = circuit.threshold.theta.cpu().double().numpy()[slots]
-            if self.selection == "greedy":
-                theta = np.tile(theta, self.candidates_per_replacement)
-            new = draw_projections(model.n_neurons, theta, circuit.indegree, circuit.weights, rng)
-            if self.selection == "greedy":
-                best = np.argsort(-_gaps(new, theta, data, sample, ranks), kind="stable")
-                new, theta = new[best[: len(slots)]], theta[best[: len(slots)]]
-            _install(circuit, slots, new, theta, rng)
-        weights[weakest] = 0
-        model._set_weights(weights)
-        return weakest
+
+def replace_weakest(
+    pruning: Pruning, model: EnergyModel, raster: Raster, size: int, seed: int, ranks: Ranks = ALONE
+) -> np.ndarray:
+    """Replace `size` projections, and return their positions in the readout."""
+    rng, weights = np.random.default_rng([seed, 0]), model._weights()
+    circuits = list(_circuits(model))
+    positions = np.concatenate([at + np.arange(c.n_projections) for c, at in circuits])
+    weakest = np.sort(positions[np.argsort(np.abs(weights[positions]), kind="stable")[:size]])
+    if pruning.selection == "greedy":
+        mine = np.random.default_rng([seed, 1, ranks.rank])
+        sample = model_patterns(model, raster, _SAMPLE // ranks.size, mine, burn_in=16)
+        data = raster.patterns
+        if len(data) > _MOST_PATTERNS:
+            data = data[rng.integers(len(data), size=_MOST_PATTERNS)]
+
+    for circuit, at in circuits:
+        slots = weakest[(weakest >= at) & (weakest < at + circuit.n_projections)] - at
+        if not len(slots):
+            continue
+        theta = circuit.threshold.theta.cpu().double().numpy()[slots]
+        if pruning.selection == "greedy":
+            theta = np.tile(theta, pruning.candidates_per_replacement)
+        new = draw_projections(model.n_neurons, theta, circuit.indegree, circuit.weights, rng)
+        if pruning.selection == "greedy":
+            best = np.argsort(-_gaps(new, theta, data, sample, ranks), kind="stable")
+            new, theta = new[best[: len(slots)]], theta[best[: len(slots)]]
+        _install(circuit, slots, new, theta, rng)
+    weights[weakest] = 0
+    model._set_weights(weights)
+    return weakest
 
 
 def _circuits(model: Any, at: int = 0) -> Iterator[tuple[RPCircuit, int]]:

@@ -2,43 +2,38 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from rp_torch.data import Raster
-from rp_torch.optim.algorithm import Algorithm, FitReport
-from rp_torch.optim.echo_fit import EchoFit
-from rp_torch.optim.pruning import Pruning
+from rp_torch.optim.algorithm import FitReport, Metrics, Start, State
 from rp_torch.optim.ranks import Ranks
+from rp_torch.optim.structure.pruning import Pruning, replace_weakest, round_sizes
 
 # A round only has to rank the weights, and starts from those of the last one.
-_ECHO_EFFORT = 0.1  # of the epochs, over which the step size falls all the way
-_ASCENT_EFFORT = 0.4  # of the planned steps, which is the warm-up of a sampled ascent
+_BRIEF = 0.4  # of the planned steps, which is the warm-up of a stochastic ascent
+
+
+@runtime_checkable
+class Abridgeable(Protocol):
+    """An algorithm whose schedule must be shortened as a whole, rather than cut off."""
+
+    def abridge(self) -> None: ...
 
 
 class PrunedFit:
-    """Runs a new algorithm from `make` after each replacement, so that nothing in it goes stale.
+    """Runs a new algorithm from `start` after each replacement, so that nothing in it goes stale.
 
     A replacement is a step of its own, whose metric `"replaced"` counts the projections.
     """
 
     def __init__(
-        self,
-        model: Any,
-        raster: Raster,
-        pruning: Pruning,
-        make: Callable[..., Algorithm],
-        options: dict[str, Any],
-        *,
-        seed: int | None,
-        ranks: Ranks,
+        self, model: Any, raster: Raster, pruning: Pruning, start: Start, seed: int, ranks: Ranks
     ) -> None:
-        self.model, self.raster, self.pruning, self.ranks = model, raster, pruning, ranks
-        self.make, self.options = make, options
-        self.sizes = pruning._rounds(model)
-        self.seed = ranks.agree_on_seed(seed)
+        self.model, self.raster, self.pruning = model, raster, pruning
+        self.start, self.seed, self.ranks = start, seed, ranks
+        self.sizes = round_sizes(pruning, model)
         self.iteration = 0
         self._begin(0)
 
@@ -51,14 +46,13 @@ class PrunedFit:
         left = len(self.sizes) - self.round
         if not left:
             return self.iteration + self.inner.planned - self.inner.iteration
-        last = math.ceil(self.budget / (_ECHO_EFFORT if self.make is EchoFit else _ASCENT_EFFORT))
-        return self.iteration - self.inner.iteration + left * (self.budget + 1) + last
+        return self.iteration - self.inner.iteration + left * (self.budget + 1) + self.whole
 
-    def step(self) -> dict[str, float]:
+    def step(self) -> Metrics:
         trained = self.inner.done or self.inner.iteration >= self.budget
         if trained and self.round < len(self.sizes):
             size, seed = self.sizes[self.round], self._seed(1)
-            self.pruning._replace(self.model, self.raster, size, seed, self.ranks)
+            replace_weakest(self.pruning, self.model, self.raster, size, seed, self.ranks)
             self._begin(self.round + 1)
             metrics = {"replaced": float(size)}
         else:
@@ -78,20 +72,18 @@ class PrunedFit:
         return dataclasses.replace(report, message=f"{pruned} {report.message}")
 
     def _begin(self, index: int) -> None:
-        self.round, options = index, self.options
-        if self.make is EchoFit and index < len(self.sizes):
-            options = {**options, "effort": _ECHO_EFFORT}
-        self.inner = self.make(
-            self.model, self.raster, seed=self._seed(0), ranks=self.ranks, **options
-        )
-        self.budget = math.ceil(
-            self.inner.planned * (1 if self.make is EchoFit else _ASCENT_EFFORT)
-        )
+        self.round = index
+        self.inner = self.start(self.model, self.raster, self._seed(0))
+        self.whole = self.inner.planned  # the steps of a full fit; a round gets `budget`
+        self.budget = math.ceil(_BRIEF * self.whole)
+        if isinstance(self.inner, Abridgeable) and index < len(self.sizes):
+            self.inner.abridge()
+            self.budget = self.inner.planned
 
     def _seed(self, purpose: int) -> int:
         return int(np.random.default_rng([self.seed, self.round, purpose]).integers(2**62))
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {
             "seed": self.seed,
             "iteration": self.iteration,
@@ -100,7 +92,7 @@ class PrunedFit:
             "inner": self.inner.state_dict(),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         if state.get("sizes") != self.sizes:
             raise ValueError(
                 "This state is from a fit with another prune schedule. Resume with the same one."

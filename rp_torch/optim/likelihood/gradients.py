@@ -18,7 +18,7 @@ from rp_torch.models import EnergyModel, ReshapedRP
 _CHUNK = 4096  # patterns in one backward pass
 
 
-class Slopes:
+class Gradients:
     """A model's learnable parameters as one vector, and gradients in that vector."""
 
     def __init__(self, model: EnergyModel) -> None:

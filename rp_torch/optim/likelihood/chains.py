@@ -1,14 +1,15 @@
-"""The persistent chains of a fit, shared out among its ranks."""
+"""Sampling a model in training: persistent chains shared among ranks, or one quick sample."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from rp_torch.data import Raster
 from rp_torch.kernels.bits import LANES, n_blocks
 from rp_torch.models import EnergyModel
+from rp_torch.optim.algorithm import State
 from rp_torch.optim.ranks import Ranks
 from rp_torch.sampling.engines import start_engine
 from rp_torch.sampling.mixing import MAX_SPACING, Mixing, measure_mixing
@@ -47,12 +48,12 @@ class PersistentChains:
         while self.stuck and self.mixing.spacing < MAX_SPACING:
             self.measure_mixing(2 * self.mixing.spacing, 2 * self.mixing.spacing)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         mine = self.engine.state_dict()
         chains = {key: torch.from_numpy(self.ranks.gather(mine[key].numpy())) for key in mine}
         return {"chains": chains, "mixing": list(self.mixing)}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         size, each = state["chains"]["patterns"].shape[:2]
         if (size, each) != (self.ranks.size, self.n_mine):
             raise ValueError(
@@ -62,3 +63,17 @@ class PersistentChains:
         mine = {key: value[self.ranks.rank].clone() for key, value in state["chains"].items()}
         self.engine.load_state_dict(mine)
         self.mixing = Mixing(*state["mixing"])
+
+
+def model_patterns(
+    model: EnergyModel, raster: Raster, size: int, rng: np.random.Generator, burn_in: int = 64
+) -> Tensor:
+    """At least `size` patterns, two sweeps apart, from chains that began on the data."""
+    n_chains = 512
+    chains = start_engine(model, raster.patterns[rng.integers(len(raster), size=n_chains)], rng)
+    chains.sweep(burn_in)
+    draws = []
+    for _ in range(max(1, math.ceil(size / n_chains))):
+        chains.sweep(2)
+        draws.append(chains.patterns())
+    return torch.cat(draws)

@@ -1,0 +1,1 @@
+"""The echo rule: as a torch optimizer, and as a whole fit."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: exact, on persistent chains, and for any energy."""

@@ -1,0 +1,127 @@
+"""The one loop that runs an algorithm, for `rp.fit`, Lightning, `autofit` and the experiments."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from time import perf_counter as now
+from typing import Any
+
+from tqdm import tqdm
+
+from rp_torch import normalization
+from rp_torch.checks import warn
+from rp_torch.data import as_raster
+from rp_torch.optim.algorithm import FitReport, Metrics, State
+from rp_torch.optim.ranks import ALONE, Ranks
+from rp_torch.optim.structure.pruning import Pruning
+from rp_torch.optim.table import find_method, start_algorithm
+
+Callback = Callable[["Loop", Metrics], None]  # called after each step
+
+
+class Loop:
+    """A fit in progress. The arguments are those of `rp.fit`, and the `ranks` that share the work.
+
+    Attributes:
+        method: the row of the table that fits this model.
+        algorithm: its state, with `iteration`, `planned` and `done`.
+        seconds: the time spent on it so far, without that of callbacks.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        data: Any,
+        *,
+        rule: str = "gradient",
+        prune: Pruning | str | None = None,
+        seed: int | None = None,
+        ranks: Ranks = ALONE,
+        resume: State | None = None,
+        **options: Any,
+    ) -> None:
+        """`resume` is a `state_dict` that was saved together with the model's present state."""
+        self.model, self.method = model, find_method(model, rule)
+        self.seed, self.seconds = ranks.agree_on_seed(seed), 0.0
+        raster = as_raster(data, model.n_neurons)
+        restored = resume and copy.deepcopy(model.state_dict())
+        with self._working():
+            self.algorithm = start_algorithm(
+                self.method, model, raster, options, prune, self.seed, ranks
+            )
+            if resume:
+                model.load_state_dict(restored)  # starting may have set first weights
+                self.algorithm.load_state_dict(resume["algorithm"])
+                self.seconds = resume["seconds"]
+        model.unit_ids = raster.unit_ids if raster.has_unit_names else None
+        model.bin_size = raster.bin_size
+
+    def step(self) -> Metrics:
+        """Take one step, and return its metrics."""
+        with self._working():
+            return self.algorithm.step()
+
+    def run(self, *callbacks: Callback, deadline: float = math.inf, progress: bool = False) -> None:
+        """Step until the algorithm is done, or the next step would end after `deadline`.
+
+        The deadline is a time on the clock of `time.perf_counter`.
+        """
+        last_step = 0.0
+        with closing(ProgressBar(self, disable=not progress)) as bar:
+            while not self.algorithm.done and (before := now()) + last_step < deadline:
+                metrics = self.step()
+                last_step = now() - before
+                for callback in (bar, *callbacks):
+                    callback(self, metrics)
+
+    def report(self) -> FitReport:
+        """Judge the model as it stands. With several ranks, all must call it together."""
+        with self._working():
+            report = self.algorithm.report()
+        return dataclasses.replace(report, seconds=self.seconds)
+
+    def finish(self, report: FitReport | None = None, *, normalize: bool = True) -> FitReport:
+        """Warn of an unconverged fit, normalize the model, and return the report."""
+        report = report or self.report()
+        if not report.converged:
+            warn(report.message)
+        if normalize and self.method.normalizes:
+            normalization.normalize(self.model, seed=self.seed)
+        return report
+
+    def state_dict(self) -> State:
+        """What `resume` takes. With several ranks, all must call it together."""
+        return {"algorithm": self.algorithm.state_dict(), "seconds": self.seconds}
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        started = now()
+        yield
+        self.seconds += now() - started
+
+
+class ProgressBar:
+    """A callback that shows one bar for the whole fit. `disable` is tqdm's."""
+
+    def __init__(self, loop: Loop, *, disable: bool | None) -> None:
+        self.bar = tqdm(
+            initial=loop.algorithm.iteration,
+            total=loop.algorithm.planned,
+            desc="Fitting",
+            unit="step",
+            leave=False,
+            disable=disable,
+        )
+
+    def __call__(self, loop: Loop, metrics: Metrics) -> None:
+        self.bar.total = loop.algorithm.planned
+        if "rms_error" in metrics:
+            self.bar.set_postfix_str(f"feature error {metrics['rms_error']:.2f} SD", refresh=False)
+        elif "flow" in metrics:
+            self.bar.set_postfix_str(f"flow {metrics['flow']:.3f}", refresh=False)
+        self.bar.update()
+
+    def close(self) -> None:
+        self.bar.close()

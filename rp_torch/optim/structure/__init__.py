@@ -1,0 +1,1 @@
+"""Learning a circuit's wiring, by pruning or by search."""

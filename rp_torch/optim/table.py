@@ -1,0 +1,89 @@
+"""Which algorithm fits which model."""
+
+from collections.abc import Mapping
+
+from torch import nn
+
+from rp_torch.checks import check_choice, check_options
+from rp_torch.data import Raster
+from rp_torch.models import AdaptedRP, EnergyModel, Mixture, RPClassifier
+from rp_torch.optim.algorithm import Algorithm, Method
+from rp_torch.optim.echo.epochs import EchoFit, EchoOptions
+from rp_torch.optim.em.ensemble import MixtureFit, MixtureOptions
+from rp_torch.optim.likelihood.linear import LikelihoodOptions, maximum_likelihood
+from rp_torch.optim.likelihood.natural_gradient import NaturalGradient, NaturalGradientOptions
+from rp_torch.optim.per_class import PerClassFit
+from rp_torch.optim.ranks import Ranks
+from rp_torch.optim.structure.growth import Growth
+from rp_torch.optim.structure.pruned_fit import PrunedFit
+from rp_torch.optim.structure.pruning import SELECTIONS, Pruning
+
+
+def _is_energy(model: nn.Module) -> bool:
+    return isinstance(model, EnergyModel)
+
+
+def _is_mixture(model: nn.Module) -> bool:
+    return isinstance(model, Mixture)
+
+
+def _adapts(model: nn.Module) -> bool:
+    return isinstance(model, AdaptedRP)
+
+
+def _has_fixed_features(model: nn.Module) -> bool:
+    return isinstance(model, EnergyModel) and model._is_linear() and not _adapts(model)
+
+
+METHODS = (  # of the rows with the rule asked for, the first that applies is taken
+    Method("mixture", "gradient", _is_mixture, MixtureOptions, MixtureFit),
+    Method("adapted", "gradient", _adapts, LikelihoodOptions, Growth),
+    Method("gradient", "gradient", _has_fixed_features, LikelihoodOptions, maximum_likelihood),
+    Method("energy", "gradient", _is_energy, NaturalGradientOptions, NaturalGradient),
+    Method("echo", "echo", _has_fixed_features, EchoOptions, EchoFit),
+)
+RULES = tuple(dict.fromkeys(method.rule for method in METHODS))
+
+
+def find_method(model: nn.Module, rule: str) -> Method:
+    """The row that fits `model` by `rule`. For a classifier, it is that of its circuits."""
+    check_choice("rule", rule, RULES)
+    subject = model.circuits[0] if isinstance(model, RPClassifier) else model
+    methods = [method for method in METHODS if method.applies(subject)]
+    if not methods:
+        raise ValueError(
+            f"Expected a model such as rp.RPCircuit(n_neurons), got {type(model).__name__}. "
+            "Your own model must subclass rp.EnergyModel."
+        )
+    for method in methods:
+        if method.rule == rule:
+            return method
+    raise ValueError(
+        f"The {rule} rule learns only a readout of fixed features, and {type(model).__name__} "
+        "has more to learn. Use rule='gradient', or rp.losses.probability_flow."
+    )
+
+
+def start_algorithm(
+    method: Method,
+    model: nn.Module,
+    raster: Raster,
+    options: Mapping[str, object],
+    prune: Pruning | str | None,
+    seed: int,
+    ranks: Ranks,
+) -> Algorithm:
+    """The method's algorithm before its first step: once, for each class, or for each round."""
+    check_options(f"rule={method.rule!r}", options, method.options)
+    checked = method.options(**options)
+
+    def start(model: nn.Module, raster: Raster, seed: int) -> Algorithm:
+        return method.start(model, raster, checked, seed, ranks)
+
+    if prune is not None:
+        if not isinstance(prune, Pruning):
+            prune = Pruning(check_choice("prune", prune, SELECTIONS))
+        return PrunedFit(model, raster, prune, start, seed, ranks)
+    if isinstance(model, RPClassifier):
+        return PerClassFit(model, raster, start, seed)
+    return start(model, raster, seed)
