@@ -73,7 +73,8 @@ class _Path:
 
     def _find_circle(self, steps: np.ndarray) -> None:
         low, high = np.fmin.reduce(self.values), np.fmax.reduce(self.values)
-        is_smooth = high - low > 4 * np.quantile(steps, 0.75, axis=0)
+        moves = np.where((steps > 0) | ~steps.any(axis=0), steps, np.nan)
+        is_smooth = high - low > 10 * np.nanquantile(moves, 0.75, axis=0)  # noise has large steps
         self.low, self.period = low, np.where(is_smooth, high - low, np.inf)
         for period in (360, 2 * math.pi):
             for start in (-period / 2, 0):
