@@ -9,21 +9,9 @@ def keywords(function):
 
 
 def of_fit():
-    from rp_torch.optim import fitting
+    from rp_torch.optim.table import METHODS
 
-    takers = {
-        "gradient": fitting.maximum_likelihood,
-        "echo": fitting.EchoFit,
-        "mixture": fitting.fit_mixture,
-        "adapted": fitting.grow_projections,
-        "energy": fitting.contrastive_ascent,
-    }
-    return {
-        name: {
-            key: value for key, value in keywords(taker).items() if key not in ("ranks", "effort")
-        }
-        for name, taker in takers.items()
-    }
+    return {method.name: keywords(method.options) | {"seed": None} for method in METHODS}
 
 
 def of_normalize():

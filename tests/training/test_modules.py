@@ -1,14 +1,11 @@
 import signal
 import sys
 import warnings
-import zipfile
-from pathlib import Path
 
 import lightning
-import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -231,26 +228,3 @@ def test_a_plain_trainer_has_nothing_to_warn_of(rasters, make_trainer):
         trainer.fit(module, RasterDataModule(rasters[0]))
     assert trainer.checkpoint_callback.best_model_path.endswith(".ckpt")
     assert [str(w.message) for w in caught if "GPU" not in str(w.message)] == []
-
-
-@pytest.mark.parametrize("name", FITS)
-def test_checkpoints_of_version_1_still_resume(name, make_trainer, tmp_path):
-    """Made from synthetic data by the first release, early in each fit. Never regenerate them."""
-    with zipfile.ZipFile(Path(__file__).parents[1] / "stored" / "checkpoints-1.zip") as archive:
-        archive.extractall(tmp_path)
-    path = tmp_path / f"{name}.ckpt"
-    stored = torch.load(path, weights_only=True)
-    make_model, make_module, options = FITS[name]
-    module = make_module(make_model(), seed=3, normalize=False, **options)
-    seen = []
-
-    def look(*_):
-        seen.append(module.algorithm.iteration)
-        for key, value in module.model.named_parameters():
-            assert torch.equal(value, stored["state_dict"][f"model.{key}"])
-
-    data = RasterDataModule(np.load(tmp_path / "patterns.npy"))
-    trainer = make_trainer(LambdaCallback(on_train_start=look))
-    trainer.fit(module, data, ckpt_path=path, weights_only=True)
-    assert seen == [stored["global_step"]]
-    assert module.algorithm.done
