@@ -1,25 +1,41 @@
 """The check that an array holds patterns: 0 or 1, with neurons on the last axis."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Protocol, TypeGuard
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy import sparse
+
+from rp_torch.data.units import UnitId, abridge, distinct_ids
 
 _WIDE_UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)  # torch has few operators for these
 
 
-def check_patterns(x: Any, n_neurons: int | None = None) -> torch.Tensor:
+class Frame(Protocol):
+    """A data frame, as pandas and polars make them."""
+
+    @property
+    def columns(self) -> Sequence[Hashable]: ...
+    def __getitem__(self, name: Hashable) -> ArrayLike: ...
+
+
+def check_patterns(x: object, n_neurons: int | None = None) -> torch.Tensor:
     """Return `x` as a tensor `[..., neurons]` of zeros and ones, or say what is wrong with it.
 
     A tensor comes back as it is, with its dtype, device and autograd graph. A `Raster`, array,
-    list or SciPy sparse matrix comes back as a uint8 tensor on the CPU.
+    list, data frame or SciPy sparse matrix comes back as a uint8 tensor on the CPU.
+
+    Example:
+        >>> rp.data.check_patterns([[True, False], [False, False]]).tolist()
+        [[1, 0], [0, 0]]
     """
     if not isinstance(x, torch.Tensor):
         if isinstance(patterns := getattr(x, "patterns", None), torch.Tensor):
             _check_shape(tuple(patterns.shape), n_neurons)  # a Raster has checked its values
             return patterns
-        return _from_array(x, n_neurons)
+        return _from_array(_from_frame(x) if is_frame(x) else x, n_neurons)
 
     _check_shape(tuple(x.shape), n_neurons)
     if x.layout != torch.strided:
@@ -35,8 +51,49 @@ def check_patterns(x: Any, n_neurons: int | None = None) -> torch.Tensor:
     return x
 
 
-def _from_array(x: Any, n_neurons: int | None) -> torch.Tensor:
-    if sparse.issparse(x):
+def is_frame(x: object) -> TypeGuard[Frame]:
+    return hasattr(x, "columns") and hasattr(x, "to_numpy")
+
+
+def frame_columns(frame: Frame) -> list[np.ndarray]:
+    """Each column in its own dtype; numbers with missing entries become floats with NaN."""
+    if hasattr(frame, "items"):  # pandas, whose names may repeat
+        return [
+            column.to_numpy(float, na_value=np.nan)
+            if column.dtype.kind in "biuf" and not isinstance(column.dtype, np.dtype)
+            else column.infer_objects().to_numpy()
+            for _, column in frame.items()
+        ]
+    if hasattr(frame, "time_support"):  # pynapple
+        return list(np.asarray(frame).T)
+    return [np.asarray(frame[name]) for name in frame.columns]
+
+
+def column_names(x: object) -> tuple[UnitId, ...] | None:
+    """The unit names of a data frame; None for anything else, or if they only count from 0."""
+    names = distinct_ids(x.columns) if is_frame(x) else None
+    return None if names is None or names == tuple(range(len(names))) else names
+
+
+def _from_frame(frame: Frame) -> np.ndarray:
+    columns = frame_columns(frame)
+    faults = {
+        name: _explain_values(values) if values.dtype.kind in "iuf" else "It holds no numbers."
+        for name, values in zip(frame.columns, columns, strict=True)
+        if values.dtype.kind not in "biuf" or not _is_binary(values)
+    }
+    if faults:
+        name, fault = next(iter(faults.items()))
+        raise ValueError(
+            f"The data frame has the columns {abridge(list(faults))}, which are not patterns. If "
+            "they hold times, trials or labels, drop them or read the frame with load_raster. "
+            f"Column {name!r}: {fault}"
+        )
+    return np.array(columns, dtype=np.uint8).T
+
+
+def _from_array(x: object, n_neurons: int | None) -> torch.Tensor:
+    if isinstance(x, sparse.sparray | sparse.spmatrix):
         _check_shape(x.shape, n_neurons)
         x = x.tocoo(copy=True)
         x.sum_duplicates()
@@ -81,8 +138,12 @@ def _check_shape(shape: tuple[int, ...], n_neurons: int | None) -> None:
         )
 
 
+def _is_binary(values: np.ndarray) -> bool:
+    return values.dtype == bool or np.count_nonzero(values) == np.count_nonzero(values == 1)
+
+
 def _check_values(values: np.ndarray) -> None:
-    if values.dtype != bool and np.count_nonzero(values) != np.count_nonzero(values == 1):
+    if not _is_binary(values):
         raise ValueError(_explain_values(values))
 
 

@@ -3,14 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 UnitId = str | int
+Units = ArrayLike | Iterable[UnitId] | slice  # ids, or a slice or mask of columns
 
 
-def plain_id(value: Any) -> UnitId:
+def plain_id(value: object) -> UnitId:
     """A built-in int for a whole number, a built-in str for anything else."""
     if isinstance(value, bytes):
         return value.decode(errors="replace")
@@ -21,7 +22,7 @@ def plain_id(value: Any) -> UnitId:
     return str(value)
 
 
-def check_unit_ids(unit_ids: Iterable[Any], n_neurons: int) -> tuple[UnitId, ...]:
+def check_unit_ids(unit_ids: Iterable[object], n_neurons: int) -> tuple[UnitId, ...]:
     """One distinct plain id per neuron."""
     ids = tuple(plain_id(unit) for unit in unit_ids)
     if len(ids) != n_neurons:
@@ -31,18 +32,18 @@ def check_unit_ids(unit_ids: Iterable[Any], n_neurons: int) -> tuple[UnitId, ...
     return ids
 
 
-def distinct_ids(values: Iterable[Any]) -> tuple[UnitId, ...] | None:
+def distinct_ids(values: Iterable[object]) -> tuple[UnitId, ...] | None:
     """The values as unit ids, or None if some are the same."""
     ids = tuple(plain_id(value) for value in values)
     return ids if len(set(ids)) == len(ids) else None
 
 
-def natural_key(name: str) -> list[Any]:
+def natural_key(name: str) -> list[int | str]:
     """A key that sorts `unit2` before `unit10`."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
 
 
-def find_units(unit_ids: Sequence[UnitId], units: Any) -> np.ndarray:
+def find_units(unit_ids: Sequence[UnitId], units: Units) -> np.ndarray:
     """The columns that `units` picks: ids in the order given, or a slice or mask of columns.
 
     Where all the ids are text, integers count columns.
@@ -50,8 +51,8 @@ def find_units(unit_ids: Sequence[UnitId], units: Any) -> np.ndarray:
     columns = np.arange(len(unit_ids))
     if isinstance(units, slice):
         return columns[units]
-    units = units.tolist() if hasattr(units, "tolist") else units
-    wanted = [units] if isinstance(units, str | int) else list(units)
+    given = units.tolist() if hasattr(units, "tolist") else units
+    wanted = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if wanted and all(isinstance(unit, bool | np.bool_) for unit in wanted):
         if len(wanted) != len(unit_ids):
             raise ValueError(f"Expected a mask of {len(unit_ids)} neurons, got {len(wanted)}.")
@@ -69,7 +70,7 @@ def find_units(unit_ids: Sequence[UnitId], units: Any) -> np.ndarray:
     return np.array([column_of[unit] for unit in wanted], dtype=np.intp)
 
 
-def abridge(items: Sequence[Any], most: int = 8) -> str:
+def abridge(items: Sequence[object], most: int = 8) -> str:
     """A list for a message, cut short if it is long."""
     shown = ", ".join(repr(item) for item in items[:most])
     return f"[{shown}]" if len(items) <= most else f"[{shown}, … {len(items)} in all]"
