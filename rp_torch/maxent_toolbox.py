@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from rp_torch.data.errors import damaged
 from rp_torch.data.io.formats.matlab import read_matlab
-from rp_torch.data.io.tree import damaged, dense, is_cells
+from rp_torch.data.io.tree import dense, is_cells
 from rp_torch.models import (
     Composite,
     EnergyModel,

@@ -1,25 +1,26 @@
-# Your own recording. docs/data.md explains the formats and the options.
+# Your own recording. rp-inspect FILE gives the keys that it needs; docs/data.md explains them.
 _target_: rp_torch.data.load_raster
 _convert_: all
 path: ???
-variable: null         # which variable, if the file holds several
+variable: null         # which variable, sheet or well, if the file holds several
 bin_size: 0.02         # seconds
 neuron_axis: null      # 0: a row per neuron; 1: a column per neuron
-trial_axis: null       # of an array with three axes
-sample_rate: null      # Hz, if times are in samples
+trial_axis: null       # of an array with three axes, or of one neuron's trials
+sample_rate: null      # Hz, if times are in samples or frames
 time_unit: null        # s, ms or us
-start: null            # seconds
-stop: null
+start: null            # seconds; the first bin begins here
+stop: null             # seconds; the last bin ends by then
 intervals: null        # [[start, stop], ...], or the name of a variable or NWB table
-trials: null           # the same, but each is a trial
+trials: null           # like intervals, but each is a trial
 events: null           # times, or the name of a variable; needs event_window
-event_window: null     # such as [-0.1, 0.5]
+event_window: null     # seconds around each event, such as [-0.1, 0.5]
 labels: null           # one per trial, or the name of a variable or column
 units: null            # ids of the units to keep
-clusters: good         # Phy or Klusters groups: good, [good, mua] or all
+clusters: good         # quality labels to keep: good, [good, mua] or all
 matrix_bin_size: null  # seconds; the width of a matrix's own bins
-threshold: null        # for continuous activity, such as dF/F
+threshold: null        # continuous activity, such as dF/F, is active above it
 columns: null          # a spike table's [unit, time] or [unit, time, trial]
-decimal: null
-encoding: null
-max_gigabytes: 4.0
+covariates: null       # names of variables, columns, NWB series or files, such as [speed]
+decimal: null          # a text file's decimal mark, if it cannot be told
+encoding: null         # a text file's encoding, such as cp1251
+max_gigabytes: 4.0     # a larger raster or unpacked file is refused

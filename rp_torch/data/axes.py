@@ -1,11 +1,12 @@
 """Which axis of an array holds the neurons, and which the trials."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from rp_torch.checks import warn
+from rp_torch.data.errors import Alternative, ReadError
+from rp_torch.data.recording import Matrix
 
 EVIDENT_RATIO = 3  # one side must be this many times the other to be taken for time
 DOMINANCE = 4  # rates must vary this many times more along an axis for it to be the neurons'
@@ -19,12 +20,14 @@ def neuron_axis_of(shapes: list[tuple[int, ...]], stated: int | None) -> int:
     sizes = np.array(shapes)
     constant = [axis for axis in (0, 1) if (sizes[:, axis] == sizes[0, axis]).all()]
     if stated is not None:
-        stated = _check_axis("neuron_axis", stated, 2)
+        stated = check_axis("neuron_axis", stated, 2)
     if not constant or (stated is not None and stated not in constant):
-        raise ValueError(
+        raise ReadError(
             f"The matrices differ in their number of neurons: their shapes include "
             f"{list(dict.fromkeys(shapes))[:3]}. Check neuron_axis; if they are separate "
-            "recordings, pick one by adding its number to variable, as in variable=name.1."
+            "recordings, pick one by adding its number to variable, as in variable=name.1.",
+            "neuron_axis",
+            "variable",
         )
     if stated is not None:
         return stated
@@ -32,57 +35,93 @@ def neuron_axis_of(shapes: list[tuple[int, ...]], stated: int | None) -> int:
         return constant[0]
     rows, columns = shapes[0]
     if max(rows, columns) < EVIDENT_RATIO * min(rows, columns):
-        raise ValueError(
+        raise ReadError(
             f"It is not evident which axis of a {rows} × {columns} matrix holds the neurons. Give "
-            "neuron_axis=0 if each row is a neuron, or neuron_axis=1 if each column is."
+            "neuron_axis=0 if each row is a neuron, or neuron_axis=1 if each column is.",
+            "neuron_axis",
+            alternatives=[
+                Alternative({"neuron_axis": 0}, f"{rows:,} neurons in rows"),
+                Alternative({"neuron_axis": 1}, f"{columns:,} neurons in columns"),
+            ],
         )
     return int(columns < rows)
 
 
-def axes_of_trials(values: Any, neuron_axis: int | None, trial_axis: int | None) -> tuple[int, int]:
+def axes_of_trials(
+    values: Matrix, neuron_axis: int | None, trial_axis: int | None
+) -> tuple[int, int]:
     """The neuron and trial axes of an array of three: trials × neurons × bins unless stated."""
     if trial_axis is not None:
-        trial_axis = _check_axis("trial_axis", trial_axis, 3)
+        trial_axis = check_axis("trial_axis", trial_axis, 3)
     if neuron_axis is None:
         neuron_axis = find_neuron_axis(values, trial_axis)
-    neuron_axis = _check_axis("neuron_axis", neuron_axis, 3)
+    neuron_axis = check_axis("neuron_axis", neuron_axis, 3)
     if trial_axis is None:
-        trial_axis = _likely_trial_axis(values.shape, neuron_axis)
+        trial_axis = _likely_trial_axis(values, neuron_axis)
     if trial_axis == neuron_axis:
-        raise ValueError(f"neuron_axis and trial_axis are both {trial_axis}. They must differ.")
+        raise ReadError(
+            f"neuron_axis and trial_axis are both {trial_axis}. They must differ.",
+            "neuron_axis",
+            "trial_axis",
+        )
     return neuron_axis, trial_axis
 
 
-def find_neuron_axis(values: Any, trial_axis: int | None) -> int:
+def find_neuron_axis(values: Matrix, trial_axis: int | None) -> int:
     """The neuron axis of an array of three, where nothing states it."""
     if trial_axis is not None:
-        trial_axis = _check_axis("trial_axis", trial_axis, 3)
+        trial_axis = check_axis("trial_axis", trial_axis, 3)
     axis = _likely_neuron_axis(values)
     if axis is None or axis == trial_axis:
-        raise ValueError(
+        raise ReadError(
             f"An array of shape {values.shape} does not look like trials × neurons × bins. Say "
-            "which axis is which with neuron_axis and trial_axis (0, 1 or 2)."
+            "which axis is which with neuron_axis and trial_axis (0, 1 or 2).",
+            "neuron_axis",
+            "trial_axis",
         )
     return axis
 
 
-def _likely_trial_axis(shape: tuple[int, ...], neuron_axis: int) -> int:
+def _likely_trial_axis(values: Matrix, neuron_axis: int) -> int:
     """The first other axis unless it is evidently time, with a warning if it could well be."""
+    shape = values.shape
     trial_axis, bin_axis = (axis for axis in range(3) if axis != neuron_axis)
     if neuron_axis == 0 and shape[trial_axis] >= EVIDENT_RATIO * shape[bin_axis]:
         trial_axis, bin_axis = bin_axis, trial_axis
     n_trials, n_bins = shape[trial_axis], shape[bin_axis]
-    if neuron_axis == 1:  # the usual order speaks for it
-        is_doubtful = n_trials >= max(MANY_BINS, EVIDENT_RATIO * n_bins)
+    active = _activity(values)
+    along_trials, along_bins = (_smoothness(active, neuron_axis, a) for a in (trial_axis, bin_axis))
+    if along_trials > 2 * along_bins:
+        is_doubtful = True
+    elif neuron_axis == 1:  # the usual order speaks for it
+        is_doubtful = n_trials > n_bins and (
+            not along_bins or n_trials >= max(MANY_BINS, EVIDENT_RATIO * n_bins)
+        )
     else:
         is_doubtful = n_bins < EVIDENT_RATIO * n_trials
     if is_doubtful:
         warn(
             f"The array of shape {shape} was read as {n_trials:,} trials of {n_bins:,} bins. Give "
             f"trial_axis={trial_axis} to confirm that, or trial_axis={bin_axis} if it is the other "
-            "way round."
+            "way round.",
+            "trial_axis",
         )
     return trial_axis
+
+
+def _smoothness(active: np.ndarray, neuron_axis: int, axis: int) -> float:
+    """How far neighbours along an axis share their relative rate, as the bins of a response do.
+
+    It is 0 unless it stands out from chance.
+    """
+    counts = np.moveaxis(active, (neuron_axis, axis), (0, 1)).sum(axis=2)
+    counts = counts[counts.any(axis=1)]
+    if counts.shape[1] < 4 or not len(counts):
+        return 0.0
+    means = counts.mean(axis=1, keepdims=True)
+    products = (counts[:, 1:] - means) * (counts[:, :-1] - means)
+    is_real = products.sum() > 4 * np.sqrt(np.sum(products**2))
+    return float(products.mean() / np.mean(means**2)) if is_real else 0.0
 
 
 def axis_by_rates(counts: np.ndarray) -> int | None:
@@ -97,12 +136,12 @@ def axis_by_rates(counts: np.ndarray) -> int | None:
     return axis if counts.shape[axis] >= 4 and roughness[axis] > bar else None
 
 
-def _activity(values: Any) -> np.ndarray:
+def _activity(values: Matrix) -> np.ndarray:
     """Where the beginning of a large array is above 0."""
     return np.asarray(values[: max(4, SAMPLE // math.prod(values.shape[1:]))]) > 0
 
 
-def _likely_neuron_axis(values: Any) -> int | None:
+def _likely_neuron_axis(values: Matrix) -> int | None:
     """The middle axis, unless the rates or the shape speak for another or against it."""
     shape, active = values.shape, _activity(values)
     axis = axis_by_rates(active)
@@ -122,9 +161,17 @@ def _likely_neuron_axis(values: Any) -> int | None:
         if roughness[rival] > max(roughness[1], DOMINANCE * noise[rival]):
             warn(
                 f"The array of shape {shape} was read with neurons on axis 1, but rates differ "
-                f"more along axis {rival}. Give neuron_axis to say which holds the neurons."
+                f"more along axis {rival}. Give neuron_axis to say which holds the neurons.",
+                "neuron_axis",
             )
-            break
+            return 1
+    if variance[1] < 2 * noise[1] and min(shape) > 1:
+        warn(
+            f"The array of shape {shape} was read as trials × neurons × bins, but no axis shows "
+            "the unequal rates of neurons. Give neuron_axis and trial_axis to say which is which.",
+            "neuron_axis",
+            "trial_axis",
+        )
     return 1
 
 
@@ -140,7 +187,7 @@ def _rate_statistics(counts: np.ndarray) -> np.ndarray:
     return statistics
 
 
-def _check_axis(name: str, axis: int, ndim: int) -> int:
+def check_axis(name: str, axis: int, ndim: int) -> int:
     if not -ndim <= axis < ndim:
-        raise ValueError(f"Expected {name} from 0 to {ndim - 1} for {ndim} axes, got {axis}.")
+        raise ReadError(f"Expected {name} from 0 to {ndim - 1} for {ndim} axes, got {axis}.", name)
     return axis % ndim

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rp_torch.checks import warn
-from rp_torch.data.clock import bin_of, ticks_per_second
+from rp_torch.data.clock import bin_of
+from rp_torch.data.errors import ReadError
 from rp_torch.data.intervals import Periods, find_periods, trial_labels
 from rp_torch.data.options import Options
 from rp_torch.data.raster import Raster
@@ -25,13 +26,8 @@ class _Run(NamedTuple):
     trial: int = 0
 
 
-def raster_from_spikes(spikes: Spikes, options: Options, *, strict: bool = True) -> Raster:
-    """Mark the bins in which each neuron fired. `strict` is that of `ticks_per_second`."""
-    if spikes.times.size == 0:
-        raise ValueError("There are no spikes in these units. Check the source and the selection.")
-    if not np.isfinite([spikes.times.min(), spikes.times.max()]).all():
-        raise ValueError("Some spike times are NaN or infinite. Remove those spikes.")
-    ticks = ticks_per_second(spikes, options, strict=strict)
+def raster_from_spikes(spikes: Spikes, options: Options, ticks: float) -> Raster:
+    """Mark the bins in which each neuron fired. `ticks` of the spikes' clock make a second."""
     runs, n_trials = _plan(spikes, options, ticks)
     labels = trial_labels(spikes.labels if options.labels is None else options.labels, n_trials)
 
@@ -75,19 +71,25 @@ def raster_from_spikes(spikes: Spikes, options: Options, *, strict: bool = True)
         ),
     )
     raster.has_unit_names = spikes.unit_ids is not None
+    raster.one_clock |= spikes.trials is None
     if spikes.observed is not None and raster.times is not None:
-        _check_observed(raster.times + options.bin_size / 2, spikes.observed)
+        _check_observed(raster.times + options.bin_size / 2, spikes)
     return raster
 
 
-def _check_observed(centres: np.ndarray, observed: np.ndarray) -> None:
+def _check_observed(centres: np.ndarray, spikes: Spikes) -> None:
+    observed = np.asarray(spikes.observed)
     outside = np.searchsorted(observed.ravel(), centres) % 2 == 0
     if np.count_nonzero(outside) > 2:  # the first and the last bin may overhang
-        advice = "Pick units that were recorded together with units"
+        advice = "Pick units that were recorded together with units."
+        if spikes.spans is not None or spikes.intervals is not None:
+            advice = "Keep the rest with start and stop, or with intervals."
+        elif observed.size:
+            advice = "Keep the rest with intervals='obs_intervals'."
         warn(
             f"In {100 * outside.mean():.3g}% of the bins some unit was not observed, or the file "
-            "marks the time as invalid, so their silence is not real. "
-            + ("Keep the rest with intervals='obs_intervals'." if observed.size else f"{advice}.")
+            f"marks the time as invalid, so their silence is not real. {advice}",
+            "intervals",
         )
 
 
@@ -96,41 +98,61 @@ def _plan(spikes: Spikes, options: Options, ticks: float) -> tuple[list[_Run], i
     periods = find_periods(options, spikes.intervals)
     if spikes.trials is not None:
         if periods is not None:
-            raise ValueError(
+            raise ReadError(
                 "These spikes are already divided into trials, so intervals, trials and events do "
-                "not apply. Use start and stop to keep a part of each trial."
+                "not apply. Use start and stop to keep a part of each trial.",
+                "start",
+                "stop",
             )
         runs, n_trials = _runs_of_trials(spikes, spikes.trials, options, ticks), spikes.n_trials
     elif periods is not None:
         runs, n_trials = _runs_of_periods(spikes, periods, options, ticks), periods.n_trials
     else:
-        runs, n_trials = [_span(spikes.times, options, ticks)], 0
+        start, stop = (np.nan, np.nan) if spikes.spans is None else spikes.spans[0]
+        start = start if options.start is None else options.start
+        stop = stop if options.stop is None else options.stop
+        runs, n_trials = [_span(spikes.times, (start, stop), options.bin_size, ticks)], 0
     if not (runs := [run for run in runs if run.n_bins > 0]):
-        raise ValueError(
+        raise ReadError(
             f"Not one whole bin of {options.bin_size:g} s lies in the chosen time. "
             + _extent(spikes, ticks)
         )
     return runs, n_trials
 
 
-def _span(times: np.ndarray, options: Options, ticks: float) -> _Run:
-    """From `start`, or the bin of the first spike, to `stop`, or the bin of the last."""
-    origin = options.start or 0.0
-    first, last = bin_of(np.array([times.min(), times.max()]), origin, options.bin_size, ticks)
-    if options.start is not None:
-        first = 0.0
-    if options.stop is not None:
-        last = bin_of(np.array(options.stop), origin, options.bin_size) - 1
-    return _Run(origin, first, last - first + 1, None)
+def _span(times: np.ndarray, limits: tuple[float, float], bin_size: float, ticks: float) -> _Run:
+    """From a start to a stop in seconds. For NaN, from the first spike's bin or to the last's."""
+    start, stop = limits
+    if not times.size and np.isnan(start + stop):
+        return _Run(0.0, 0.0, 0.0, None)
+    origin = 0.0 if np.isnan(start) else start
+    first = bin_of(times.min(keepdims=True), origin, bin_size, ticks)[0] if np.isnan(start) else 0.0
+    if np.isnan(stop):
+        end = bin_of(times.max(keepdims=True), origin, bin_size, ticks)[0] + 1
+    else:
+        end = float(bin_of(np.array(stop), origin, bin_size))
+    return _Run(origin, first, end - first, None)
 
 
 def _runs_of_trials(
     spikes: Spikes, trials: np.ndarray, options: Options, ticks: float
 ) -> list[_Run]:
-    """Trials timed from their own onsets share one span; those on one clock each have their own."""
+    """Each trial has the span that its source states. Failing that, trials timed from their own
+    onsets share one span, and those on one clock each have their own."""
     ends = np.cumsum(np.bincount(trials, minlength=spikes.n_trials))
     members = np.split(np.argsort(trials, kind="stable"), ends[:-1])
-    shared = _span(spikes.times, options, ticks)
+    start, stop = (np.nan if limit is None else limit for limit in (options.start, options.stop))
+    if spikes.spans is not None:
+        limits = zip(
+            np.fmax(spikes.spans[:, 0], start), np.fmin(spikes.spans[:, 1], stop), strict=True
+        )
+        return [
+            _span(spikes.times[which], span, options.bin_size, ticks)._replace(
+                spikes=which, trial=k
+            )
+            for k, (which, span) in enumerate(zip(members, limits, strict=True))
+        ]
+    shared = _span(spikes.times, (start, stop), options.bin_size, ticks)
     if not one_after_another(spikes.times, trials):
         return [shared._replace(spikes=which, trial=k) for k, which in enumerate(members)]
     runs = []
@@ -154,6 +176,14 @@ def _runs_of_periods(
             f"{outside} of the {len(starts)} trials or intervals lie outside the recording and "
             f"read as silence. {_extent(spikes, ticks)}"
         )
+    elif options.trials is not None and options.start is None and options.stop is None:
+        among = np.ptp(np.searchsorted(seconds, [starts.min(), stops.max()])) / len(seconds)
+        if among < 0.01 and len(starts) > 3:
+            warn(
+                f"{1 - among:.1%} of the spikes lie outside the trials, which run from "
+                f"{starts.min():g} to {stops.max():g} s. {_extent(spikes, ticks)}",
+                "trials",
+            )
     lows = np.searchsorted(seconds, starts - options.bin_size)  # with room for rounding
     highs = np.searchsorted(seconds, stops + options.bin_size)
     trials = np.zeros(len(starts), dtype=int) if periods.trials is None else periods.trials

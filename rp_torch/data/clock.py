@@ -3,11 +3,12 @@
 import numpy as np
 
 from rp_torch.checks import warn
+from rp_torch.data.errors import ReadError
 from rp_torch.data.options import Options
 from rp_torch.data.recording import Spikes, is_whole
 
 LONGEST_RECORDING = 86_400  # seconds; a longer span is more likely in another unit
-_ADVICE = (
+CLOCK_ADVICE = (
     "Give sample_rate if they are samples or frames, time_unit='ms' if they are milliseconds, "
     "or time_unit='s' if they are seconds after all."
 )
@@ -32,7 +33,7 @@ def bin_of(
 def ticks_per_second(spikes: Spikes, options: Options, *, strict: bool) -> float:
     """What to divide the times by to get seconds: 1 if nobody says, unless that is implausible.
 
-    Seconds can be merely sparse, so without `strict` a low rate is a warning and no error.
+    Seconds can be merely sparse, so without `strict` a low rate is left to `check_reading`.
     """
     if stated := options.ticks_per_second or spikes.ticks_per_second:
         return stated
@@ -40,22 +41,40 @@ def ticks_per_second(spikes: Spikes, options: Options, *, strict: bool) -> float
     first, last = float(times.min()), float(times.max())
     enough = len(times) >= 20 or (last >= 1000 and (strict or times.dtype.kind in "iu"))
     if enough and options.bin_size < 1 and is_whole(times):
-        raise ValueError(
+        raise ReadError(
             f"The spike times are all whole numbers, up to {last:,.0f}, so they look like samples "
-            f"or milliseconds, not seconds. {_ADVICE}"
+            f"or milliseconds, not seconds. {CLOCK_ADVICE}",
+            "sample_rate",
+            "time_unit",
         )
     span = last - first
     is_slow = span > LONGEST_RECORDING or (span > 200 and _is_too_slow(spikes))
-    if is_slow and len(times) >= 10 and options.bin_size < 1:
+    if strict and is_slow and len(times) >= 50 and options.bin_size < 1:
         rate = len(times) / span / spikes.n_neurons / max(1, spikes.n_trials)
-        message = (
+        raise ReadError(
             f"Read as seconds, the spike times span {span:,.0f} s at {rate:.2g} Hz a neuron, so "
-            f"they look like milliseconds, samples or frames. {_ADVICE}"
+            f"they look like milliseconds, samples or frames. {CLOCK_ADVICE}",
+            "sample_rate",
+            "time_unit",
         )
-        if strict and len(times) >= 50:
-            raise ValueError(message)
-        warn(message)
     return 1.0
+
+
+def unwrap(spikes: Spikes) -> None:
+    """Undo the overflow of sample numbers that are listed in order of time."""
+    times = spikes.times
+    if times.dtype.kind not in "iu" or times.dtype.itemsize > 4 or spikes.trials is not None:
+        return
+    period = 1 << 8 * times.dtype.itemsize
+    if int(times.max()) - int(times.min()) < 0.99 * period:
+        return
+    steps = np.diff(times.astype(np.int64))
+    falls = np.flatnonzero(steps < 0)
+    if not falls.size or (steps[falls] > -0.99 * period).any():
+        return
+    if np.isin(spikes.columns[: falls[0] + 1], spikes.columns[falls[0] + 1 :]).any():
+        warn(f"The spike times overflowed {times.dtype}, and were unwrapped. Export them as int64.")
+        spikes.times = np.unwrap(times.astype(np.int64), period=period)
 
 
 def _is_too_slow(spikes: Spikes) -> bool:

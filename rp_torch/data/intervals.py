@@ -1,11 +1,16 @@
 """The stretches of time to keep: from start, stop, intervals, trials or events."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rp_torch.checks import warn
 from rp_torch.data.clock import bin_of
+from rp_torch.data.errors import ReadError
 from rp_torch.data.options import Options
+
+Times: TypeAlias = Any  # numbers, or an object of pynapple or neo
 
 
 class Periods(NamedTuple):
@@ -28,33 +33,40 @@ def find_periods(options: Options, observed: np.ndarray | None = None) -> Period
     if options.events is not None:
         window = _pairs("event_window", options.event_window)
         if len(window) != 1:
-            raise ValueError("Expected event_window to be one pair, such as [-0.1, 0.5].")
-        bounds = _seconds("events", options.events).reshape(-1, 1) + window
+            raise ReadError(
+                "Expected event_window to be one pair, such as [-0.1, 0.5].", "event_window"
+            )
+        bounds = _seconds("events", options.events, may_lack=True).reshape(-1, 1) + window
     elif options.trials is not None:
-        bounds = _pairs("trials", options.trials)
+        bounds = _pairs("trials", options.trials, may_lack=True)
     elif options.intervals is not None or observed is not None:
         given = observed if options.intervals is None else options.intervals
         return Periods(np.clip(merge(_pairs("intervals", given)), start, stop), None)
     else:
         return None
+    if lacking := np.count_nonzero(np.isnan(bounds).any(axis=1)):
+        warn(f"{lacking} of the {len(bounds)} trials have NaN for a time, and were left out.")
     kept = np.flatnonzero((bounds[:, 0] >= start - 1e-9) & (bounds[:, 1] <= stop + 1e-9))
     return Periods(bounds[kept], kept, len(bounds))
 
 
-def trial_labels(labels: Any, n_trials: int) -> np.ndarray | None:
+def trial_labels(labels: ArrayLike | None, n_trials: int) -> np.ndarray | None:
     """`labels` as an array `[trials]`."""
     if labels is None:
         return None
     labels = np.ravel(labels)
     if len(labels) != n_trials:
-        raise ValueError(
+        raise ReadError(
             f"Expected labels with one entry for each of the {n_trials} trials, got {len(labels)}."
-            + ("" if n_trials else " Mark the trials with trials or events.")
+            + ("" if n_trials else " Mark the trials with trials or events."),
+            "trials",
+            "events",
+            "labels",
         )
     return labels
 
 
-def in_seconds(times: Any) -> Any:
+def in_seconds(times: Times) -> Times:
     """The plain numbers of a pynapple or neo object, in seconds; anything else as it is."""
     if hasattr(times, "rescale"):  # neo and quantities
         return np.asarray(times.magnitude, np.float64) * float(times.units.rescale("s").magnitude)
@@ -63,23 +75,28 @@ def in_seconds(times: Any) -> Any:
     return times
 
 
-def _seconds(name: str, values: Any) -> np.ndarray:
+def _seconds(name: str, values: ArrayLike | None, *, may_lack: bool = False) -> np.ndarray:
     try:
         array = np.asarray(in_seconds(values), dtype=np.float64)
     except (TypeError, ValueError):
-        raise ValueError(f"Expected {name} to be times in seconds, got {values!r:.60}.") from None
-    if array.size == 0 or not np.isfinite(array).all():
-        raise ValueError(f"{name} is empty or holds NaN or infinity. Give finite times in seconds.")
+        raise ReadError(
+            f"Expected {name} to be times in seconds, got {values!r:.60}.", name
+        ) from None
+    lacking = np.isnan(array) & may_lack
+    if lacking.all() or not np.isfinite(array[~lacking]).all():
+        raise ReadError(
+            f"{name} is empty or holds NaN or infinity. Give finite times in seconds.", name
+        )
     return array
 
 
-def _pairs(name: str, values: Any) -> np.ndarray:
-    pairs = np.atleast_2d(_seconds(name, values))
+def _pairs(name: str, values: ArrayLike | None, *, may_lack: bool = False) -> np.ndarray:
+    pairs = np.atleast_2d(_seconds(name, values, may_lack=may_lack))
     if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"Expected {name} as rows of [start, stop], got shape {pairs.shape}.")
+        raise ReadError(f"Expected {name} as rows of [start, stop], got shape {pairs.shape}.", name)
     if (backward := pairs[:, 1] <= pairs[:, 0]).any():
-        raise ValueError(
-            f"Expected {name} to start before they stop, got {pairs[backward][0].tolist()}."
+        raise ReadError(
+            f"Expected {name} to start before they stop, got {pairs[backward][0].tolist()}.", name
         )
     return pairs
 

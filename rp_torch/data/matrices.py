@@ -2,23 +2,23 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from rp_torch.checks import warn
-from rp_torch.data.axes import axes_of_trials, neuron_axis_of
+from rp_torch.data.axes import axes_of_trials, check_axis, neuron_axis_of
+from rp_torch.data.errors import Alternative, ReadError
 from rp_torch.data.intervals import Periods, find_periods, trial_labels
 from rp_torch.data.options import Options
 from rp_torch.data.raster import Raster
-from rp_torch.data.recording import Binned, is_whole
+from rp_torch.data.recording import Binned, Matrix, is_whole
 
 CHUNK = 1 << 22  # values converted at a time
 
 
-def raster_from_binned(binned: Binned, options: Options) -> Raster:
-    """Orient the values, make them 0 or 1, and keep the time and units that were asked for."""
+def raster_from_binned(binned: Binned, options: Options) -> tuple[Raster, np.ndarray]:
+    """All bins, oriented and as 0 or 1, and a mask `[patterns]` of those that are not NaN."""
     matrices, neuron_axis, lengths = _orient(binned, options)
     n_neurons = matrices[0].shape[neuron_axis]
     patterns = np.zeros((sum(lengths), n_neurons), dtype=np.uint8)
@@ -40,24 +40,27 @@ def raster_from_binned(binned: Binned, options: Options) -> Raster:
             else:
                 patterns[rows] = coding.convert(chunk)
     if not recorded.any():
-        raise ValueError("The matrix holds nothing but NaN. Check the file and variable.")
+        raise ReadError("The matrix holds nothing but NaN. Check the file and variable.")
     coding.report(patterns)
 
-    raster = _annotate(patterns, binned, lengths, options)
     if not recorded.all():
         binned.notes.append(f"{np.count_nonzero(~recorded):,} bins of NaN left out")
-        raster = raster[recorded]
+    return _annotate(patterns, binned, lengths, options), recorded
+
+
+def cut(raster: Raster, options: Options, notes: list[str]) -> Raster:
+    """Keep the units and the time that were asked for, and merge the bins."""
     if options.units is not None:
         raster = raster.select(options.units)
     raster = _keep_periods(raster, options)
     if options.matrix_bin_size is not None and options.matrix_bin_size < options.bin_size:
         return raster.rebin(options.bin_size)
-    if options.bin_size != Options.bin_size and raster.bin_size is None:
-        binned.notes.append("already binned, so bin_size needs matrix_bin_size to apply")
+    if options.bin_size != Options.bin_size and raster.bin_size != options.bin_size:
+        notes.append("already binned, so bin_size needs matrix_bin_size to apply")
     return raster
 
 
-def _orient(binned: Binned, options: Options) -> tuple[list[Any], int, list[int]]:
+def _orient(binned: Binned, options: Options) -> tuple[list[Matrix], int, list[int]]:
     """One matrix for each trial, their neuron axis and their numbers of bins."""
     values = binned.values
     is_settled = binned.is_oriented or options.neuron_axis is None
@@ -65,7 +68,21 @@ def _orient(binned: Binned, options: Options) -> tuple[list[Any], int, list[int]
     advice = "Save a part of the recording"
     if isinstance(values, list) or values.ndim == 2:
         matrices = values if isinstance(values, list) else [values]
+        if (
+            options.trial_axis is not None
+            and options.neuron_axis is None
+            and not isinstance(values, list)
+        ):
+            binned.values = _one_neurons_trials(binned, options)
+            return _orient(binned, options)
         axis = neuron_axis_of([matrix.shape for matrix in matrices], stated)
+        if (
+            options.neuron_axis is None
+            and len({matrix.shape for matrix in matrices}) == 1
+            and stated is None
+        ):
+            other = f"{matrices[0].shape[1 - axis]:,} neurons in {'rows' if axis else 'columns'}"
+            binned.alternatives.append(Alternative({"neuron_axis": 1 - axis}, other))
         n_patterns = sum(matrix.shape[1 - axis] for matrix in matrices)
         options.check_size(n_patterns, matrices[0].shape[axis], advice)
         binned.notes.append(f"neurons on axis {axis} ({'columns' if axis else 'rows'})")
@@ -74,12 +91,25 @@ def _orient(binned: Binned, options: Options) -> tuple[list[Any], int, list[int]
         axis, trial_axis = axes_of_trials(values, stated, trial_axis)
         options.check_size(math.prod(values.shape) / values.shape[axis], values.shape[axis], advice)
         binned.notes.append(f"neurons on axis {axis}, trials on axis {trial_axis}")
+        if options.trial_axis is None:
+            other = 3 - axis - trial_axis
+            meaning = f"{values.shape[other]:,} trials of {values.shape[trial_axis]:,} bins"
+            binned.alternatives.append(Alternative({"trial_axis": other}, meaning))
         matrices = list(np.moveaxis(np.asarray(values), (trial_axis, axis), (0, 2)))
         axis = 1
     return matrices, axis, [matrix.shape[1 - axis] for matrix in matrices]
 
 
-def _chunks(matrix: Any, neuron_axis: int) -> Iterator[tuple[int, np.ndarray]]:
+def _one_neurons_trials(binned: Binned, options: Options) -> list[np.ndarray]:
+    """A matrix with a trial axis holds one neuron."""
+    values, axis = binned.values, check_axis("trial_axis", options.trial_axis or 0, 2)
+    options.check_size(math.prod(values.shape), 1, "Save a part of the recording")
+    values = values.toarray() if sparse.issparse(values) else np.asarray(values)
+    binned.neuron_axis, binned.unit_ids, binned.trials, binned.quality = 1, None, None, None
+    return list((values.T if axis else values)[:, :, None])
+
+
+def _chunks(matrix: Matrix, neuron_axis: int) -> Iterator[tuple[int, np.ndarray]]:
     """Pieces `[bins, neurons]` of a matrix that may still be on disk, each with its first bin."""
     step = max(1, CHUNK // max(1, matrix.shape[neuron_axis]))
     for i in range(0, matrix.shape[1 - neuron_axis], step):
@@ -99,7 +129,7 @@ class _Coding:
             return values
         low, high = float(values.min()), float(values.max())
         if not math.isfinite(low + high):
-            raise ValueError(
+            raise ReadError(
                 "The matrix has NaN, infinite or empty entries in bins where other neurons have "
                 "values. Fill them in, or remove those bins or neurons."
             )
@@ -131,11 +161,13 @@ class _Coding:
             warn("The matrix is coded as ±1: -1 was read as 0, and nothing was clipped.")
 
     @staticmethod
-    def _continuous(low: float, high: float) -> ValueError:
-        return ValueError(
+    def _continuous(low: float, high: float) -> ReadError:
+        return ReadError(
             f"The matrix holds continuous values (between {low:.3g} and {high:.3g}), such as ΔF/F "
             "or rates, and not 0/1, ±1 or spike counts. Give threshold to count the values above "
-            "it as active; if it is a table of spikes, give columns=[unit, time]."
+            "it as active; if it is a table of spikes, give columns=[unit, time].",
+            "threshold",
+            "columns",
         )
 
 
@@ -175,9 +207,10 @@ def _keep_periods(raster: Raster, options: Options) -> Raster:
     if periods is None and options.start is None and options.stop is None:
         return raster
     if raster.times is None or raster.bin_size is None:
-        raise ValueError(
+        raise ReadError(
             "The matrix does not say how wide its bins are, so it cannot be cut by time. "
-            "Give matrix_bin_size in seconds."
+            "Give matrix_bin_size in seconds.",
+            "matrix_bin_size",
         )
     if periods is None:
         start = -np.inf if options.start is None else options.start
@@ -189,14 +222,24 @@ def _keep_periods(raster: Raster, options: Options) -> Raster:
     edges = periods.bounds + np.array([-slack, slack - raster.bin_size])
     rows = [np.sort(order[low:high]) for low, high in np.searchsorted(raster.times[order], edges)]
     if not sum(map(len, rows)):
-        raise ValueError(
+        raise ReadError(
             f"No bin lies in the chosen time: the bins run from {raster.times.min():g} to "
-            f"{raster.times.max():g} s. Check start, stop, intervals, trials and events."
+            f"{raster.times.max():g} s. Check start, stop, intervals, trials and events.",
+            "start",
+            "stop",
+            "intervals",
+            "trials",
+            "events",
         )
     if periods.trials is not None and raster.trials is not None:
-        raise ValueError("The matrix already has trials. Use start and stop to keep part of each.")
+        raise ReadError(
+            "The matrix already has trials. Use start and stop to keep part of each.",
+            "start",
+            "stop",
+        )
     raster = raster[np.concatenate(rows) if periods.n_trials else np.sort(np.concatenate(rows))]
     if periods.trials is not None:
+        raster.one_clock = True
         raster.trials = np.repeat(periods.trials, [len(part) for part in rows])
         labels = trial_labels(options.labels, periods.n_trials)
         raster.labels = None if labels is None else labels[raster.trials]

@@ -2,16 +2,22 @@
 
 import math
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from os import PathLike
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rp_torch.checks import check_positive
+from rp_torch.data.errors import ReadError
+from rp_torch.data.units import Units
 
 TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 MAX_GIGABYTES = 4.0
+ColumnNames = Sequence[str | int] | str
+Covariates = Sequence[str] | Mapping[str, object] | str
 
 
 @dataclass(frozen=True)
@@ -24,16 +30,17 @@ class Options:
     time_unit: str | None = None
     start: float | None = None
     stop: float | None = None
-    intervals: Any = None
-    trials: Any = None
-    events: Any = None
-    event_window: Any = None
-    labels: Any = None
-    units: Any = None
-    clusters: Any = "good"
+    intervals: ArrayLike | None = None
+    trials: ArrayLike | None = None
+    events: ArrayLike | None = None
+    event_window: ArrayLike | None = None
+    labels: ArrayLike | None = None
+    units: Units | None = None
+    clusters: Sequence[str] | str = "good"
     matrix_bin_size: float | None = None
     threshold: float | None = None
-    columns: Any = None
+    columns: ColumnNames | None = None
+    covariates: Covariates | None = None
     decimal: str | None = None
     encoding: str | None = None
     max_gigabytes: float = MAX_GIGABYTES
@@ -47,28 +54,37 @@ class Options:
         for name in ("start", "stop", "threshold"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
-                raise ValueError(f"Expected {name} to be a finite number, got {value!r}.")
+                raise ReadError(f"Expected {name} to be a finite number, got {value!r}.", name)
         for name in ("neuron_axis", "trial_axis"):
             if not isinstance(value := getattr(self, name), Integral | None):
-                raise ValueError(f"Expected {name} to be 0, 1 or 2, got {value!r}.")
+                raise ReadError(f"Expected {name} to be 0, 1 or 2, got {value!r}.", name)
 
         if self.time_unit not in (None, *TICKS_PER_SECOND):
-            raise ValueError(
+            raise ReadError(
                 f"Expected time_unit 's', 'ms' or 'us', got {self.time_unit!r}. "
-                "For times in samples, give sample_rate."
+                "For times in samples, give sample_rate.",
+                "sample_rate",
+                "time_unit",
             )
         if self.decimal not in (None, ".", ","):
-            raise ValueError(f"Expected decimal '.' or ',', got {self.decimal!r}.")
+            raise ReadError(f"Expected decimal '.' or ',', got {self.decimal!r}.", "decimal")
         if self.time_unit is not None and self.sample_rate is not None:
-            raise ValueError("Give either time_unit or sample_rate, not both.")
+            raise ReadError(
+                "Give either time_unit or sample_rate, not both.", "sample_rate", "time_unit"
+            )
         if self.start is not None and self.stop is not None and self.stop <= self.start:
-            raise ValueError(f"Expected start before stop, got {self.start} and {self.stop}.")
+            raise ReadError(
+                f"Expected start before stop, got {self.start} and {self.stop}.", "start"
+            )
         if sum(value is not None for value in (self.intervals, self.trials, self.events)) > 1:
-            raise ValueError("Give only one of intervals, trials and events.")
+            raise ReadError(
+                "Give only one of intervals, trials and events.", "intervals", "trials", "events"
+            )
         if (self.events is None) != (self.event_window is None):
-            raise ValueError(
+            raise ReadError(
                 "events and event_window go together: event_window=[-0.1, 0.5] makes a trial "
-                "from 0.1 s before each event to 0.5 s after it."
+                "from 0.1 s before each event to 0.5 s after it.",
+                "event_window",
             )
 
     @property
@@ -81,12 +97,44 @@ class Options:
         """The names in `clusters`, whether it is one name, a list, or text such as `good,mua`."""
         return re.findall(r"[\w-]+", " ".join(map(str, np.ravel(self.clusters))).lower())
 
+    @property
+    def named_covariates(self) -> list[tuple[str | None, object]]:
+        """Each covariate's name, if the user gave it one, and its variable or its values."""
+        given = self.covariates
+        if isinstance(given, Mapping):
+            return [(str(name), value) for name, value in given.items()]
+        names = [] if given is None else [given] if isinstance(given, str | PathLike) else given
+        if not isinstance(names, Sequence) or not all(
+            isinstance(n, str | int | PathLike) for n in names
+        ):
+            raise ReadError(
+                "Expected covariates as a list of names. Give values, such as a Tsd, in a dict "
+                "under their names.",
+                "covariates",
+            )
+        return [(None, str(name)) for name in names]
+
+    @property
+    def covariate_variables(self) -> list[str]:
+        """The names in `covariates` that are to be looked up, and so are no activity."""
+        return [value for _, value in self.named_covariates if isinstance(value, str)]
+
+    def check_unpacked(self, n_bytes: float, slack: float = 1) -> None:
+        """Refuse contents that would unpack beyond the limit, before they do."""
+        if n_bytes > slack * self.max_gigabytes * 1e9:
+            raise ReadError(
+                f"It unpacks to {n_bytes / 1e9:,.3g} GB or more, above the limit of "
+                f"{self.max_gigabytes:g} GB. Save a part of it, or raise max_gigabytes.",
+                "max_gigabytes",
+            )
+
     def check_size(self, n_patterns: float, n_neurons: int, advice: str) -> None:
         """Refuse a raster that is too large, before it is allocated."""
         gigabytes = float(n_patterns) * (n_neurons + 16) / 1e9  # with a time and a position each
         if gigabytes > self.max_gigabytes:
-            raise ValueError(
+            raise ReadError(
                 f"A raster of {n_patterns:,.0f} patterns × {n_neurons:,} neurons would take "
                 f"{gigabytes:,.3g} GB, above the limit of {self.max_gigabytes:g} GB. "
-                f"{advice}, or raise max_gigabytes."
+                f"{advice}, or raise max_gigabytes.",
+                "max_gigabytes",
             )

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rp_torch.data.units import UnitId, abridge, distinct_ids
+from rp_torch.errors import WidthError
 
 _WIDE_UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)  # torch has few operators for these
 
@@ -44,6 +45,8 @@ def check_patterns(x: object, n_neurons: int | None = None) -> torch.Tensor:
         return _from_array(x.numpy(force=True), n_neurons).to(x.device)
     if x.dtype == torch.bool or x.is_meta or torch.compiler.is_compiling():
         return x
+    if torch._C._functorch.is_functorch_wrapped_tensor(x):  # noqa: SLF001 (torch has no public test)
+        return x  # vmap cannot branch on values
     values = x.detach()
     valid = values.max() <= 1 if x.dtype == torch.uint8 else ((values == 0) | (values == 1)).all()
     if not valid:
@@ -132,9 +135,11 @@ def _check_shape(shape: tuple[int, ...], n_neurons: int | None) -> None:
             if n_neurons in shape[:-1]
             else f"Select the model's neurons, or build a model with n_neurons={shape[-1]}."
         )
-        raise ValueError(
+        raise WidthError(
             f"Expected patterns with {n_neurons} neurons on the last axis, got shape {shape}. "
-            + advice
+            + advice,
+            n_neurons,
+            shape[-1],
         )
 
 

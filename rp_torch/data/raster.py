@@ -12,7 +12,7 @@ import torch
 from rp_torch import seeding
 from rp_torch.checks import check_count, check_positive, warn
 from rp_torch.data import covariates
-from rp_torch.data.patterns import check_patterns
+from rp_torch.data.patterns import check_patterns, column_names
 from rp_torch.data.splitting import hold_out_blocks, hold_out_groups, overlapping, stretches
 from rp_torch.data.units import UnitId, check_unit_ids, find_units
 
@@ -49,6 +49,7 @@ class Raster:
         labels: Any = None,
         times: Any = None,
     ) -> None:
+        unit_ids = column_names(patterns) if unit_ids is None else unit_ids
         patterns = check_patterns(patterns)
         if patterns.ndim != 2:
             raise ValueError(
@@ -338,7 +339,7 @@ class Raster:
 def as_raster(data: Any, n_neurons: int | None = None) -> Raster:
     """`data` itself if it is a `Raster`, or else the raster of a matrix `[patterns, neurons]`."""
     patterns = check_patterns(data, n_neurons)
-    return data if isinstance(data, Raster) else Raster(patterns)
+    return data if isinstance(data, Raster) else Raster(patterns, unit_ids=column_names(data))
 
 
 def _count(n: int, noun: str) -> str:

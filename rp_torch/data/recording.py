@@ -2,15 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import compress
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rp_torch.data.errors import Alternative
+from rp_torch.data.quality import Quality
 from rp_torch.data.units import UnitId, natural_key, plain_id
+
+Matrix: TypeAlias = Any  # a NumPy or sparse array, or one that is still on disk
+
+
+@dataclass(kw_only=True)
+class _Described:
+    """What a source says of its units, and how the reader took it."""
+
+    quality: Quality | None = None
+    trial_hint: str | None = None  # a name that suggests that the neurons are trials
+    notes: list[str] = field(default_factory=list)  # for the raster's description
+    alternatives: list[Alternative] = field(default_factory=list)
 
 
 @dataclass
-class Spikes:
+class Spikes(_Described):
     """One entry per spike, in any order, on the recording's own clock."""
 
     times: np.ndarray  # [spikes]
@@ -23,34 +39,56 @@ class Spikes:
     labels: np.ndarray | None = None  # [trials]
     intervals: np.ndarray | None = None  # [intervals, 2] in seconds: the time to keep by default
     observed: np.ndarray | None = None  # [intervals, 2] in seconds: silence is real only in these
-    notes: list[str] = field(default_factory=list)  # for the raster's description
+    spans: np.ndarray | None = None  # [trials or 1, 2] in seconds; NaN where the spikes decide
+    listed_trials: np.ndarray | None = None  # [trials, 2] in seconds, as the source lists them
+    time_name: str = ""  # of the variable or column
+    nearby_rate: tuple[str, float] | None = None  # a variable that may or may not be their clock
 
     @classmethod
-    def from_trains(cls, trains: Sequence[Any], **known: Any) -> "Spikes":
+    def from_trains(
+        cls,
+        trains: Sequence[ArrayLike],
+        unit_ids: Sequence[UnitId] | None = None,
+        ticks_per_second: float | None = None,
+    ) -> Self:
         """From one array of times per neuron. NaN is padding."""
-        trains = [np.asarray(train).ravel() for train in trains]
-        times = np.concatenate([train for train in trains if train.size] or [np.empty(0)])
-        columns = np.repeat(np.arange(len(trains), dtype=np.int32), [len(t) for t in trains])
+        arrays = [np.asarray(train).ravel() for train in trains]
+        times = np.concatenate([train for train in arrays if train.size] or [np.empty(0)])
+        columns = np.repeat(np.arange(len(arrays), dtype=np.int32), [len(t) for t in arrays])
         if (padding := np.isnan(times)).any():
             times, columns = times[~padding], columns[~padding]
-        return cls(times, columns, len(trains), **known)
+        return cls(times, columns, len(arrays), unit_ids, ticks_per_second)
 
     @classmethod
-    def from_ids(cls, times: np.ndarray, ids: np.ndarray, **known: Any) -> "Spikes":
+    def from_ids(
+        cls, times: np.ndarray, ids: np.ndarray, ticks_per_second: float | None = None
+    ) -> Self:
         """From each spike's time and unit id. Neurons come in the order of their ids."""
         unique = np.unique(ids)
         columns = np.searchsorted(unique, ids)
         if unique.dtype.kind == "U":  # so that "unit2" comes before "unit10"
             order = sorted(range(len(unique)), key=lambda i: natural_key(unique[i]))
             unique, columns = unique[order], np.argsort(order)[columns]
-        return cls(times, columns, len(unique), [plain_id(unit) for unit in unique], **known)
+        return cls(
+            times, columns, len(unique), [plain_id(unit) for unit in unique], ticks_per_second
+        )
+
+    def keep(self, kept: np.ndarray) -> None:
+        """Drop the neurons outside a mask `[neurons]`. Unnamed ones go by their old positions."""
+        if kept.all():
+            return
+        chosen = kept[self.columns]
+        self.times, self.columns = self.times[chosen], (np.cumsum(kept) - 1)[self.columns[chosen]]
+        self.trials = None if self.trials is None else self.trials[chosen]
+        self.unit_ids = list(compress(self.unit_ids or range(self.n_neurons), kept))
+        self.n_neurons = len(self.unit_ids)
 
 
 @dataclass
-class Binned:
+class Binned(_Described):
     """Activity per bin as it was stored, in any orientation."""
 
-    values: Any  # an array of two or three axes, a sparse matrix, or a list of one matrix a trial
+    values: Matrix | list[Matrix]  # two or three axes, or one matrix for each trial
     neuron_axis: int | None = None  # where the source makes it plain
     trial_axis: int | None = None
     unit_ids: Sequence[UnitId] | None = None
@@ -59,7 +97,6 @@ class Binned:
     trials: np.ndarray | None = None  # [bins], for a single matrix
     labels: np.ndarray | None = None  # [trials] or [bins]
     is_oriented: bool = False  # the reader has already applied the user's neuron_axis
-    notes: list[str] = field(default_factory=list)
 
 
 Recording = Spikes | Binned
@@ -75,6 +112,8 @@ def is_whole(values: np.ndarray) -> bool:
 
 def one_after_another(times: np.ndarray, groups: np.ndarray) -> bool:
     """Whether there are several groups of times and no two of them overlap."""
+    if not len(groups):
+        return False
     first, last = np.full(groups.max() + 1, np.inf), np.full(groups.max() + 1, -np.inf)
     times = times.astype(np.float64, copy=False)
     np.minimum.at(first, groups, times)

@@ -7,6 +7,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rp_torch.checks import warn
+from rp_torch.errors import ArgumentError
+
 UnitId = str | int
 Units = ArrayLike | Iterable[UnitId] | slice  # ids, or a slice or mask of columns
 
@@ -38,6 +41,12 @@ def distinct_ids(values: Iterable[object]) -> tuple[UnitId, ...] | None:
     return ids if len(set(ids)) == len(ids) else None
 
 
+def well_of(unit: UnitId) -> str:
+    """The well of a plate's electrode such as `"B2_34"`, or nothing."""
+    match = re.match(r"([A-H]\d\d?)_[0-8][0-8]?(?!\d)", str(unit))
+    return match[1] if match else ""
+
+
 def natural_key(name: str) -> list[int | str]:
     """A key that sorts `unit2` before `unit10`."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
@@ -46,7 +55,7 @@ def natural_key(name: str) -> list[int | str]:
 def find_units(unit_ids: Sequence[UnitId], units: Units) -> np.ndarray:
     """The columns that `units` picks: ids in the order given, or a slice or mask of columns.
 
-    Where all the ids are text, integers count columns.
+    Where all the ids are text, integers count columns. Failing that, 7 and "7" are one id.
     """
     columns = np.arange(len(unit_ids))
     if isinstance(units, slice):
@@ -58,16 +67,30 @@ def find_units(unit_ids: Sequence[UnitId], units: Units) -> np.ndarray:
             raise ValueError(f"Expected a mask of {len(unit_ids)} neurons, got {len(wanted)}.")
         return columns[np.array(wanted)]
 
-    column_of: dict[UnitId, int] = {unit: column for column, unit in enumerate(unit_ids)}
-    if all(isinstance(unit, str) for unit in unit_ids):
-        column_of |= {column: column for column in range(len(unit_ids))}
     wanted = [plain_id(unit) for unit in wanted]
-    if missing := [unit for unit in wanted if unit not in column_of]:
-        raise ValueError(
+    by_text = {str(unit): column for column, unit in enumerate(unit_ids)}
+    column_of: dict[UnitId, int] = {unit: column for column, unit in enumerate(unit_ids)}
+    is_text = all(isinstance(unit, str) for unit in unit_ids)
+    if is_text and all(isinstance(unit, str) or 0 <= unit < len(columns) for unit in wanted):
+        column_of |= {column: column for column in range(len(columns))}
+        if any(isinstance(u, int) and by_text.get(str(u), u) != u for u in wanted):
+            warn(
+                f"The unit ids are text, so the numbers {abridge(wanted)} count columns from 0. "
+                "If they are ids, give them as text too.",
+                "units",
+            )
+    found = [column_of.get(unit, by_text.get(_as_text(unit))) for unit in wanted]
+    if missing := [unit for unit, column in zip(wanted, found, strict=True) if column is None]:
+        raise ArgumentError(
             f"The data have no units {abridge(missing)}; their units are {abridge(unit_ids)}. "
-            "Give units from that list, or pick columns with a slice or a mask."
+            "Give units from that list, or pick columns with a slice or a mask.",
+            "units",
         )
-    return np.array([column_of[unit] for unit in wanted], dtype=np.intp)
+    return np.array(found, dtype=np.intp)
+
+
+def _as_text(unit: UnitId) -> str:
+    return str(int(unit)) if str(unit).isdecimal() else str(unit)
 
 
 def abridge(items: Sequence[object], most: int = 8) -> str:

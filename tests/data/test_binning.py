@@ -81,9 +81,10 @@ def test_neo_objects(spikes):
         block.segments.append(segment := neo.Segment())
         for k, train in enumerate(spikes.trains):
             segment.spiketrains.append(neo.SpikeTrain(train * 1e3, 1e5, units="ms", name=f"u{k}"))
-    assert_array_equal(bin_spikes(segment), spikes.raster)
+    whole = bin_spikes(spikes.trains, start=0, stop=100)
+    assert_array_equal(bin_spikes(segment), whole)
     raster = load_raster(block)
-    assert_array_equal(raster, np.tile(spikes.raster, (2, 1)))
+    assert_array_equal(raster, np.tile(whole, (2, 1)))
     assert raster.unit_ids[1] == "u1"
 
 

@@ -18,7 +18,8 @@ _ROLES = {
     | {"in", "center", "centre", "edge"}.union(*_TICKS.values()),
 }
 _GROUPINGS = {  # within which units may be numbered anew
-    "area": {"area", "region", "structure", "brain", "well", "population"},
+    "area": {"area", "region", "structure", "brain", "population"},
+    "well": {"well", "plate", "dish", "culture"},
     "session": {"session", "day", "animal", "subject", "mouse", "rat", "recording"},
 }
 _VOCABULARY = _FILLER.union(*_ROLES.values())
@@ -26,7 +27,7 @@ _SPIKES = re.compile(r"spik|spk|raster|unit|neuron|^sig\d|^st$|^sua$|^mua$", re.
 _OTHER = re.compile(
     r"^(stim|wave|wf|lfp|eeg|amp|pos$|position|speed|veloc|behav|lick|reward|trig|event|onset|"
     r"offset|movie|image|mask|coord|depth|templat|feature|isi$|acg|ccg|psth|adjac|connect|"
-    r"weight|design|eye|pupil|ids?$|idx|index|indices|color|colour|epoch|interval|cond|label)"
+    r"shape|snippet|weight|design|eye|pupil|ids?$|idx|index|indices|color|colour|epoch|interval|cond|label)"
 )
 
 
@@ -57,7 +58,7 @@ def role_of(name: str) -> str | None:
 
 
 def is_grouping(name: str, kind: str) -> bool:
-    """Whether the name says just `"area"` or `"session"`, in any of their usual words."""
+    """Whether the name says just `"area"`, `"well"` or `"session"`, in any of their usual words."""
     found = set(words(name)) - _FILLER
     return bool(found) and found <= _GROUPINGS[kind]
 

@@ -1,21 +1,26 @@
 """The contents of a file as a tree of plain values.
 
 A branch is a dict (a struct or group) or an array of objects (cells, or a struct array of dicts).
-A leaf is a str, a NumPy or sparse array, a `Stored` array or an `Unreadable`.
+A leaf is a str, a NumPy or sparse array, or one of the classes below.
 """
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
-from rp_torch.data.units import abridge
+from rp_torch.checks import check_memory
+from rp_torch.data.errors import ReadError, decoding
 
 PEEK = 1 << 20  # values looked at to tell what an array holds
+LARGE = 1 << 22  # datasets of more values stay on disk until they are chosen
+Tree: TypeAlias = Any  # which kind of node it is shows only when the file is read
 
 
 @dataclass
@@ -23,34 +28,85 @@ class Unreadable:
     reason: str
 
 
-class Stored:
-    """A large HDF5 dataset, left on disk. MATLAB stores its arrays `transposed`."""
+@dataclass
+class Table:
+    """Rows of values below an optional header."""
 
-    def __init__(self, dataset: Any, transposed: bool) -> None:
+    values: np.ndarray  # [rows, columns]; NaN where a cell is empty or its column holds text
+    header: list[str] | None = None
+    text: dict[int, np.ndarray] = field(default_factory=dict)  # the columns of text, by position
+    uneven: str | None = None  # says which line is shorter or longer than the others, if any is
+
+    @classmethod
+    def from_columns(cls, header: list[str], columns: list[np.ndarray]) -> "Table":
+        text = {i: c.astype(str) for i, c in enumerate(columns) if c.dtype.kind not in "biuf"}
+        numbers = [np.full(len(c), np.nan) if i in text else c for i, c in enumerate(columns)]
+        return cls(np.column_stack(numbers), header, text)
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """By heading, or by number from 0 where that is missing or repeats."""
+        header = self.header or [""] * self.values.shape[1]
+        counts = Counter(header)
+        names = [name if name and counts[name] == 1 else str(i) for i, name in enumerate(header)]
+        return {name: self.text.get(i, self.values[:, i]) for i, name in enumerate(names)}
+
+
+@dataclass
+class Ragged:
+    """A column with any number of values in a row."""
+
+    rows: list[np.ndarray]
+
+
+@dataclass
+class Series:
+    """Samples with a clock of their own."""
+
+    read: Callable[[], tuple[np.ndarray, np.ndarray]]  # times in seconds, and values
+
+
+class Node(Protocol):
+    """A group or an array of HDF5 or Zarr, of which nothing is read until it is asked for."""
+
+    @property
+    def is_group(self) -> bool: ...
+    @property
+    def members(self) -> dict[str, "Node"]: ...
+    def attribute(self, name: str) -> Tree: ...
+    def follow(self, attribute: str) -> "Node | None": ...
+    def read(self) -> Tree: ...
+
+
+class Stored:
+    """A large HDF5 or Zarr array, left on disk. MATLAB stores its arrays `transposed`."""
+
+    def __init__(self, dataset: Tree, transposed: bool = False) -> None:
         self.dataset, self.transposed = dataset, transposed
         self.shape = dataset.shape[::-1] if transposed else dataset.shape
         self.dtype, self.ndim, self.size = dataset.dtype, dataset.ndim, math.prod(self.shape)
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
         index = index if isinstance(index, tuple) else (index,)
         index += (slice(None),) * (self.ndim - len(index))
-        try:
+        with decoding("HDF5 or Zarr"):
             return self.dataset[index[::-1]].T if self.transposed else self.dataset[index]
-        except OSError as error:
-            raise damaged("HDF5", error) from error
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        check_stored_size(self.dataset)
         return np.asarray(self[()], dtype=dtype)
 
 
-def damaged(kind: str, error: Exception) -> ValueError:
-    detail = " ".join(str(error).split())[:120] or type(error).__name__
-    return ValueError(
-        f"This {kind} file is truncated or damaged ({detail}). Copy or save it again."
-    )
+def check_stored_size(dataset: Tree) -> None:
+    """A few bytes on disk may declare an array of any size."""
+    try:
+        n_bytes = math.prod(dataset.shape) * dataset.dtype.itemsize
+        check_memory(n_bytes, f"An array of shape {dataset.shape}", "Save a part of it.")
+    except ValueError as error:
+        raise ReadError(str(error)) from None
 
 
-def as_tree(value: Any) -> Any:
+def as_tree(value: Tree) -> Tree:
     """Python containers, records and tensors as a tree."""
     if isinstance(value, Mapping):
         return {str(key): as_tree(item) for key, item in value.items()}
@@ -75,34 +131,34 @@ def as_tree(value: Any) -> Any:
     return np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array
 
 
-def cells(items: Sequence[Any]) -> np.ndarray:
+def cells(items: Sequence[Tree]) -> np.ndarray:
     """An array of objects, whatever their shapes."""
     return np.fromiter(items, dtype=object, count=len(items))
 
 
-def is_cells(node: Any) -> bool:
+def is_cells(node: Tree) -> bool:
     return isinstance(node, np.ndarray) and node.dtype == object
 
 
-def is_numeric(node: Any) -> bool:
+def is_numeric(node: Tree) -> bool:
     is_array = isinstance(node, np.ndarray | Stored) or sparse.issparse(node)
     return is_array and node.dtype.kind in "biuf"
 
 
-def extent(node: Any) -> tuple[int, ...]:
+def extent(node: Tree) -> tuple[int, ...]:
     """The shape without its axes of length 1, which MATLAB adds freely."""
     return tuple(n for n in node.shape if n != 1)
 
 
-def is_vector(node: Any) -> bool:
+def is_vector(node: Tree) -> bool:
     return is_numeric(node) and (len(extent(node)) <= 1 or 0 in node.shape)
 
 
-def dense(node: Any) -> np.ndarray:
+def dense(node: Tree) -> np.ndarray:
     return node.toarray() if sparse.issparse(node) else np.asarray(node)
 
 
-def peek(node: Any) -> np.ndarray:
+def peek(node: Tree) -> np.ndarray:
     """The beginning of an array along its longest axis; of a sparse one, some entries and a 0."""
     if sparse.issparse(node):
         return np.append(node.tocoo().data[:PEEK], 0)
@@ -114,7 +170,7 @@ def peek(node: Any) -> np.ndarray:
     return node[tuple(index)]
 
 
-def as_column(node: Any) -> np.ndarray | None:
+def as_column(node: Tree) -> np.ndarray | None:
     """A vector of numbers or names, from an array or from cells that each hold one."""
     if is_vector(node):
         return dense(node).ravel()
@@ -125,7 +181,7 @@ def as_column(node: Any) -> np.ndarray | None:
     return one_each(list(node.flat))
 
 
-def one_each(leaves: Sequence[Any]) -> np.ndarray | None:
+def one_each(leaves: Sequence[Tree]) -> np.ndarray | None:
     """The leaves as a vector, if each is one name or one number."""
     if all(isinstance(leaf, str) for leaf in leaves):
         return np.array(leaves, dtype=str)
@@ -137,12 +193,14 @@ def one_each(leaves: Sequence[Any]) -> np.ndarray | None:
 
 
 def leaves(
-    node: Any, name: str = "", index: tuple[int, ...] = ()
-) -> Iterator[tuple[str, tuple[int, ...], Any]]:
+    node: Tree, name: str = "", index: tuple[int, ...] = ()
+) -> Iterator[tuple[str, tuple[int, ...], Tree]]:
     """Every leaf, with the dotted name of its fields and its place in the cells on the way."""
     if isinstance(node, dict):
         for key, child in node.items():
             yield from leaves(child, join(name, key), index)
+    elif isinstance(node, Table):
+        yield from leaves(node.columns, name, index)
     elif is_cells(node):
         node = node.reshape(extent(node) or (1,))
         for place in np.ndindex(node.shape[::-1]):  # in MATLAB's order, down the columns
@@ -160,11 +218,11 @@ def steps(name: str) -> list[str]:
     return re.findall(r"[^./{}()\[\]:]+", name)
 
 
-def narrow(node: Any, path: list[str]) -> tuple[Any, list[str]]:
+def narrow(node: Tree, path: list[str]) -> tuple[Tree, list[str]]:
     """Apply the numbers in `path` to cells. Returns the smaller tree and the names that remain."""
     if path and is_cells(node) and path[0].isdigit():
         if not 1 <= int(path[0]) <= node.size:
-            raise ValueError(
+            raise ReadError(
                 f"variable asks for cell {path[0]}, but they run from 1 to {node.size}."
             )
         return narrow(node.ravel(order="F")[int(path[0]) - 1], path[1:])
@@ -176,31 +234,5 @@ def narrow(node: Any, path: list[str]) -> tuple[Any, list[str]]:
     return node, path
 
 
-def look_up(tree: Any, name: str, option: str, within: str | None = None) -> np.ndarray:
-    """The values of the variable that an option names, by its full name or the end of it.
-
-    A table with `start_time` and `stop_time`, as in NWB, gives rows of those two.
-    """
-    fields: dict[str, list[Any]] = {}
-    for field, _, leaf in leaves(tree):
-        fields.setdefault(field, []).append(leaf)
-
-    def find(wanted: str) -> np.ndarray | None:
-        path = steps(wanted)
-        matches = [field for field in fields if steps(field) == path]
-        matches = matches or [field for field in fields if steps(field)[-len(path) :] == path]
-        if len(matches) != 1:
-            return None
-        found = fields[matches[0]]
-        return dense(found[0]) if len(found) == 1 else one_each(found)
-
-    for wanted in [name] if within is None else [join(within, name), name]:
-        if (values := find(wanted)) is not None:
-            return values
-    starts, stops = find(join(name, "start_time")), find(join(name, "stop_time"))
-    if starts is None or stops is None:
-        raise ValueError(
-            f"{option}={name!r} does not name one variable of numbers or names. Give the values "
-            f"themselves, or one of {abridge([field for field in fields if field], 30)}."
-        )
-    return starts if option == "events" else np.column_stack([starts.ravel(), stops.ravel()])
+def shape_of(node: Tree) -> str:
+    return " × ".join(map(str, node.shape)) or "1"

@@ -3,44 +3,32 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass, field
 
 import numpy as np
 
+from rp_torch.data.errors import ReadError
 from rp_torch.data.io.formats.numbers import decimal_mark, is_missing, is_number, to_number
 from rp_torch.data.io.names import role_of
+from rp_torch.data.io.tree import Table
+from rp_torch.data.options import Options
 
 SEPARATORS = ("\t", ";", "|", ",", " ", ":")  # " " stands for any run of white space
 _COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
 Line = tuple[int, str]  # with its number in the file
 
 
-@dataclass
-class Table:
-    values: np.ndarray  # [rows, columns]; NaN where a cell is empty or its column holds text
-    header: list[str] | None = None
-    text: dict[int, np.ndarray] = field(default_factory=dict)  # the columns of text, by position
-    uneven: str | None = None  # says which line is shorter or longer than the others, if any is
-
-    @classmethod
-    def from_columns(cls, header: list[str], columns: list[np.ndarray]) -> "Table":
-        text = {i: c.astype(str) for i, c in enumerate(columns) if c.dtype.kind not in "biuf"}
-        numbers = [np.full(len(c), np.nan) if i in text else c for i, c in enumerate(columns)]
-        return cls(np.column_stack(numbers), header, text)
-
-
-def parse_table(text: str, decimal: str | None = None) -> Table:
+def parse_table(text: str, options: Options, separator: str | None = None) -> Table:
     """Skip titles, comments and empty rows, find the header, and read the numbers below it."""
     lines, comments = _content(text)
     if not lines:
-        raise ValueError("There are no rows of numbers in it. Check that this is the right file.")
+        raise ReadError("There are no rows of numbers in it. Check that this is the right file.")
     if _states_size(lines):
         lines = lines[1:]
     if table := _parse_bits(lines):
         return table
     sample = [line for _, line in lines[len(lines) // 2 :: max(1, len(lines) // 80)]]
-    separator = max(SEPARATORS, key=lambda separator: _score(sample, separator))
-    rows = [_split(line, separator) for line in sample]
+    separator = separator or max(SEPARATORS, key=lambda separator: _score(sample, separator))
+    rows = [split_line(line, separator) for line in sample]
     width = Counter(map(len, rows)).most_common(1)[0][0]
     text_columns = {
         i
@@ -48,7 +36,7 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
         if 2 * sum(i < len(row) and not _is_value(row[i]) for row in rows) > len(rows)
     }
     if len(text_columns) == width:
-        raise ValueError(
+        raise ReadError(
             f"Lines such as {sample[0][:40]!r} hold no numbers, so the data are missing or the "
             "format is unknown. Save a matrix, or rows of unit and time, as plain numbers."
         )
@@ -58,12 +46,12 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
         # Recording settings may fill the top of columns that are otherwise empty.
         text_columns |= {i for i in range(width) if not any(any(row[i : i + 1]) for row in rows)}
     body = lines[start:]
-    while body and not any(map(is_number, _split(body[-1][1], separator))):
+    while body and not any(map(is_number, split_line(body[-1][1], separator))):
         body.pop()  # a footer
     if not body:
-        raise ValueError("There are no rows of numbers below the header. Save the file again.")
-    table = None if text_columns or decimal == "," else _parse_plain(body, separator)
-    table = table or _parse_cells(body, separator, text_columns, header, decimal)
+        raise ReadError("There are no rows of numbers below the header. Save the file again.")
+    table = None if text_columns or options.decimal == "," else _parse_plain(body, separator)
+    table = table or _parse_cells(body, separator, text_columns, header, options)
     if header is not None and len(header) == table.values.shape[1] - 1 and not table.uneven:
         header = ["", *header]  # R leaves the column of row names without a heading
     if header is not None and len(header) > table.values.shape[1]:
@@ -107,7 +95,7 @@ def _parse_bits(lines: list[Line]) -> Table | None:
     width = Counter(len(row) for _, row in rows).most_common(1)[0][0]
     for number, row in rows:
         if len(row) != width or row.strip("01"):
-            raise ValueError(
+            raise ReadError(
                 f"Line {number} is not {width} 0s and 1s like the others: {row[:40]!r}. Correct "
                 "it; if it is the last, the file may be truncated."
             )
@@ -115,7 +103,7 @@ def _parse_bits(lines: list[Line]) -> Table | None:
     return Table(digits.reshape(len(rows), width) - ord("0"))
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
     if '"' in line:
         line = line.strip() if separator == " " else line
         found = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
@@ -133,7 +121,7 @@ def _is_value(cell: str) -> bool:
 
 def _score(sample: list[str], separator: str) -> float:
     """The share of cells that are numbers when the lines are split this way."""
-    found = [cell for line in sample for cell in _split(line[:2000], separator) if cell]
+    found = [cell for line in sample for cell in split_line(line[:2000], separator) if cell]
     if separator == " " and any(re.search(r"[,;|]\D", cell) for cell in found[:4]):
         return 0.0  # the spaces are within cells
     divides = any((separator in line.strip()) for line in sample)
@@ -144,7 +132,7 @@ def _find_header(
     lines: list[Line], comments: list[Line], separator: str, text_columns: set[int], width: int
 ) -> tuple[int, list[str] | None]:
     """The index of the first line of data, and the column names above it."""
-    rows = [_split(line, separator) for _, line in lines[:200]]
+    rows = [split_line(line, separator) for _, line in lines[:200]]
 
     def is_data(row: list[str]) -> bool:
         """Faulty rows count as data where they resemble it, so that the fault is told."""
@@ -192,7 +180,7 @@ def _find_header(
     if fitting:
         return start, max(reversed(fitting), key=lambda row: sum(map(bool, map(role_of, row))))
     for number, comment in reversed(comments):
-        row = _split(comment, separator)
+        row = split_line(comment, separator)
         row = row if len(row) == width else comment.replace(",", " ").split()
         is_above = start < len(lines) and number < lines[start][0]
         are_names = all(role_of(cell) or re.search(r"[^\W\d]_?\d", cell) for cell in row)
@@ -219,13 +207,14 @@ def _parse_cells(
     separator: str,
     text_columns: set[int],
     header: list[str] | None,
-    decimal: str | None,
+    options: Options,
 ) -> Table:
-    rows = [(n, row) for n, line in body if (row := _split(line, separator)) != header]
+    rows = [(n, row) for n, line in body if (row := split_line(line, separator)) != header]
     widths = Counter(len(row) for _, row in rows)
     usual = widths.most_common(1)[0][0]
     numbers = (cell for _, row in rows for i, cell in enumerate(row) if i not in text_columns)
-    decimal = decimal or decimal_mark(numbers, separator)
+    decimal = options.decimal or decimal_mark(numbers, separator)
+    options.check_unpacked(len(rows) * max(widths))  # one long line among many short ones
 
     table = Table(np.full((len(rows), max(widths)), np.nan))
     for values, (number, row) in zip(table.values, rows, strict=True):
@@ -235,7 +224,7 @@ def _parse_cells(
                 for i, cell in enumerate(row)
             ]
         except ValueError as error:
-            raise ValueError(f"Line {number}: {error} Correct it or remove the line.") from None
+            raise ReadError(f"Line {number}: {error} Correct it or remove the line.") from None
         if len(row) != usual and table.uneven is None:
             table.uneven = f"Line {number} has {len(row)} values where most lines have {usual}"
     for i in text_columns:

@@ -4,12 +4,12 @@ import codecs
 import gzip
 import re
 import unicodedata
-import zlib
 from pathlib import Path
 
-from rp_torch.data.io.tree import damaged
+from rp_torch.data.errors import ReadError, decoding
+from rp_torch.data.options import Options
 
-SUPPORTED = "MATLAB, NWB, HDF5, NumPy, JSON and text files, and Phy or Kilosort folders"
+_GZIP = b"\x1f\x8b"
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -18,21 +18,18 @@ _BOMS = (
 )
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    with path.open("rb") as file:
-        data = file.read(4096)
-        if data.startswith(b"\x1f\x8b"):
-            try:
-                data = gzip.decompress(data + file.read())
-            except (OSError, EOFError, zlib.error) as error:
-                raise damaged("gzip", error) from error
-        elif _is_text(data):
-            data += file.read()
-    if data.startswith(b"version https://git-lfs"):
-        raise ValueError("This is a Git LFS pointer, not the data. Fetch it with 'git lfs pull'.")
-    if not _is_text(data[:4096]):
-        raise ValueError(f"The format is unknown. Convert it to one of these: {SUPPORTED}.")
-    return decode(data, encoding)
+def read_text(path: Path, options: Options) -> str:
+    data = path.read_bytes()
+    if data.startswith(_GZIP):
+        with decoding("gzip"), gzip.open(path) as file:
+            parts = []
+            while part := file.read(1 << 20):
+                parts.append(part)
+                options.check_unpacked((len(parts) - 1) << 20)
+        data = b"".join(parts)
+    if data.startswith(_GZIP) or not is_text(data[:4096]):
+        raise ReadError(f"{path.name} does not hold text. Unpack it, or save it again.")
+    return decode(data, options.encoding)
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
@@ -41,7 +38,9 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         try:
             text = data.decode(encoding)
         except (LookupError, UnicodeError) as error:
-            raise ValueError(f"encoding={encoding!r} does not fit ({error}). Correct it.") from None
+            raise ReadError(
+                f"encoding={encoding!r} does not fit ({error}). Correct it.", "encoding"
+            ) from None
     elif marked := next((name for bom, name in _BOMS if data.startswith(bom)), None):
         text = data.decode(marked, "replace")
     elif (head := data[:400]).count(0) > len(head) / 4 and 0 in (
@@ -59,6 +58,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _is_text(head: bytes) -> bool:
+def is_text(head: bytes) -> bool:
+    """Whether a file that begins like this holds text, or is gzipped and so may."""
     text = decode(head)
-    return len(re.findall("[\0-\x08\x0e-\x19]", text)) <= len(text) // 100
+    return head.startswith(_GZIP) or len(re.findall("[\0-\x08\x0e-\x19]", text)) <= len(text) // 100

@@ -1,21 +1,76 @@
 """HDF5 files as trees, with the conventions of MATLAB v7.3 and of stored sparse matrices."""
 
-from typing import Any
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
 
 import h5py
 import numpy as np
 from scipy import sparse
 
-from rp_torch.data.io.formats.matlab import OBJECT
+from rp_torch.data.errors import needs_extra
 from rp_torch.data.io.names import role_of
-from rp_torch.data.io.tree import Stored, Unreadable, as_tree, cells
+from rp_torch.data.io.tree import (
+    LARGE,
+    Node,
+    Stored,
+    Tree,
+    Unreadable,
+    as_tree,
+    cells,
+    check_stored_size,
+)
 from rp_torch.data.units import natural_key
 
-LARGE = 1 << 22  # datasets of more values stay on disk until they are chosen
 MAX_DEPTH = 24  # links and references can form cycles
+OBJECT = (
+    "It holds a MATLAB object that cannot be read. Convert it with table2struct, cellstr or "
+    "struct, and save it again."
+)
 
 
-def read_hdf5(node: Any, parents: tuple[Any, ...] = ()) -> Any:
+def is_hdf5(head: bytes) -> bool:
+    return any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048))
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    return h5py.File(path, "r")
+
+
+class HDF5Node:
+    def __init__(self, node: h5py.HLObject, parents: tuple[object, ...] = ()) -> None:
+        self.node, self.parents = node, parents
+        self.is_group = isinstance(node, h5py.Group)
+
+    def attribute(self, name: str) -> Tree:
+        value = self.node.attrs.get(name)
+        if value is None or isinstance(value, str | bytes):
+            return value if value is None else text(value)
+        return as_tree(value)
+
+    @cached_property
+    def members(self) -> dict[str, Node]:
+        """Without other files, links to groups, or groups that contain themselves."""
+        if not self.is_group or self.node.id in self.parents or len(self.parents) > MAX_DEPTH:
+            return {}
+        found: dict[str, Node] = {}
+        for name in self.node:
+            link = self.node.get(name, getlink=True)
+            member = None if isinstance(link, h5py.ExternalLink) else self.node.get(name)
+            if isinstance(member, h5py.Dataset) or (isinstance(link, h5py.HardLink) and member):
+                found[name] = HDF5Node(member, (*self.parents, self.node.id))
+        return found
+
+    def follow(self, attribute: str) -> Node | None:
+        reference = self.node.attrs.get(attribute)
+        is_valid = isinstance(reference, h5py.Reference) and reference
+        return HDF5Node(self.node.file[reference]) if is_valid else None
+
+    def read(self) -> Tree:
+        return read_hdf5(self.node)
+
+
+def read_hdf5(node: h5py.HLObject, parents: tuple[object, ...] = ()) -> Tree:
     """The tree below an open file, group or dataset. Links to other files are not followed."""
     if len(parents) > MAX_DEPTH or node.id in parents:
         return {}
@@ -56,13 +111,20 @@ def read_hdf5(node: Any, parents: tuple[Any, ...] = ()) -> Any:
     return fields
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _dataset(dataset: h5py.Dataset, kind: str | None, parents: tuple[Any, ...]) -> Any:
+def _dataset(dataset: h5py.Dataset, kind: str | None, parents: tuple[object, ...]) -> Tree:
     if dataset.external or dataset.is_virtual:
         return Unreadable(f"{dataset.name} is stored in other files. Save it into this one.")
+    if missing := _missing_filter(dataset):
+        what = f"{dataset.name}, which is compressed with the HDF5 filter {missing},"
+        return Unreadable(f"{needs_extra(what, 'hdf5')} Failing that, save it with gzip.")
+    if dataset.size > LARGE and dataset.dtype.kind in "biuf" and kind != "char":
+        return Stored(dataset, transposed=kind is not None)
+    if dataset.size > LARGE:
+        check_stored_size(dataset)
     if h5py.check_ref_dtype(dataset.dtype) is h5py.Reference:
         references = np.asarray(dataset[()]).T
         file = dataset.file
@@ -75,13 +137,25 @@ def _dataset(dataset: h5py.Dataset, kind: str | None, parents: tuple[Any, ...]) 
         rows = np.atleast_2d(dataset[()].T).astype("<u2")
         lines = [row.tobytes().decode("utf-16-le", "replace").rstrip() for row in rows]
         return lines[0] if len(lines) == 1 else np.array(lines)
-    if dataset.size > LARGE and dataset.dtype.kind in "biuf":
-        return Stored(dataset, transposed=kind is not None)
     values = np.asarray(dataset[()])
     return as_tree(values if kind is None else values.T)
 
 
-def _is_struct_column(member: Any) -> bool:
+def _missing_filter(dataset: h5py.Dataset) -> str | None:
+    """The number and name of a filter that the dataset needs and that cannot be had."""
+    if dataset.chunks is None:
+        return None
+    properties = dataset.id.get_create_plist()
+    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with suppress(ImportError):
+                import hdf5plugin  # noqa: F401 (importing it registers its filters)
+            if not h5py.h5z.filter_avail(code):
+                return f"{code} {text(name)[:20]}".strip()
+    return None
+
+
+def _is_struct_column(member: h5py.HLObject) -> bool:
     """A struct array keeps each field as references that, unlike a cell array, have no class."""
     return (
         isinstance(member, h5py.Dataset)
@@ -90,7 +164,7 @@ def _is_struct_column(member: Any) -> bool:
     )
 
 
-def _matlab_sparse(group: h5py.Group) -> Any:
+def _matlab_sparse(group: h5py.Group) -> Tree:
     """Compressed columns; a matrix of zeros has neither `data` nor `ir`."""
     starts = group["jc"][()].ravel().astype(np.int64)
     shape = (int(np.ravel(group.attrs["MATLAB_sparse"])[0]), len(starts) - 1)

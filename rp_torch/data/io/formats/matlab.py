@@ -1,21 +1,28 @@
-"""MATLAB files up to v7 as trees. Version 7.3 is HDF5."""
+"""MATLAB files as trees. Version 7.3 is HDF5; tables and strings are left to `mat-io`."""
 
+import re
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from rp_torch.data.io.tree import Unreadable, cells
+from rp_torch.data.errors import needs_extra
+from rp_torch.data.io.formats.hdf5 import OBJECT
+from rp_torch.data.io.formats.tables import read_frame
+from rp_torch.data.io.tree import Tree, Unreadable, cells, leaves
+from rp_torch.data.patterns import is_frame
 
-OBJECT = (
-    "It holds a MATLAB object, such as a table or a string array, which only MATLAB can read. "
-    "Convert it with table2struct or cellstr and save it again, or use writetable."
-)
+
+def is_matlab(path: Path, head: bytes) -> bool:
+    """Version 4 has no mark but its suffix."""
+    is_v4 = path.suffix.lower() == ".mat" and b"\0" in head and head[:2] != b"\xff\xfe"
+    return is_v4 or bool(re.match(rb"MATLAB \S+ MAT-file", head))
 
 
-def read_matlab(path: Path) -> dict[str, Any]:
+def read_matlab(path: Path) -> dict[str, Tree]:
+    """The variables of a file up to v7. Objects are `Unreadable`: see `with_objects`."""
     from scipy.io import loadmat
 
     with warnings.catch_warnings(), path.open("rb") as file:
@@ -24,10 +31,49 @@ def read_matlab(path: Path) -> dict[str, Any]:
     return {name: _convert(value) for name, value in variables.items() if name[:2] != "__"}
 
 
-def _convert(value: Any) -> Any:
+def with_objects(variables: dict[str, Tree], path: Path) -> dict[str, Tree]:
+    """The variables with their tables, strings and categories, as far as those can be read."""
+    objects = [leaf for *_, leaf in leaves(variables) if _is_object(leaf)]
+    if not objects:
+        return variables
+    reason = needs_extra("a MATLAB table or string array", "matlab")
+    if find_spec("matio"):
+        from matio import load_from_mat
+
+        names = [k for k, v in variables.items() if any(_is_object(x) for *_, x in leaves(v))]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # of classes that it does not convert
+                loaded = load_from_mat(path, variable_names=None if "None" in names else names)
+            plain = {name: value for name, value in variables.items() if name not in names}
+            return plain | {
+                k: _convert(v) for k, v in loaded.items() if k not in plain and k[0] != "_"
+            }
+        except Exception as error:  # the other variables may still hold the recording
+            reason = f"{OBJECT} mat-io says: {error!s:.100}"
+    for leaf in objects:
+        leaf.reason = reason
+    return variables
+
+
+def _is_object(leaf: Tree) -> bool:
+    return isinstance(leaf, Unreadable) and leaf.reason == OBJECT
+
+
+def _convert(value: Tree) -> Tree:
     if sparse.issparse(value):
+        if value.format == "csc":
+            value.check_format()  # before any compiled code trusts its indices
         return value
-    if type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):
+    if isinstance(value, str):
+        return value
+    if is_frame(value):
+        return read_frame(value)
+    if hasattr(value, "categories"):
+        return np.asarray(value).astype(str)
+    if type(value).__name__ == "MatlabFunction":
+        return Unreadable("It holds a MATLAB function. Save the spikes as arrays.")
+    if type(value).__name__.startswith("MatlabOpaque"):
         return Unreadable(OBJECT)
     if not isinstance(value, np.ndarray) or value.size == 0:
         return np.empty(0)
@@ -36,6 +82,6 @@ def _convert(value: Any) -> Any:
         return structs[0] if len(structs) == 1 else cells(structs).reshape(value.shape)
     if value.dtype == object:
         return cells([_convert(item) for item in value.flat]).reshape(value.shape)
-    if value.dtype.kind == "U":
-        return str(value.item()) if value.size == 1 else np.char.rstrip(value)
-    return value
+    if value.dtype.kind in "UT":
+        return str(value.item()) if value.size == 1 else np.char.rstrip(value.tolist())
+    return value / np.timedelta64(1, "s") if value.dtype.kind == "m" else value

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+from rp_torch.data.errors import ReadError
+
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _WORDS = {"true": 1.0, "false": 0.0}
 _EXPONENT = r"([eE][+-]?\d+)?"
@@ -33,7 +35,7 @@ def to_number(cell: str, decimal: str) -> float:
         return _WORDS[cell.lower()]
     if cell.lower().lstrip("+-") in ("inf", "infinity"):
         return float(cell)
-    raise ValueError(f"{cell[:40]!r} is not a number with the decimal mark {decimal!r}.")
+    raise ReadError(f"{cell[:40]!r} is not a number with the decimal mark {decimal!r}.")
 
 
 def decimal_mark(cells: Iterable[str], separator: str) -> str:
@@ -47,8 +49,9 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
             if marks and "," in cell:
                 doubtful = cell
     if doubtful is not None and separator != ";":
-        raise ValueError(
+        raise ReadError(
             f"The comma in {doubtful!r} may mark decimals or thousands. Give decimal=',' or "
-            "decimal='.'."
+            "decimal='.'.",
+            "decimal",
         )
     return "." if doubtful is None else ","

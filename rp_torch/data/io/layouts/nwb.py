@@ -1,69 +1,166 @@
-"""The units table of a Neurodata Without Borders 2 file."""
+"""Neurodata Without Borders 2: the units table, series of activity, and tables of trials."""
 
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
 
-import h5py
 import numpy as np
 
+from rp_torch.data.errors import Alternative, ReadError, damaged
 from rp_torch.data.intervals import intersect, merge
-from rp_torch.data.io.formats.hdf5 import read_hdf5, text
-from rp_torch.data.io.tree import steps
+from rp_torch.data.io.layouts.generic.metadata import time_axis
+from rp_torch.data.io.layouts.generic.search import find_recording
+from rp_torch.data.io.source import Source
+from rp_torch.data.io.tree import Node, Ragged, Series, Tree, Unreadable, dense, is_numeric, steps
 from rp_torch.data.options import Options
-from rp_torch.data.recording import Spikes
-from rp_torch.data.units import abridge, distinct_ids, find_units
+from rp_torch.data.quality import Quality, names_quality, quality_among
+from rp_torch.data.recording import Binned, Recording, Spikes
+from rp_torch.data.units import distinct_ids, find_units
 
 
-def read_units(file: h5py.File, options: Options) -> Spikes | None:
-    """The spikes of `/units`, or of the table that `variable` names; None if there is no such.
+def is_nwb(source: Source) -> bool:
+    root = source.root
+    return root is not None and (
+        root.attribute("nwb_version") is not None or source.path.suffix.lower() == ".nwb"
+    )
 
-    `spike_times` holds all units' times in seconds end to end, and `spike_times_index` the
-    position at which each unit's times end.
-    """
-    if options.variable is not None:
-        name = "/".join(step for step in steps(options.variable) if step != "spike_times")
-        names = [name] if name and _is_units(file.get(name)) else []
-    elif _is_units(file.get("units")):
-        names = ["units"]
+
+def read_nwb(source: Source) -> Recording:
+    """`/units`, or else the one table of units or series of ROIs; `variable` picks another."""
+    root, options = source.root, source.options
+    assert root is not None
+    source.scopes = [partial(_tables, root), partial(_measurements, root)]
+    path = steps(str(options.variable or ""))
+    path = path[:-1] if path[-1:] in (["data"], ["spike_times"]) else path
+
+    groups: dict[str, Node] = {}
+    if options.variable is None and "units" in root.members and _is_units(root.members["units"]):
+        found = {"units": root.members["units"]}
     else:
-        names = []
-        file.visititems(lambda name, node: names.append(name) if _is_units(node) else None)
-    if len(names) > 1:
-        raise ValueError(f"It has the units tables {abridge(names)}. Choose one with variable.")
-    if not names:
-        return None
+        groups = {name: node for name, node in _walk(root) if _is_units(node) or _is_series(node)}
+        if path:
+            found = {name: node for name, node in groups.items() if steps(name) == path}
+            found = found or {k: v for k, v in groups.items() if steps(k)[-len(path) :] == path}
+        else:
+            found = {name: node for name, node in groups.items() if _is_units(node)}
+            found = found or {k: v for k, v in groups.items() if "rois" in v.members}
+    if len(found) > 1:
+        raise ReadError(
+            f"It has the recordings {list(found)}. Choose one with variable.",
+            "variable",
+            alternatives=[_alternative(name, node) for name, node in found.items()],
+        )
+    if not found:
+        source.scopes.insert(0, lambda: source.tree)
+        try:
+            return find_recording(source.tree, options, unasked=False)
+        except ReadError as error:
+            if options.variable is None:
+                error.args = (f"This NWB file has no units table with spikes. {error}",)
+            raise
 
-    table = file[names[0]]
-    ids = distinct_ids(table["id"][()]) if "id" in table else None
-    trains = _ragged(table, "spike_times")
-    spikes = Spikes.from_trains(trains, unit_ids=ids, ticks_per_second=1.0)
-    rows = np.arange(len(trains))
-    if options.units is not None:
-        rows = find_units(ids or range(len(trains)), options.units)
-    spikes.observed = _observed(file, table, rows, spikes.times)
-    return spikes
+    [(name, node)] = found.items()
+    recording: Recording
+    if _is_units(node):
+        recording = spikes = _read_units(root, node, options)
+        if spikes.observed is not None:
+            source.scopes[0] = lambda: _tables(root) | {"obs_intervals": spikes.observed}
+    else:
+        recording = _read_activity(node, options)
+        source.scopes.append(lambda: source.tree)
+    if name != "units":
+        recording.notes.append(f"variable {name!r}")
+    if not groups and "processing" in root.members:
+        groups = dict(_walk(root.members["processing"], "processing/"))
+    recording.alternatives += [
+        _alternative(other, group)
+        for other, group in groups.items()
+        if other != name and (_is_units(group) or "rois" in group.members)
+    ]
+    return recording
 
 
-def _ragged(table: h5py.Group, column: str) -> list[np.ndarray]:
-    """Each unit's part of a column."""
-    values, ends = table[column][()], table[f"{column}_index"][()].astype(np.int64)
+def _alternative(name: str, node: Node) -> Alternative:
+    return Alternative({"variable": name}, "a units table" if _is_units(node) else "a series")
+
+
+def _walk(group: Node, prefix: str = "") -> Iterator[tuple[str, Node]]:
+    for name, node in group.members.items():
+        if node.is_group and name != "specifications":
+            yield prefix + name, node
+            yield from _walk(node, f"{prefix}{name}/")
+
+
+def _is_units(node: Node) -> bool:
+    return {"spike_times", "spike_times_index"} <= node.members.keys()
+
+
+def _is_series(node: Node) -> bool:
+    return "data" in node.members and bool({"timestamps", "starting_time"} & node.members.keys())
+
+
+def _read(group: Node, name: str) -> Tree:
+    values = group.members[name].read()
+    if isinstance(values, Unreadable):
+        raise ReadError(values.reason)
+    return values
+
+
+def _ragged(table: Node, column: str) -> list[np.ndarray]:
+    """Each row's part of a column, which ends at the position that `column_index` gives."""
+    values = dense(_read(table, column))
+    ends = dense(_read(table, f"{column}_index")).astype(np.int64)
     if (np.diff(ends, prepend=0) < 0).any() or (ends[-1] if len(ends) else 0) != len(values):
-        raise ValueError(f"{column}_index does not match {column}. Export the file again.")
+        raise ReadError(f"{column}_index does not match {column}. Export the file again.")
     return np.split(values, ends[:-1])
 
 
+def _quality(table: Node, rows: np.ndarray) -> Quality | None:
+    columns = {name: node.read() for name, node in table.members.items() if names_quality(name)}
+    plain = {
+        name: values[rows]
+        for name, values in columns.items()
+        if isinstance(values, np.ndarray)
+        and f"{name}_index" not in table.members
+        and values.shape[:1] > (rows.max(initial=0),)
+    }
+    return quality_among(plain, len(rows))
+
+
+def _read_units(root: Node, table: Node, options: Options) -> Spikes:
+    trains = _ragged(table, "spike_times")
+    ids = distinct_ids(dense(_read(table, "id"))) if "id" in table.members else None
+    if ids is not None and len(ids) != len(trains):
+        raise damaged("NWB", f"{len(ids)} ids for {len(trains)} units")
+    spikes = Spikes.from_trains(trains, ids, 1.0)
+    spikes.quality = _quality(table, np.arange(len(trains)))
+    if options.units is not None and options.cluster_groups in (["good"], ["all"]):
+        rows = find_units(ids or range(len(trains)), options.units)
+    else:
+        rows = np.arange(len(trains))
+    spikes.listed_trials = _bounds(root, "trials")
+    spikes.observed = _observed(table, rows, _bounds(root, "invalid_times"), spikes.times)
+    return spikes
+
+
+def _bounds(root: Node, name: str) -> np.ndarray | None:
+    """The rows `[intervals, 2]` of a table under `/intervals`, if there are any."""
+    table = root.members["intervals"].members.get(name) if "intervals" in root.members else None
+    if table is None or not {"start_time", "stop_time"} <= table.members.keys():
+        return None
+    bounds = np.column_stack([dense(_read(table, key)) for key in ("start_time", "stop_time")])
+    return bounds if bounds.size else None
+
+
 def _observed(
-    file: h5py.File, table: h5py.Group, rows: np.ndarray, times: np.ndarray
+    table: Node, rows: np.ndarray, invalid: np.ndarray | None, times: np.ndarray
 ) -> np.ndarray | None:
     """The valid intervals in which all these units were observed; None if the file does not say."""
     limits = []
-    if "obs_intervals_index" in table:
+    if "obs_intervals_index" in table.members:
         intervals = _ragged(table, "obs_intervals")
         limits = [intervals[row] for row in rows if intervals[row].size]
-    if "intervals/invalid_times/start_time" in file and times.size:
-        invalid = file["intervals/invalid_times"]
-        gaps = np.column_stack([invalid["start_time"], invalid["stop_time"]])
-        if gaps.size:
-            limits.append(np.r_[-np.inf, merge(gaps).ravel(), np.inf].reshape(-1, 2))
+    if invalid is not None and times.size:
+        limits.append(np.r_[-np.inf, merge(invalid).ravel(), np.inf].reshape(-1, 2))
     if not limits:
         return None
     common = intersect(limits)
@@ -71,18 +168,91 @@ def _observed(
     return common[common[:, 1] > common[:, 0]]
 
 
-def read_intervals(file: h5py.File) -> dict[str, Any]:
-    """The tables of trials, epochs and stimuli, as a tree."""
+def _read_activity(series: Node, options: Options) -> Binned:
+    """Time is the first axis, unless the ROIs or the time stamps show that it was transposed."""
+    values = _read(series, "data") if options.threshold is None else _in_its_unit(series)
+    if not is_numeric(values) or not 1 <= values.ndim <= 3 or not values.size:
+        raise ReadError("That series holds no matrix of activity. Check variable.", "variable")
+    values = dense(values)[:, None] if values.ndim == 1 else values
+    binned = Binned(values)
+    if values.ndim == 3:
+        return binned
+    rois = dense(_read(series, "rois")) if "rois" in series.members else None
+    stamps = dense(_read(series, "timestamps")) if "timestamps" in series.members else None
+    n_bins, n_neurons = values.shape
+    is_transposed = n_bins != n_neurons and (
+        (rois is not None and len(rois) == n_bins)
+        or (stamps is not None and len(stamps) == n_neurons)
+    )
+    axis = int(not is_transposed) if options.neuron_axis is None else options.neuron_axis % 2
+    binned.neuron_axis = axis
+    if stamps is not None:
+        binned.bin_size, binned.times = time_axis(stamps, options.ticks_per_second or 1.0)
+    elif rate := _rate(series):
+        binned.bin_size = options.matrix_bin_size or 1 / rate
+        binned.times = _start(series) + np.arange(values.shape[1 - axis]) * binned.bin_size
+    if rois is not None and (table := series.members["rois"].follow("table")) is not None:
+        binned.unit_ids = distinct_ids(dense(_read(table, "id"))[rois])
+        binned.quality = _quality(table, rois)
+    return binned
+
+
+def _rate(series: Node) -> float:
+    rate = series.members["starting_time"].attribute("rate")
+    return float(rate) if rate is not None and 0 < rate < np.inf else 0.0
+
+
+def _start(series: Node) -> float:
+    return float(dense(_read(series, "starting_time")).item())
+
+
+def _in_its_unit(series: Node) -> Tree:
+    """The stored numbers times `conversion`, plus `offset`."""
+    values, data = _read(series, "data"), series.members["data"]
+    conversion, offset = data.attribute("conversion"), data.attribute("offset")
+    is_scaled = conversion is not None and 0 < abs(conversion) != 1
+    if not is_numeric(values) or not (is_scaled or offset):
+        return values
+    return dense(values) * float(conversion if is_scaled else 1) + float(offset or 0)
+
+
+def _samples(series: Node) -> tuple[np.ndarray, np.ndarray]:
+    values = dense(_in_its_unit(series))
+    if "timestamps" in series.members:
+        return dense(_read(series, "timestamps")), values
+    if not (rate := _rate(series)):
+        raise damaged("NWB", "a series has neither time stamps nor a rate")
+    return _start(series) + np.arange(len(values)) / rate, values
+
+
+def _columns(table: Node) -> dict[str, Tree]:
+    members = table.members
     return {
-        text(name): {
-            column: read_hdf5(values)
-            for column, values in table.items()
-            if isinstance(values, h5py.Dataset) and not values.dtype.names  # not links to series
-        }
-        for name, table in file.get("intervals", {}).items()
-        if isinstance(table, h5py.Group)
+        name: Ragged(_ragged(table, name)) if f"{name}_index" in members else node.read()
+        for name, node in members.items()
+        if not node.is_group
+        and not name.startswith("timeseries")  # links to series
+        and (name.removesuffix("_index") == name or name.removesuffix("_index") not in members)
     }
 
 
-def _is_units(node: Any) -> bool:
-    return isinstance(node, h5py.Group) and "spike_times" in node and "spike_times_index" in node
+def _tables(root: Node) -> dict[str, Tree]:
+    """The tables of trials, epochs, stimuli and events."""
+    return {
+        name: _columns(table)
+        for group in ("events", "intervals")
+        if group in root.members
+        for name, table in root.members[group].members.items()
+        if table.is_group
+    }
+
+
+def _measurements(root: Node) -> dict[str, Tree]:
+    """Every series, and the tables of intervals in other places."""
+    found: dict[str, Tree] = {}
+    for name, node in _walk(root):
+        if _is_series(node):
+            found[name] = Series(partial(_samples, node))
+        elif "start_time" in node.members and not name.startswith("intervals/"):
+            found[name] = _columns(node)
+    return found

@@ -2,15 +2,14 @@
 
 import csv
 import re
-from collections import Counter
 from pathlib import Path
 
-import numpy as np
-
 from rp_torch.checks import warn
+from rp_torch.data.errors import ReadError
 from rp_torch.data.io.formats.encodings import decode
-from rp_torch.data.io.formats.npy import read_npy
-from rp_torch.data.options import Options
+from rp_torch.data.io.formats.npy import read_npy, read_vector
+from rp_torch.data.io.source import Source
+from rp_torch.data.quality import Quality
 from rp_torch.data.recording import Spikes, is_whole
 
 ASSIGNMENTS = ("spike_clusters.npy", "spike_templates.npy")  # after and before curation
@@ -25,20 +24,27 @@ GROUP_COLUMNS = (
 )
 
 
-def is_phy_folder(folder: Path) -> bool:
+def is_sorting(folder: Path) -> bool:
     return (folder / "spike_times.npy").is_file() and (
         (folder / "params.py").is_file() or any((folder / name).is_file() for name in ASSIGNMENTS)
     )
 
 
-def read_phy(folder: Path, options: Options) -> Spikes:
-    """The spikes of the clusters that `options.clusters` asks for, named by cluster id."""
+def is_sorting_or_part(source: Source) -> bool:
+    is_part = source.path.name in ("spike_times.npy", "spike_clusters.npy", "params.py")
+    return (is_part or source.path.is_dir()) and is_sorting(source.folder)
+
+
+def read_phy(source: Source) -> Spikes:
+    """The spikes of all clusters, named by cluster id."""
+    folder, options = source.folder, source.options
+    source.scopes = [lambda: {path.stem: read_npy(path) for path in folder.glob("[!.]*.npy")}]
     assignment = next((folder / name for name in ASSIGNMENTS if (folder / name).is_file()), None)
     if assignment is None:
-        raise ValueError(f"The folder has neither {' nor '.join(ASSIGNMENTS)}. Copy one into it.")
-    times, clusters = _vector(folder / "spike_times.npy"), _vector(assignment)
+        raise ReadError(f"The folder has neither {' nor '.join(ASSIGNMENTS)}. Copy one into it.")
+    times, clusters = read_vector(folder / "spike_times.npy"), read_vector(assignment)
     if len(times) != len(clusters):
-        raise ValueError(
+        raise ReadError(
             f"spike_times.npy has {len(times):,} spikes but {assignment.name} has "
             f"{len(clusters):,}. Take both from the same sorting."
         )
@@ -46,18 +52,21 @@ def read_phy(folder: Path, options: Options) -> Spikes:
     if rate is None and is_whole(times):  # some exporters write seconds
         rate = _sample_rate(folder / "params.py")
 
-    present = np.unique(clusters).tolist()
-    kept, description = _choose(present, folder, options)
-    chosen = np.isin(clusters, kept)
-    notes = [description] + ([f"sampled at {rate:g} Hz"] if rate else [])
-    return Spikes.from_ids(times[chosen], clusters[chosen], ticks_per_second=rate, notes=notes)
-
-
-def _vector(path: Path) -> np.ndarray:
-    values = read_npy(path)
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
-        raise ValueError(f"{path.name} does not hold plain numbers. Export the sorting again.")
-    return values.ravel()
+    spikes = Spikes.from_ids(times, clusters, rate)
+    spikes.notes += [f"sampled at {rate:g} Hz"] if rate else []
+    if "all" in options.cluster_groups:
+        return spikes
+    name, groups = cluster_groups(folder)
+    if groups or options.cluster_groups != ["good"]:
+        labels = [groups.get(int(unit), "unsorted") for unit in spikes.unit_ids or ()]
+        spikes.quality = Quality(name or "this sorting", labels, is_binding=True)
+    else:
+        warn(
+            f"No cluster in {folder.name} is labelled, so all {spikes.n_neurons} were read, noise "
+            "included. Curate them in Phy, or pass clusters='all' to accept them.",
+            "clusters",
+        )
+    return spikes
 
 
 def _sample_rate(params: Path) -> float:
@@ -69,37 +78,14 @@ def _sample_rate(params: Path) -> float:
     )
     if not found or float(found[-1]) <= 0:
         cause = "has no line such as 'sample_rate = 30000.'" if params.is_file() else "is missing"
-        raise ValueError(
-            f"The sample rate is not known, because params.py {cause}. Give sample_rate in Hz."
+        raise ReadError(
+            f"The sample rate is not known, because params.py {cause}. Give sample_rate in Hz.",
+            "sample_rate",
         )
     return float(found[-1])
 
 
-def _choose(present: list[int], folder: Path, options: Options) -> tuple[list[int], str]:
-    wanted = options.cluster_groups
-    if "all" in wanted:
-        return present, f"all {len(present)} clusters"
-    source, groups = _groups(folder)
-    if not groups and wanted == ["good"]:
-        warn(
-            f"No cluster in {folder.name} is labelled, so all {len(present)} were read, noise "
-            "included. Curate them in Phy, or pass clusters='all' to accept them."
-        )
-        return present, f"all {len(present)} clusters (unlabelled)"
-
-    group_of = {cluster: groups.get(cluster, "unsorted") for cluster in present}
-    counts = Counter(group_of.values())
-    kept = [cluster for cluster, group in group_of.items() if group in wanted]
-    if not kept or set(wanted) - {*counts, "good", "mua", "noise", "unsorted"}:
-        held = ", ".join(f"{count} {group}" for group, count in counts.items())
-        raise ValueError(
-            f"clusters={options.clusters!r} does not match this sorting, which has {held}. Set "
-            "clusters to some of those groups or to 'all'; pick single clusters with units."
-        )
-    return kept, f"{len(kept)} {' or '.join(wanted)} of {len(present)} clusters by {source}"
-
-
-def _groups(folder: Path) -> tuple[str, dict[int, str]]:
+def cluster_groups(folder: Path) -> tuple[str, dict[int, str]]:
     """The first table that labels any cluster, and its labels."""
     for filename, column in GROUP_COLUMNS:
         if not (folder / filename).is_file():
@@ -121,9 +107,10 @@ def _groups(folder: Path) -> tuple[str, dict[int, str]]:
             if group in ("", "nan", "unsorted", column) or cluster.startswith("#"):
                 continue
             if not re.fullmatch(r"\d+(\.0*)?", cluster):
-                raise ValueError(
+                raise ReadError(
                     f"{filename} has {cluster!r} in place of a cluster_id. Correct it, or pass "
-                    "clusters='all'."
+                    "clusters='all'.",
+                    "clusters",
                 )
             groups[int(float(cluster))] = group
         if groups:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from rp_torch.data.axes import axis_by_rates
+from rp_torch.data.errors import ReadError
 from rp_torch.data.io.layouts.generic.metadata import time_axis
 from rp_torch.data.io.layouts.generic.spike_tables import (
     LARGEST_COUNT,
@@ -17,7 +17,8 @@ from rp_torch.data.io.layouts.generic.spike_tables import (
 )
 from rp_torch.data.io.tree import dense, extent, peek
 from rp_torch.data.options import Options
-from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
+from rp_torch.data.recording import Binned, Matrix, Recording, Spikes, is_whole
+from rp_torch.data.units import distinct_ids
 
 MAX_ROW_WIDTH = 4  # of a table of spikes without a header
 MIN_VALUES = 40  # smaller arrays are usually parameters
@@ -33,9 +34,10 @@ class Candidate:
     plausible: bool  # false: read only if it is asked for, or if there is nothing better
     read: Callable[[], Recording]
     is_matrix: bool = False
+    may_be_activity: bool = False  # though it is not plausible without a threshold
 
 
-def array_candidate(name: str, array: Any, options: Options) -> Candidate | None:
+def array_candidate(name: str, array: Matrix, options: Options) -> Candidate | None:
     """The best reading of a numeric array."""
     shape = extent(array)
     size = int(np.prod(shape, dtype=float))
@@ -45,7 +47,15 @@ def array_candidate(name: str, array: Any, options: Options) -> Candidate | None
     def candidate(kind: str, plausible: bool, read: Callable[[], Recording]) -> Candidate:
         description = f"{' × '.join(map(str, array.shape))} {kind}"
         plausible = plausible and len(shape) > 1 and size >= MIN_VALUES
-        return Candidate(name, description, size, plausible, read, kind == "matrix")
+        return Candidate(
+            name,
+            description,
+            size,
+            plausible,
+            read,
+            kind == "matrix",
+            kind == "continuous values" and len(shape) > 1,
+        )
 
     def matrix() -> Binned:
         if array.ndim == 1:
@@ -69,15 +79,16 @@ def array_candidate(name: str, array: Any, options: Options) -> Candidate | None
     return candidate("continuous values", False, matrix)
 
 
-def _conditions_and_repeats(array: Any, options: Options) -> Binned:
+def _conditions_and_repeats(array: Matrix, options: Options) -> Binned:
     """Beside the neurons, the last axis is time and the other two count trials."""
     options.check_size(array.size / min(extent(array)), min(extent(array)), "Save a part of it")
     values = dense(array).squeeze()
     axis = axis_by_rates(values > 0) if options.neuron_axis is None else options.neuron_axis
     if axis is None or not 0 <= axis < 4:
-        raise ValueError(
+        raise ReadError(
             f"It is not evident which axis of an array of shape {values.shape} holds the neurons. "
-            "Give neuron_axis from 0 to 3; the last of the others is taken for time."
+            "Give neuron_axis from 0 to 3; the last of the others is taken for time.",
+            "neuron_axis",
         )
     values = np.moveaxis(values, axis, -1)
     trials = np.repeat(np.arange(values.shape[0] * values.shape[1]), values.shape[2])
@@ -85,7 +96,7 @@ def _conditions_and_repeats(array: Any, options: Options) -> Binned:
     return Binned(values.reshape(len(trials), -1), 1, trials=trials, notes=notes, is_oriented=True)
 
 
-def _squeezed(array: Any) -> Any:
+def _squeezed(array: Matrix) -> Matrix:
     """Without the spare axes of length 1, but still a matrix."""
     return array if array.ndim == 2 else np.atleast_2d(dense(array).squeeze())
 
@@ -105,8 +116,8 @@ def _timed_matrix(matrix: np.ndarray, options: Options) -> Binned:
     return Binned(matrix[:, 1:], neuron_axis=1, bin_size=bin_size, times=times, notes=notes)
 
 
-def _as_spikes(array: Any, sample: np.ndarray, options: Options) -> Callable[[], Spikes] | None:
-    def columns(values: Any) -> dict[str, np.ndarray]:
+def _as_spikes(array: Matrix, sample: np.ndarray, options: Options) -> Callable[[], Spikes] | None:
+    def columns(values: Matrix) -> dict[str, np.ndarray]:
         values = dense(values).squeeze()
         return {
             str(i): v for i, v in enumerate(values.T if len(values) >= values.shape[1] else values)
@@ -147,10 +158,12 @@ def train_axis(matrix: np.ndarray, stated: int | None) -> int | None:
     """The neuron axis, if the matrix has one neuron's rising spike times along the other."""
     shorter = int(matrix.shape[1] < matrix.shape[0])
     for axis in (shorter, 1 - shorter) if stated is None else (stated % 2,):
-        times = _without_padding(matrix.T if axis else matrix)
+        times = _split_ids(_without_padding(matrix.T if axis else matrix))[1]
         steps = np.diff(times, axis=1)
         steps = steps[~np.isnan(steps)]
-        if times.shape[1] < 3 or len(steps) < 3 or (axis != shorter and times.shape[1] < 5):
+        is_ragged = np.isnan(times[:, -1]).sum() > 2 and not is_whole(times[:, 0])
+        is_short = times.shape[1] < (3 if axis == shorter else 5)
+        if len(steps) < 3 or (is_short and not is_ragged):
             continue
         holes = (np.isnan(times[:, :-1]) & ~np.isnan(times[:, 1:])).any()
         if not holes and (steps >= 0).all() and np.mean(steps > 0) > 0.5:
@@ -159,9 +172,25 @@ def train_axis(matrix: np.ndarray, stated: int | None) -> int | None:
 
 
 def padded_trains(matrix: np.ndarray, axis: int) -> Spikes:
-    spikes = Spikes.from_trains(list(_without_padding(matrix.T if axis else matrix)))
-    spikes.notes.append(f"one neuron's spike times in each {'column' if axis else 'row'}")
+    ids, times = _split_ids(_without_padding(matrix.T if axis else matrix))
+    spikes = Spikes.from_trains(list(times), None if ids is None else distinct_ids(ids))
+    spikes.notes.append(
+        f"one neuron's spike times in each {'column' if axis else 'row'}"
+        + ("" if ids is None else ", after its id")
+    )
     return spikes
+
+
+def _split_ids(rows: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+    """A different whole number before each row of fractional times is the unit's id."""
+    first, rest = rows[:, 0], rows[:, 1:]
+    if len(rows) < 2 or not np.isfinite(first).all() or not is_whole(first):
+        return None, rows
+    times = rest[np.isfinite(rest)]
+    # The chance that so many first spikes would all fall on whole numbers:
+    chance = ((np.count_nonzero(times % 1 == 0) + 1) / (times.size + 1)) ** len(rows)
+    is_ids = chance < 1e-3 and times.size >= 10 and len(np.unique(first)) == len(first)
+    return (first, rest) if is_ids and np.mean(times % 1 > 0) > 0.5 else (None, rows)
 
 
 def _without_padding(rows: np.ndarray) -> np.ndarray:

@@ -1,13 +1,13 @@
 """Recordings spread over cells or a struct array: one piece for each unit or trial."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from rp_torch.checks import warn
+from rp_torch.data.errors import ReadError
 from rp_torch.data.io.layouts.generic.arrays import MIN_VALUES, Candidate, holds_counts, rises
 from rp_torch.data.io.layouts.generic.cell_grids import (
     Pieces,
@@ -15,7 +15,7 @@ from rp_torch.data.io.layouts.generic.cell_grids import (
     grid_axis,
     without_descriptions,
 )
-from rp_torch.data.io.layouts.generic.metadata import labels_among, names_among
+from rp_torch.data.io.layouts.generic.metadata import describe_units, labels_among, names_among
 from rp_torch.data.io.layouts.generic.spike_tables import (
     LARGEST_COUNT,
     LONGEST_TRIAL,
@@ -26,7 +26,7 @@ from rp_torch.data.io.layouts.generic.spike_tables import (
 from rp_torch.data.io.names import mentions, names_times, role_of, suggests_spikes, ticks_in
 from rp_torch.data.io.tree import dense, is_numeric, is_vector, join, leaves, one_each, peek
 from rp_torch.data.options import Options
-from rp_torch.data.recording import Binned, Spikes, one_after_another
+from rp_torch.data.recording import Binned, Recording, Spikes, one_after_another
 from rp_torch.data.units import UnitId, distinct_ids
 
 
@@ -45,7 +45,7 @@ class _Cells:
             return None
         name = join(self.name, field)
 
-        def candidate(kind: str, plausible: bool, read: Any) -> Candidate:
+        def candidate(kind: str, plausible: bool, read: Callable[[], Recording]) -> Candidate:
             shape = " × ".join(map(str, filled[0].shape))
             description = f"{len(filled)} cells of {kind}, the first {shape}"
             return Candidate(name, description, sum(sizes), plausible, read, kind == "matrices")
@@ -78,7 +78,11 @@ class _Cells:
         """One vector of bins for each neuron."""
         pieces = _filled(pieces)
         rows = np.stack([dense(leaf).ravel() for leaf in pieces.values()])
-        return Binned(rows, neuron_axis=0, unit_ids=self._unit_ids(list(pieces)))
+        binned = Binned(rows, neuron_axis=0, unit_ids=self._unit_ids(list(pieces)))
+        if mentions(self.name.rpartition(".")[2], "trial") and not mentions(self.name, "unit"):
+            binned.trial_hint = f"their cells are called {self.name!r}"
+        describe_units(binned, self._scalars(list(pieces)), len(pieces))
+        return binned
 
     def trials(self, pieces: Pieces) -> Binned:
         """One matrix for each trial, unless the name or the rates say that each is a neuron's."""
@@ -132,10 +136,8 @@ class _Cells:
         if nested:
             self._check_simultaneous(spikes, places)
         elif mentions(self.name.rpartition(".")[2], "trial") and not mentions(self.name, "unit"):
-            warn(
-                f"Each cell of {self.name!r} was read as a neuron. If they are the trials of one "
-                "neuron, as the name suggests, give cells by neuron and trial instead."
-            )
+            spikes.trial_hint = f"their cells are called {self.name!r}"
+        describe_units(spikes, self._scalars(places), len(places))
         return spikes
 
     def _check_simultaneous(self, spikes: Spikes, places: list[tuple[int, ...]]) -> None:
@@ -147,10 +149,13 @@ class _Cells:
         first = ".".join([self.name, *(str(i + 1) for i in places[0][: depth + 1])])
         advice = f"pick one by adding its number to variable, as in variable={first}."
         if one_after_another(spikes.times, np.array(levels[depth])[spikes.columns]):
-            raise ValueError(f"The cells of {self.name!r} hold several epochs in turn, so {advice}")
+            raise ReadError(
+                f"The cells of {self.name!r} hold several epochs in turn, so {advice}", "variable"
+            )
         warn(
             f"All the nested cells of {self.name!r} were read as neurons recorded together. If "
-            f"the outer cells are days or epochs, {advice}"
+            f"the outer cells are days or epochs, {advice}",
+            "variable",
         )
 
     def _grid(self, field: str, pieces: Pieces, ticks: float | None) -> Spikes | None:

@@ -1,16 +1,15 @@
 """What the axes of a grid of cells stand for: neurons, trials, electrodes or properties."""
 
-from typing import Any
-
 import numpy as np
 
 from rp_torch.checks import warn
 from rp_torch.data.axes import EVIDENT_RATIO, SAMPLE, axis_by_rates
+from rp_torch.data.errors import ReadError
 from rp_torch.data.io.names import role_of
-from rp_torch.data.io.tree import dense
+from rp_torch.data.io.tree import Tree, dense
 from rp_torch.data.recording import Spikes, one_after_another
 
-Pieces = dict[tuple[int, ...], Any]  # the leaves of one field, by their place in the cells
+Pieces = dict[tuple[int, ...], Tree]  # the leaves of one field, by their place in the cells
 
 
 def grid_axis(
@@ -32,7 +31,8 @@ def grid_axis(
         if counts.all() and not field:
             warn(
                 f"Each of the {grid} was read as a neuron, as in electrodes × units. If they are "
-                "neurons by trial or session, give neuron_axis."
+                "neurons by trial or session, give neuron_axis.",
+                "neuron_axis",
             )
         return None
     if field and counts.ndim == 2:  # as in unit(k).times{trial} or R(trial).unit(k).times
@@ -42,23 +42,25 @@ def grid_axis(
         if outer == "trial" or (inner == "unit" and "." in field):
             return 1
     if by_rates is None:
-        raise ValueError(
+        raise ReadError(
             f"The {grid} look like spike times by neuron and trial. Give neuron_axis=0 if the "
-            "first index counts neurons, neuron_axis=1 if the second does, and so on."
+            "first index counts neurons, neuron_axis=1 if the second does, and so on.",
+            "neuron_axis",
         )
     return by_rates
 
 
-def axis_of_matrices(matrices: list[Any]) -> int | None:
+def axis_of_matrices(matrices: list[Tree]) -> int | None:
     """The neuron axis of cells × rows × columns by the rates, if they are plain about it."""
     rows, columns = matrices[0].shape
     if rows * columns > SAMPLE // 4:
         return None
     axis = axis_by_rates(np.stack([dense(m) > 0 for m in matrices[: SAMPLE // (rows * columns)]]))
     if axis and (rows, columns)[axis - 1] >= EVIDENT_RATIO * (columns, rows)[axis - 1]:
-        raise ValueError(
+        raise ReadError(
             f"By their rates, the longer side of these {rows} × {columns} matrices holds the "
-            "neurons. Give neuron_axis=0 if each row is a neuron, or 1 if each column is."
+            "neurons. Give neuron_axis=0 if each row is a neuron, or 1 if each column is.",
+            "neuron_axis",
         )
     return axis
 
@@ -74,7 +76,7 @@ def _is_repeatable(counts: np.ndarray, axis: int | None) -> bool:
 def without_descriptions(pieces: Pieces) -> Pieces:
     """Of a table with a row for each unit, the one column whose cells vary in length as trains do.
 
-    The other columns hold an id, a waveform or the like. Any other cells come back as they are.
+    The other columns hold an id, a waveform or the like. Tree other cells come back as they are.
     """
     if {len(place) for place in pieces} != {2}:
         return pieces

@@ -1,24 +1,27 @@
 """What the variables beside a recording say about it: names, labels, times and the sample rate."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from rp_torch.data.axes import find_neuron_axis
+from rp_torch.data.errors import ReadError
 from rp_torch.data.io.names import role_of, ticks_in, words
-from rp_torch.data.io.tree import as_column
+from rp_torch.data.io.tree import Tree, as_column
 from rp_torch.data.options import Options
+from rp_torch.data.quality import names_quality, quality_among
 from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
 from rp_torch.data.units import UnitId, distinct_ids
 
 _SAMPLE_RATE = re.compile(r"fs|sr|srate|samp(le|ling)?(rate|freq|frequency)(hz)?")
+_FRAME_RATE = re.compile(r"fps|fr|(frame|imaging|scan)(rate|freq|frequency)(hz)?")
+_TRIAL_COUNT = re.compile(r"(n|num|number)(of)?(trial|sweep|repeat|rep)s?")
 _BIN_SIZE = re.compile(r"bin(size|width)(s|sec|ms)?")
 _NAMES = re.compile(r"u?id|name|label|key")
 MAX_MEAN_RATE = 60  # Hz; above it, whole-number times were not samples at the file's rate
 
 
-def add_context(recording: Recording, neighbours: dict[str, Any], options: Options) -> Recording:
+def add_context(recording: Recording, neighbours: dict[str, Tree], options: Options) -> Recording:
     """Fill in what the recording does not know from the variables beside it."""
     vectors = {
         name: column
@@ -54,6 +57,26 @@ def labels_among(vectors: dict[str, np.ndarray], n_trials: int) -> np.ndarray | 
     return None
 
 
+def describe_units(recording: Recording, vectors: dict[str, np.ndarray], n_neurons: int) -> None:
+    """Take the quality labels, and any sign that the neurons are trials, from vectors of them."""
+    quality, ids = quality_among(vectors, n_neurons), names_among(vectors, n_neurons)
+    if quality and ids and set(ids) == set(recording.unit_ids or ()):
+        label_of = dict(zip(ids, quality.labels, strict=True))
+        quality = quality._replace(labels=[label_of[unit] for unit in recording.unit_ids or ()])
+    recording.quality = recording.quality or quality
+    if recording.trials is not None or recording.unit_ids is not None or quality:
+        return
+    for name, values in vectors.items():
+        is_about_trials = role_of(name) == "trial" or (
+            role_of(name) == "label"
+            and {"trial", "condition", "cond", "stimulus", "stim"} & set(words(name))
+        )
+        if (is_about_trials and len(values) == n_neurons) or (
+            _TRIAL_COUNT.fullmatch(_plain(name)) and values.tolist() == [n_neurons]
+        ):
+            recording.trial_hint = f"they are as many as {name!r} says"
+
+
 def time_axis(
     times: np.ndarray, ticks: float | None, *, centres: bool = False
 ) -> tuple[float | None, np.ndarray | None]:
@@ -73,7 +96,7 @@ def time_axis(
     return bin_size, times / (ticks or 1) - (bin_size / 2 if centres else 0)
 
 
-def _stated_ticks(neighbours: dict[str, Any]) -> float | None:
+def _stated_ticks(neighbours: dict[str, Tree]) -> float | None:
     """Ticks per second by a variable such as `time_unit = "ms"`."""
     stated = (v for name, v in neighbours.items() if words(name) == ["time", "unit"])
     return next((ticks_in(f"in {unit}") for unit in stated if isinstance(unit, str)), None)
@@ -84,14 +107,18 @@ def _describe_spikes(spikes: Spikes, vectors: dict[str, np.ndarray], options: Op
         spikes.unit_ids = names_among(vectors, spikes.n_neurons)
     if spikes.trials is not None and spikes.labels is None:
         spikes.labels = labels_among(vectors, spikes.n_trials)
+    describe_units(spikes, vectors, spikes.n_neurons)
     if options.ticks_per_second or spikes.ticks_per_second or not spikes.times.size:
         return
     name, rate = _number(vectors, _SAMPLE_RATE)
     if rate and is_whole(spikes.times):
         seconds = (float(spikes.times.max()) - float(spikes.times.min())) / rate
         if len(spikes.times) < MAX_MEAN_RATE * seconds * spikes.n_neurons * max(1, spikes.n_trials):
-            spikes.ticks_per_second = rate
+            spikes.ticks_per_second, spikes.nearby_rate = rate, (name, rate)
             spikes.notes.append(f"sampled at {rate:g} Hz by {name!r}")
+        return
+    name, rate = (name, rate) if rate and rate <= 1000 else _number(vectors, _FRAME_RATE)
+    spikes.nearby_rate = (name, rate) if rate else None
 
 
 def _describe_array(binned: Binned, vectors: dict[str, np.ndarray], options: Options) -> None:
@@ -126,16 +153,19 @@ def _describe_array(binned: Binned, vectors: dict[str, np.ndarray], options: Opt
     if axis is None and len(shape) == 3:
         axis = find_neuron_axis(binned.values, options.trial_axis)
         if axis == bin_axis:
-            raise ValueError(
+            raise ReadError(
                 f"Axis {axis} of the array of shape {shape} is time. Say which of the others "
-                "holds the neurons with neuron_axis."
+                "holds the neurons with neuron_axis.",
+                "neuron_axis",
             )
         binned.neuron_axis = axis
     if axis is None:
         axis = int(np.argmin(shape))
     axis %= len(shape)
     binned.unit_ids = binned.unit_ids or names_among(vectors, shape[axis])
+    describe_units(binned, vectors, shape[axis])
     if len(shape) == 3:
+        binned.trial_hint = None
         if bin_axis not in (None, axis):
             binned.trial_axis = 3 - axis - bin_axis
         stated = binned.trial_axis if options.trial_axis is None else options.trial_axis
@@ -154,8 +184,12 @@ def _number(vectors: dict[str, np.ndarray], pattern: re.Pattern[str]) -> tuple[s
 
 
 def _is_informative(name: str) -> bool:
-    patterns = (_SAMPLE_RATE, _BIN_SIZE, _NAMES)
-    return role_of(name) is not None or any(p.fullmatch(_plain(name)) for p in patterns)
+    patterns = (_SAMPLE_RATE, _FRAME_RATE, _TRIAL_COUNT, _BIN_SIZE, _NAMES)
+    return (
+        role_of(name) is not None
+        or names_quality(name)
+        or any(p.fullmatch(_plain(name)) for p in patterns)
+    )
 
 
 def _plain(name: str) -> str:

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from rp_torch.checks import warn
+from rp_torch.data.errors import Alternative, ReadError
 from rp_torch.data.io.layouts.generic.arrays import Candidate, array_candidate
 from rp_torch.data.io.layouts.generic.cell_arrays import cell_candidates
 from rp_torch.data.io.layouts.generic.metadata import add_context
@@ -15,8 +16,11 @@ from rp_torch.data.io.layouts.generic.structs import (
     joint_candidates,
     records_as_columns,
 )
+from rp_torch.data.io.layouts.generic.tables import read_table, table_candidate
 from rp_torch.data.io.names import names_times, suggests_other, suggests_spikes, ticks_in
 from rp_torch.data.io.tree import (
+    Table,
+    Tree,
     Unreadable,
     is_cells,
     is_numeric,
@@ -30,12 +34,20 @@ from rp_torch.data.recording import Recording, Spikes, is_whole
 from rp_torch.data.units import abridge
 
 SMALL = 500  # values; beside something far larger, this is a map of electrodes or the like
+BRIEF = 20  # seconds; a population is recorded for longer, and a trial is not
 
 
-def find_recording(tree: Any, options: Options, *, unasked: bool = True) -> Recording:
+def find_recording(tree: Tree, options: Options, *, unasked: bool = True) -> Recording:
     """Read the variable that the options name or, if `unasked` allows it, the only candidate."""
+    if isinstance(tree, Table):
+        return _with_trial_hint(read_table(tree, options), options)
     tree, path = narrow(tree, steps(str(options.variable or "")))
-    everything = list(_candidates("", tree, {}, options))
+    covariates = list(map(steps, options.covariate_variables))
+    everything = [
+        c
+        for c in _candidates("", tree, {}, options)
+        if not any(steps(c.name)[-len(other) :] == other for other in covariates)
+    ]
     found = [c for c in everything if steps(c.name)[: len(path)] == path]
     found = found or [c for c in everything if steps(c.name)[-len(path) :] == path]
     exact = [c for c in found if path and steps(c.name) == path]
@@ -50,35 +62,83 @@ def find_recording(tree: Any, options: Options, *, unasked: bool = True) -> Reco
     if not exact and not plausible:
         for name, _, leaf in leaves(tree):
             if isinstance(leaf, Unreadable) and steps(name)[: len(path)] in (path, ["None"]):
-                raise ValueError(leaf.reason)
+                raise ReadError(leaf.reason)
     best = exact or _prefer_spikes(plausible) or [c for c in found if c.plausible]
     best = _without_copies(best or _prefer_spikes(found))
-    if len(best) == 1 and not path and not suggests_spikes(best[0].name) and best[0].is_matrix:
-        best += [c for c in found if _dwarfs(c, best[0])]
+    rivals = []
+    if len(best) == 1 and not path and not suggests_spikes(best[0].name):
+        dwarfing = [c for c in found if _dwarfs(c, best[0])]
+        is_small = best[0].is_matrix and best[0].size < 4 * SMALL
+        best += [
+            c for c in dwarfing if is_small or (suggests_spikes(c.name) and names_times(c.name))
+        ]
+        rivals = [c.name for c in dwarfing] + [
+            name
+            for name, _, leaf in leaves(tree)
+            if isinstance(leaf, Unreadable) and suggests_spikes(name)
+        ]
 
     if len(best) == 1 and (unasked or path):
+        if rivals:
+            warn(
+                f"{best[0].name!r} was read, but the recording may be in {abridge(rivals)}. Give "
+                "variable to say which it is.",
+                "variable",
+            )
         recording = best[0].read()
+        recording.alternatives += _alternatives(
+            [
+                c
+                for c in everything
+                if c.name != best[0].name
+                and not suggests_other(c.name)
+                and (c.plausible or c.size > best[0].size)
+            ]
+        )
         if best[0].name:
             recording.notes.insert(0, f"variable {best[0].name!r}")
         if isinstance(recording, Spikes) and recording.ticks_per_second is None:
             recording.ticks_per_second = ticks_in(best[0].name)
-        return recording
+            recording.time_name = recording.time_name or best[0].name.rpartition(".")[2]
+        return _with_trial_hint(recording, options)
     if best:
-        raise ValueError(f"Choose what to read with variable. The candidates are {_list(best)}.")
+        raise ReadError(
+            f"Choose what to read with variable. The candidates are {_list(best)}.",
+            "variable",
+            alternatives=_alternatives(best),
+        )
     names = abridge(list(dict.fromkeys(name for name, _, _ in leaves(tree) if name)), 20)
     if path:
-        raise ValueError(
+        raise ReadError(
             f"variable={options.variable!r} names no matrix or spike times. "
-            + (f"Choose from {_list(everything)}." if everything else f"There are only {names}. ")
+            + (f"Choose from {_list(everything)}." if everything else f"There are only {names}. "),
+            "variable",
         )
-    raise ValueError(
+    raise ReadError(
         f"Found neither a matrix of 2 to 4 axes nor spike times among the variables {names}. "
         "Save the recording as neurons × bins, or as one vector of times for each unit."
     )
 
 
+def _alternatives(candidates: list[Candidate]) -> list[Alternative]:
+    return [Alternative({"variable": c.name}, c.description) for c in candidates[:12]]
+
+
+def _with_trial_hint(recording: Recording, options: Options) -> Recording:
+    """Many brief, unnamed trains of much the same rate are how one neuron's trials look."""
+    if isinstance(recording, Spikes) and recording.trials is None and recording.times.size:
+        counts = np.bincount(recording.columns, minlength=recording.n_neurons)
+        ticks = options.ticks_per_second or recording.ticks_per_second or 1.0
+        span = (float(recording.times.max()) - float(recording.times.min())) / ticks
+        is_alike = counts.var() < 2 * counts.mean() + 0.04 * counts.mean() ** 2
+        if len(counts) >= 8 and span <= BRIEF and is_alike and recording.unit_ids is None:
+            hint = f"they fire alike, and for only {span:.2g} s"
+            recording.trial_hint = recording.trial_hint or hint
+    return recording
+
+
 def _candidates(
-    name: str, node: Any, neighbours: dict[str, Any], options: Options
+    name: str, node: Tree, neighbours: dict[str, Tree], options: Options
 ) -> Iterator[Candidate]:
     while is_cells(node) and node.size == 1 and not is_cells(node.flat[0]):
         node = node.flat[0]
@@ -93,13 +153,15 @@ def _candidates(
                 yield replace(candidate, plausible=False) if key in used else candidate
     elif is_cells(node):
         found = list(cell_candidates(name, node, options))
+    elif isinstance(node, Table):
+        found = [table_candidate(name, node, options)]
     elif is_numeric(node):
         found = [array_candidate(name, node, options)]
     for candidate in filter(None, found):
         yield replace(candidate, read=partial(_read, candidate, neighbours, options))
 
 
-def _read(candidate: Candidate, neighbours: dict[str, Any], options: Options) -> Recording:
+def _read(candidate: Candidate, neighbours: dict[str, Tree], options: Options) -> Recording:
     return add_context(candidate.read(), neighbours, options)
 
 
@@ -113,10 +175,9 @@ def _prefer_spikes(candidates: list[Candidate]) -> list[Candidate]:
     ]
 
 
-def _dwarfs(other: Candidate, matrix: Candidate) -> bool:
-    """Whether a small matrix is more likely a table of trials beside the `other`, such as ΔF/F."""
-    is_activity = "continuous" in other.description and not suggests_other(other.name)
-    return is_activity and matrix.size < 4 * SMALL and other.size > 20 * matrix.size
+def _dwarfs(other: Candidate, small: Candidate) -> bool:
+    """Whether `small` may merely list trials or assemblies beside the `other`, such as ΔF/F."""
+    return other.may_be_activity and not suggests_other(other.name) and other.size > 20 * small.size
 
 
 def _without_copies(candidates: list[Candidate]) -> list[Candidate]:

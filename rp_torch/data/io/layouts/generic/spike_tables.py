@@ -1,10 +1,12 @@
 """Spikes listed one a row: parallel columns of unit and time, and perhaps trial and label."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from rp_torch.checks import warn
+from rp_torch.data.errors import ReadError
 from rp_torch.data.io.names import (
     is_grouping,
     mentions,
@@ -13,6 +15,8 @@ from rp_torch.data.io.names import (
     ticks_in,
     words,
 )
+from rp_torch.data.options import ColumnNames
+from rp_torch.data.quality import names_quality, quality_among
 from rp_torch.data.recording import Spikes, is_whole, one_after_another
 from rp_torch.data.units import abridge, plain_id
 
@@ -34,7 +38,7 @@ class Roles(NamedTuple):
     session: str | None = None
 
 
-def find_roles(columns: Columns, stated: Any = None) -> Roles | None:
+def find_roles(columns: Columns, stated: ColumnNames | None = None) -> Roles | None:
     """Which column is which, as stated, by name or by content; None if that is not plain."""
     if stated is not None:
         return stated_roles(columns, stated)
@@ -49,7 +53,7 @@ def find_roles(columns: Columns, stated: Any = None) -> Roles | None:
     times = [name for name in named.get("time", []) if columns[name].dtype.kind in "iuf"]
     times.sort(key=lambda name: is_whole(columns[name]))  # seconds before samples
 
-    for role, stand_in in (("area", "electrode"), ("session", "session")):
+    for role, stand_in in (("well", "electrode"), ("area", "electrode"), ("session", "session")):
         if found := [name for name in columns if is_grouping(name, role)]:
             extra.setdefault(stand_in, found[0])
 
@@ -78,10 +82,10 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
     for name in filter(None, (roles.unit, roles.time, roles.trial)):
         values = columns[name]
         if name == roles.time and values.dtype.kind not in "iuf":
-            raise ValueError(f"The column {name!r} holds text, not times. Check columns.")
+            raise ReadError(f"The column {name!r} holds text, not times. Check columns.", "columns")
         missing = values == "" if values.dtype.kind == "U" else ~np.isfinite(values)
         if missing.any():
-            raise ValueError(
+            raise ReadError(
                 f"Spike {missing.argmax() + 1:,} has an empty, NaN or infinite value in the column "
                 f"{name!r}. Fill it in or remove that row."
             )
@@ -91,13 +95,32 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
     if roles.session is not None and roles.trial is None:
         sessions = np.unique(columns[roles.session], return_inverse=True)[1]
         if sessions.any() and not one_after_another(spikes.times, sessions):
-            raise ValueError(
+            raise ReadError(
                 f"The column {roles.session!r} tells apart recordings that overlap in time. If "
                 "they are of the same units, make them trials with "
-                f"columns={[roles.unit, roles.time, roles.session]}; otherwise save one of them."
+                f"columns={[roles.unit, roles.time, roles.session]}; otherwise save one of them.",
+                "columns",
             )
     if roles.electrode is not None:
         _separate_electrodes(spikes, columns[roles.electrode])
+        wells = np.unique(columns[roles.electrode]) if is_grouping(roles.electrode, "well") else ()
+        if len(wells) > 1:
+            warn(
+                f"The column {roles.electrode!r} tells apart {len(wells)} wells, which are "
+                "separate cultures. Pick the electrodes of one with units.",
+                "units",
+            )
+    spikes.time_name = roles.time
+    if verdicts := [name for name in columns if names_quality(name) and name != roles.unit]:
+        first = np.unique(spikes.columns, return_index=True)[1]
+        spikes.quality = quality_among(
+            {
+                name: columns[name][first]
+                for name in verdicts
+                if (columns[name][first][spikes.columns] == columns[name]).all()
+            },
+            spikes.n_neurons,
+        )
     if roles.trial is not None:
         ids, first, spikes.trials = np.unique(
             columns[roles.trial], return_index=True, return_inverse=True
@@ -130,17 +153,18 @@ def _separate_electrodes(spikes: Spikes, electrodes: np.ndarray) -> None:
         spikes.notes.append("units named electrode.unit")
 
 
-def stated_roles(columns: Columns, stated: Any) -> Roles:
+def stated_roles(columns: Columns, stated: ColumnNames) -> Roles:
     names = list(columns)
-    stated = (
+    keys = (
         stated.split(",") if isinstance(stated, str) else list(np.ravel(np.array(stated, object)))
     )
     by_key = {str(i): name for i, name in enumerate(names)} | {name: name for name in names}
-    chosen = [by_key.get(str(key).strip(), "") for key in stated]
+    chosen = [by_key.get(str(key).strip(), "") for key in keys]
     if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3) or "" in chosen:
-        raise ValueError(
+        raise ReadError(
             f"Expected columns as [unit, time] or [unit, time, trial], by number from 0 or by name "
-            f"from {abridge(names)}, got {stated}."
+            f"from {abridge(names)}, got {keys}.",
+            "columns",
         )
     return Roles(*chosen)
 

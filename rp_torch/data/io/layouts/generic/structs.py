@@ -2,19 +2,19 @@
 
 import re
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from rp_torch.data.errors import damaged
 from rp_torch.data.io.layouts.generic.arrays import Candidate, rises
 from rp_torch.data.io.layouts.generic.cell_arrays import cell_candidates
 from rp_torch.data.io.layouts.generic.spike_tables import find_roles, spikes_from_rows
 from rp_torch.data.io.names import mentions, role_of, suggests_other, suggests_spikes
 from rp_torch.data.io.tree import (
+    Tree,
     as_column,
     cells,
-    damaged,
     dense,
     is_cells,
     is_vector,
@@ -27,7 +27,7 @@ from rp_torch.data.recording import Spikes, is_whole
 
 
 def joint_candidates(
-    name: str, struct: dict[str, Any], options: Options
+    name: str, struct: dict[str, Tree], options: Options
 ) -> tuple[list[Candidate | None], set[str]]:
     """The recordings that take several fields of a struct, and the fields that are mere parts."""
     found: list[Candidate | None] = []
@@ -63,7 +63,7 @@ def joint_candidates(
     return found, used
 
 
-def _families(struct: dict[str, Any]) -> dict[str, list[str]]:
+def _families(struct: dict[str, Tree]) -> dict[str, list[str]]:
     """Fields whose names differ only in a number, such as `sig001a` and `sig002b`."""
     families: dict[str, list[str]] = {}
     for key, node in struct.items():
@@ -75,7 +75,7 @@ def _families(struct: dict[str, Any]) -> dict[str, list[str]]:
     return {stem: keys for stem, keys in families.items() if len(keys) > 1}
 
 
-def _trains_with_trials(name: str, struct: dict[str, Any]) -> Candidate | None:
+def _trains_with_trials(name: str, struct: dict[str, Tree]) -> Candidate | None:
     """Cells of each unit's times within trials, beside cells of each spike's trial."""
     columns = {
         key: [dense(leaf).ravel() for leaf in node.flat]
@@ -101,7 +101,7 @@ def _trains_with_trials(name: str, struct: dict[str, Any]) -> Candidate | None:
     return Candidate(join(name, key), description, len(numbers), True, read)
 
 
-def _end_to_end(name: str, vectors: dict[str, Any]) -> list[Candidate]:
+def _end_to_end(name: str, vectors: dict[str, Tree]) -> list[Candidate]:
     """All units' times in one vector, beside each unit's count or the position of its end."""
     key = max(vectors, key=lambda key: vectors[key].size, default="")
     if not (suggests_spikes(key) or role_of(key) == "time"):
@@ -123,7 +123,7 @@ def _end_to_end(name: str, vectors: dict[str, Any]) -> list[Candidate]:
     return []
 
 
-def _named_trains(name: str, vectors: dict[str, Any], options: Options) -> list[Candidate]:
+def _named_trains(name: str, vectors: dict[str, Tree], options: Options) -> list[Candidate]:
     """A struct of nothing but spike trains, each under its unit's name."""
     keys = [key for key, node in vectors.items() if node.size != 1 and not suggests_other(key)]
     if len(keys) < 2 or not all(role_of(k) is None and rises(peek(vectors[k])) for k in keys):
@@ -131,7 +131,7 @@ def _named_trains(name: str, vectors: dict[str, Any], options: Options) -> list[
     return list(cell_candidates(join(name, "*"), cells([vectors[k] for k in keys]), options, keys))
 
 
-def records_as_columns(node: Any) -> Any:
+def records_as_columns(node: Tree) -> Tree:
     """A list of structs that each describe one spike, as a struct of vectors; else the node."""
     if not is_cells(node) or not node.size or not all(isinstance(r, dict) for r in node.flat):
         return node
@@ -140,7 +140,7 @@ def records_as_columns(node: Any) -> Any:
     return columns if is_table and "time" in map(role_of, columns) else node
 
 
-def assemble_sparse(struct: dict[str, Any]) -> Any:
+def assemble_sparse(struct: dict[str, Tree]) -> Tree:
     """The matrix whose parts `scipy.sparse.save_npz` or AnnData stored; else the struct itself."""
     if not {"data", "shape"} <= struct.keys():
         return struct

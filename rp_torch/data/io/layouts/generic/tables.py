@@ -2,13 +2,16 @@
 
 import math
 import re
-from typing import Any
+from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
-from rp_torch.data.io.formats.delimited import Table
+from rp_torch.checks import warn
+from rp_torch.data.errors import ReadError
 from rp_torch.data.io.layouts.generic.arrays import (
     MAX_ROW_WIDTH,
+    Candidate,
     holds_counts,
     padded_trains,
     rises,
@@ -21,24 +24,31 @@ from rp_torch.data.io.layouts.generic.spike_tables import (
     find_roles,
     spikes_from_rows,
 )
-from rp_torch.data.io.names import role_of, ticks_in
+from rp_torch.data.io.names import role_of, suggests_spikes, ticks_in
+from rp_torch.data.io.tree import Table
 from rp_torch.data.options import Options
 from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
-from rp_torch.data.units import abridge, distinct_ids
+from rp_torch.data.units import UnitId, abridge, distinct_ids
 
 Columns = dict[str, np.ndarray]
+Names = dict[int, Iterable[object] | None]  # of the units, if they are on that axis
 
 
-def read_table(table: Table, options: Options) -> tuple[Recording, Columns]:
-    """The recording in a table, and its columns by name or number."""
+def table_candidate(name: str, table: Table, options: Options) -> Candidate:
+    """A sheet or a MATLAB table. It may well describe trials, unless names say otherwise."""
+    roles = set(map(role_of, table.header or ()))
+    is_spikes = "time" in roles and bool(roles & {"unit", "electrode"})
+    is_activity = suggests_spikes(name) and not table.text and holds_counts(table.values)
+    description = f"{' × '.join(map(str, table.values.shape))} table"
+    read = partial(read_table, table, options)
+    return Candidate(
+        name, description, table.values.size, is_spikes or is_activity, read, may_be_activity=True
+    )
+
+
+def read_table(table: Table, options: Options) -> Recording:
     _promote_numbered_header(table)
-    header = table.header or [""] * table.values.shape[1]
-    names = [n if n and header.count(n) == 1 else str(i) for i, n in enumerate(header)]
-    columns = {name: table.text.get(i, table.values[:, i]) for i, name in enumerate(names)}
-    return _interpret(table, dict(columns), options), columns
-
-
-def _interpret(table: Table, columns: Columns, options: Options) -> Recording:
+    columns = table.columns
     if options.columns is None:
         for i, (name, values) in enumerate(list(columns.items())):
             unnamed = not (table.header and table.header[i])
@@ -53,19 +63,23 @@ def _interpret(table: Table, columns: Columns, options: Options) -> Recording:
         if is_headless and len(columns) > 2 and _is_counter(columns[first]):
             del columns[first]  # the row numbers that pandas and R write
 
+    for name in options.covariate_variables:
+        if role_of(name) not in ("time", "trial", "unit") and len(columns) > 1:
+            columns.pop(name, None)
+
     known = {role_of(name) for name in columns}
     is_spike_table = "time" in known and bool(known & {"unit", "electrode"} or "id" in columns)
     is_spike_table |= options.columns is not None or _may_be_spike_rows(table, columns, options)
     if is_spike_table and (roles := find_roles(columns, options.columns)):
         if table.uneven and not table.header and np.isnan(table.values[:, -1]).mean() > 0.5:
-            raise ValueError(f"{table.uneven}. Correct it or remove the line.")
+            raise ReadError(f"{table.uneven}. Correct it or remove the line.")
         return _long_matrix(columns, roles, options) or spikes_from_rows(columns, roles)
 
     known_columns = _take_annotations(table, columns)
     if not columns:
-        raise ValueError("It has no columns of activity or spike times. Check columns.")
+        raise ReadError("It has no columns of activity or spike times. Check columns.", "columns")
     names = list(columns) if table.header and all(table.header[-len(columns) :]) else None
-    ids: dict[int, Any] = {0: known_columns.get("unit"), 1: names}
+    ids: Names = {0: known_columns.get("unit"), 1: names}
     row_numbers = known_columns.pop("row", None)  # of neurons or of bins
     matrix = np.column_stack(list(columns.values()))
     small = holds_counts(matrix) and not (matrix > LARGEST_COUNT).any()
@@ -77,17 +91,20 @@ def _interpret(table: Table, columns: Columns, options: Options) -> Recording:
         axis = 1 if matrix.shape[1] == 1 and rises(matrix) else train_axis(matrix, stated)
         if axis is not None:
             spikes: Spikes = padded_trains(matrix, axis)
-            spikes.unit_ids = _unit_ids(ids[axis]) or (None if axis else _unit_ids(row_numbers))
+            named = _unit_ids(ids[axis]) or (None if axis else _unit_ids(row_numbers))
+            spikes.unit_ids = named or spikes.unit_ids
             spikes.ticks_per_second = ticks_in(names[0]) if names and axis else None
             return spikes
         if 2 < matrix.shape[1] <= 8 and any(map(is_whole, matrix.T)) and not holds_counts(matrix):
-            raise ValueError(
+            raise ReadError(
                 f"It is not evident which of the columns {abridge(list(columns))} hold the unit "
                 "and the time of a spike. Give columns=[unit, time], by name or by number from "
-                "0; or, if the values are continuous activity, give threshold."
+                "0; or, if the values are continuous activity, give threshold.",
+                "threshold",
+                "columns",
             )
     if table.uneven:
-        raise ValueError(
+        raise ReadError(
             f"{table.uneven}. Correct it; if it is the last, the file may be truncated."
         )
     return _binned(matrix, ids, known_columns, options)
@@ -104,7 +121,7 @@ def _long_matrix(columns: Columns, roles: Roles, options: Options) -> Binned | N
     if math.prod(shape) != len(keys[0]) or min(shape[-2:]) < 2:
         return None
     if len(others) > 1:
-        raise ValueError(
+        raise ReadError(
             "It has a row for every unit at every time, and several columns that may be the "
             "activity. Save it with only one of them."
         )
@@ -115,9 +132,9 @@ def _long_matrix(columns: Columns, roles: Roles, options: Options) -> Binned | N
     return Binned(values, len(shape) - 1, trial_axis, ids, bin_size, times, is_oriented=True)
 
 
-def _binned(matrix: np.ndarray, ids: dict[int, Any], known: Columns, options: Options) -> Binned:
+def _binned(matrix: np.ndarray, ids: Names, known: Columns, options: Options) -> Binned:
     binned = Binned(matrix, trials=known.get("trial"), labels=known.get("label"))
-    headings = ids[1] or []
+    headings = list(map(str, ids[1] or ()))
     # Headings such as 0, 1, 2 or V1, V2, V3 are written for neurons and for bins alike.
     generic = all(
         re.fullmatch(r"(V|X|Var|col(umn)?|t|bin|frame)?[ _]?[-\d.]+", h, re.I) for h in headings
@@ -128,6 +145,13 @@ def _binned(matrix: np.ndarray, ids: dict[int, Any], known: Columns, options: Op
         binned.neuron_axis = 1
     axis = binned.neuron_axis if options.neuron_axis is None else options.neuron_axis % 2
     binned.unit_ids = _unit_ids(ids[int(matrix.shape[1] < len(matrix)) if axis is None else axis])
+    is_unsaid = options.trial_axis is None and options.neuron_axis is None
+    if is_unsaid and generic and len(set(known.get("trial", ()))) == len(matrix) < matrix.shape[1]:
+        warn(
+            f"Each of the {len(matrix)} rows was read as a trial of one bin, and each column as a "
+            "neuron. If the columns are one neuron's bins, give trial_axis=0.",
+            "trial_axis",
+        )
     if "time" in known:
         ticks = options.ticks_per_second or (known["ticks"].item() if "ticks" in known else None)
         binned.bin_size, binned.times = time_axis(known["time"], ticks)
@@ -209,13 +233,16 @@ def _promote_numbered_header(table: Table) -> None:
     above_times = is_whole(numbers) and len(fractional) > 2 and all(fractional)
     is_default = numbers.tolist() == list(range(len(numbers))) and (skip or any(fractional))
     above_counts = above_counts and not table.uneven and not (body > LARGEST_COUNT).any()
+    times = body[np.isfinite(body)]
+    is_counter = len(numbers) > 2 and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
+    above_times |= is_counter and times.size > 0 and np.mean(times % 1 > 0) > 0.8
     if above_counts or above_times or (is_default and (skip or not table.uneven)):
         table.header = [""] * skip + [f"{number:.12g}" for number in numbers]
         table.values = rest
         table.text = {i: values[1:] for i, values in table.text.items()}
 
 
-def _unit_ids(names: Any) -> Any:
+def _unit_ids(names: Iterable[object] | None) -> tuple[UnitId, ...] | None:
     if names is None:
         return None
     return distinct_ids([int(n) if isinstance(n, str) and n.isdecimal() else n for n in names])

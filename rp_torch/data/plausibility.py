@@ -1,0 +1,223 @@
+"""The one check of a reading, whichever way it was reached. It only warns, and changes nothing."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from rp_torch.checks import warn
+from rp_torch.data.clock import CLOCK_ADVICE
+from rp_torch.data.io.names import mentions, words
+from rp_torch.data.options import Options
+from rp_torch.data.raster import Raster
+from rp_torch.data.recording import Binned, Recording, Spikes, one_after_another
+from rp_torch.data.units import abridge, well_of
+from rp_torch.errors import ResultWarning
+
+Doubts = Iterator[ResultWarning]
+ENOUGH = 50  # spikes, to judge a rate by
+SAMPLE = 4_000_000  # entries of a matrix that are looked at
+# Mean rates in Hz. The less is known of a clock, the less it takes to doubt it.
+SLOWEST_STATED, SLOWEST_ASSUMED, SLOWEST_GUESSED = 0.05, 0.25, 0.5
+FASTEST_GUESSED, FASTEST = 25, 400
+BURST = 0.02  # seconds; even a slow neuron has one interval in a hundred that is shorter
+_BEHAVIOUR = re.compile(
+    r"speed|veloc|pos$|position|lick|reward|pupil|run$|running|wheel|choice|stim|heading|behav|"
+    r"motion|movement|whisk|laser|state$|outcome|contrast"
+)
+
+
+def check_reading(recording: Recording, raster: Raster, options: Options, ticks: float) -> None:
+    """Warn of whatever a real population would not do. `ticks` make a second of spike times."""
+    doubts = [*_names(recording, raster, options)]
+    if isinstance(recording, Spikes):
+        for judge in (_rates, _signs, _restarts, _listed_trials):
+            doubts += judge(recording, options, ticks)
+    else:
+        doubts += _matrix(recording, raster, options)
+    for doubt in doubts:
+        warn(doubt)
+
+
+def _names(recording: Recording, raster: Raster, options: Options) -> Doubts:
+    names = [unit for unit in raster.unit_ids if isinstance(unit, str)]
+    trials = [name for name in names if mentions(name, "trial") and not mentions(name, "unit")]
+    hint = recording.trial_hint
+    if 2 * len(trials) > raster.n_neurons > 1:
+        hint = f"they are named {abridge(trials, 2)}"
+    if hint and options.neuron_axis is None and raster.n_neurons > 1:
+        is_matrix = isinstance(recording, Binned)
+        axis = int(isinstance(recording, Binned) and recording.neuron_axis == 1)
+        yield ResultWarning(
+            f"The {raster.n_neurons} neurons may be the trials of one neuron: {hint}. Give "
+            f"trial_axis={axis} if they are, or neuron_axis{f'={axis}' * is_matrix} to confirm "
+            "that they are neurons.",
+            "trial_axis",
+            "neuron_axis",
+        )
+    wells = sorted({well for name in names if (well := well_of(name))})
+    if len(wells) > 1:
+        yield ResultWarning(
+            f"The electrodes are in the wells {abridge(wells)}, which are separate cultures. Pick "
+            "those of one well with units.",
+            "units",
+        )
+
+
+def _rates(spikes: Spikes, options: Options, ticks: float) -> Doubts:
+    if options.time_unit == "s" or options.bin_size >= 1:
+        return
+    is_stated = bool(options.ticks_per_second or spikes.ticks_per_second)
+    if not is_stated and {"frame", "sample", "tick"} & set(words(spikes.time_name)):
+        yield ResultWarning(
+            f"The times in {spikes.time_name!r} were read as seconds. {CLOCK_ADVICE}",
+            "sample_rate",
+            "time_unit",
+        )
+        return
+    span = (float(spikes.times.max()) - float(spikes.times.min())) / ticks
+    if len(spikes.times) < ENOUGH or not span:
+        return
+    counts = np.bincount(spikes.columns)
+    shares_span = spikes.trials is not None and not one_after_another(spikes.times, spikes.trials)
+    rate = (
+        len(spikes.times)
+        / np.count_nonzero(counts)
+        / span
+        / (spikes.n_trials if shares_span else 1)
+    )
+    slowest, fastest, clock = (SLOWEST_STATED if is_stated else SLOWEST_ASSUMED), FASTEST, ""
+    if spikes.nearby_rate is not None and not options.ticks_per_second:
+        name, value = spikes.nearby_rate
+        slowest = SLOWEST_GUESSED * (2 if is_stated and value < 5000 else 1)
+        fastest = FASTEST_GUESSED if is_stated else FASTEST
+        clock = (
+            f", taken for samples at {name} = {value:g} Hz,"
+            if is_stated
+            else f", taken for seconds beside {name} = {value:g},"
+        )
+    is_slow = rate < slowest / 10 or (rate < slowest and not _has_bursts(spikes, counts, ticks))
+    if is_slow or rate > fastest:
+        yield ResultWarning(
+            f"The spike times{clock} span {span:,.4g} s at {rate:.2g} Hz a neuron, which is "
+            f"{'slow' if is_slow else 'fast'} enough to doubt their unit. {CLOCK_ADVICE}",
+            "sample_rate",
+            "time_unit",
+        )
+
+
+def _has_bursts(spikes: Spikes, counts: np.ndarray, ticks: float) -> bool:
+    """Short intervals that chance would not give at so low a rate, in the busiest neurons."""
+    intervals = []
+    for neuron in np.argsort(counts)[-5:]:
+        own = spikes.columns == neuron
+        seconds = spikes.times[own].astype(np.float64) / ticks
+        offsets = (
+            0
+            if spikes.trials is None
+            else spikes.trials[own] * (np.ptp(seconds) + 1)
+            if own.any()
+            else 0
+        )
+        intervals.append(np.diff(np.unique(seconds + offsets)))
+    pooled = np.concatenate(intervals)
+    return bool(pooled.size and np.mean(pooled < BURST) > 0.01 + 2 * BURST / pooled.mean())
+
+
+def _signs(spikes: Spikes, options: Options, ticks: float) -> Doubts:
+    """Only times within trials, or within a span that someone has stated, go below zero."""
+    chosen = (options.start, options.intervals, options.trials, options.events)
+    stated = (spikes.trials, spikes.spans, spikes.intervals)
+    if spikes.times.min() >= 0:
+        return
+    negative = spikes.times[spikes.times < 0]
+    if spikes.times.dtype.kind == "i" and negative.min() < np.iinfo(negative.dtype).min / 2:
+        yield ResultWarning(
+            f"{len(negative):,} spike times are so far negative that they must have overflowed "
+            f"{negative.dtype}. Export them as int64."
+        )
+    elif all(value is None for value in (*chosen, *stated)):
+        yield ResultWarning(
+            f"{len(negative):,} spike times are negative, down to {negative.min() / ticks:g} s. "
+            "They may be placeholders, or count from the event of a trial. Give start to say "
+            "where the recording begins.",
+            "start",
+        )
+
+
+def _restarts(spikes: Spikes, options: Options, ticks: float) -> Doubts:
+    """Times that rise, fall far back and rise again are trials or segments laid over each other."""
+    if spikes.trials is not None:
+        return
+    counts = np.bincount(spikes.columns)
+    falls = []
+    for neuron in np.argsort(counts)[-3:][counts[np.argsort(counts)[-3:]] > 1]:
+        times = spikes.times[spikes.columns == neuron].astype(np.float64)
+        steps = np.diff(times)
+        is_ordered = np.sum(steps < 0) < len(steps) / 2 - 3 * np.sqrt(len(steps) / 12)
+        falls.append(int(np.sum(steps < -np.ptp(times) / 4)) if is_ordered else 0)
+    if falls and min(falls):
+        yield ResultWarning(
+            f"Each unit's spike times restart about {max(falls):,} times, as if they counted from "
+            "the start of each trial or segment, or had wrapped around. They were laid over each "
+            "other. Put them on one clock, or list each spike's trial; if they are merely out of "
+            "order, sort them."
+        )
+
+
+def _listed_trials(spikes: Spikes, options: Options, ticks: float) -> Doubts:
+    """Trials that were asked for are judged when they are cut."""
+    if spikes.listed_trials is None or options.trials is not None or options.events is not None:
+        return
+    starts, stops = spikes.listed_trials.T
+    first, last = float(spikes.times.min()), float(spikes.times.max())
+    outside = np.count_nonzero((stops < first) | (starts > last))
+    if 2 * outside > len(starts) and ticks == 1:
+        yield ResultWarning(
+            f"The spikes run from {first:g} to {last:g} s, and {outside} of the file's "
+            f"{len(starts)} trials lie outside that. Check that both are on one clock."
+        )
+
+
+def _matrix(binned: Binned, raster: Raster, options: Options) -> Doubts:
+    n_bins, n_neurons = raster.patterns.shape
+    if options.units is not None or n_bins < 20 or n_neurons < 3:
+        return
+    active = raster.patterns.numpy()[: max(200, SAMPLE // n_neurons)].astype(bool)
+    rates = active.mean(axis=0)
+    variance = rates * (1 - rates)
+    changes = (active[1:] != active[:-1]).mean(axis=0)
+    persistence = np.where(variance > 0.02, 1 - changes / (2 * variance + 1e-12), 0)
+    is_odd = (rates > 0.7) & (rates > 4 * np.quantile(rates, 0.6))
+    if np.median(persistence[variance > 0.02] if (variance > 0.02).sum() > 2 else 0) < 0.3:
+        is_odd |= (persistence > 0.8) & (options.threshold is None)
+    is_odd |= [
+        isinstance(unit, str) and any(map(_BEHAVIOUR.match, words(unit)))
+        for unit in raster.unit_ids
+    ]
+    if 0 < is_odd.sum() <= n_neurons / 2:
+        odd = [unit for unit, flag in zip(raster.unit_ids, is_odd, strict=True) if flag]
+        yield ResultWarning(
+            f"The columns {abridge(odd)} look like behaviour or a stimulus and not like neurons, "
+            "by their names or by how long they stay above 0. List the neurons in units, or name "
+            "those columns in covariates.",
+            "units",
+            "covariates",
+        )
+
+    is_guessed = (
+        binned.neuron_axis is None and options.neuron_axis is None and raster.trials is None
+    )
+    if is_guessed and n_neurons >= 100 and active.any():
+        across_neurons, across_bins = (_excess(active.sum(axis=axis)) for axis in (0, 1))
+        if across_bins > max(4 * across_neurons, 0.1) and across_neurons < 0.1:
+            yield ResultWarning(
+                f"The shorter side was taken for {n_neurons:,} neurons, but they fire alike while "
+                "the bins differ as neurons do. Give neuron_axis to say which side holds them.",
+                "neuron_axis",
+            )
+
+
+def _excess(counts: np.ndarray) -> float:
+    """The variance of counts beyond Poisson's, relative to their mean squared."""
+    return float((counts.var() - counts.mean()) / counts.mean() ** 2)

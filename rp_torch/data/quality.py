@@ -1,0 +1,87 @@
+"""The verdicts of sorters and curators, and the units that `clusters` keeps by them."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rp_torch.checks import warn
+from rp_torch.data.errors import ReadError
+from rp_torch.data.options import Options
+
+_SYNONYMS = {
+    "good": "good|excellent|great|su|sua|single|singleunit|accept|accepted",
+    "mua": "mua|mu|multi|multiunit",
+    "noise": "noise|noisy|art[ie]fact|bad|reject|rejected",
+    "unsorted": "|nan|none|unsorted",
+}
+_VERDICT = re.compile(r"qual|group|label|class|curat|status|type", re.IGNORECASE)
+_SORTER = re.compile(r"ks|kilosort", re.IGNORECASE)
+_FLAG = re.compile(r"is_?(cell|good)|good|accepted", re.IGNORECASE)
+
+
+class Quality(NamedTuple):
+    source: str  # the file, column or variable
+    labels: Sequence[str]  # [neurons]
+    is_binding: bool = False  # Phy's and Klusters': taken literally, and even if `units` is given
+
+
+def names_quality(name: str) -> bool:
+    return bool(_VERDICT.search(name) or _FLAG.fullmatch(name))
+
+
+def quality_among(columns: Mapping[str, np.ndarray], n_neurons: int) -> Quality | None:
+    """The column that has a verdict for each neuron. A person's comes before the sorter's."""
+    for name in sorted(filter(names_quality, columns), key=lambda n: bool(_SORTER.search(n))):
+        values = columns[name]
+        if values.shape[:1] != (n_neurons,):
+            continue
+        if values.dtype.kind == "U" and values.ndim == 1:
+            if {"good", "mua", "noise"} & set(map(_group, np.unique(values).tolist())):
+                return Quality(name, values.tolist())
+        elif _FLAG.fullmatch(name) and values.dtype.kind in "biuf" and values.size:
+            flags = values.reshape(n_neurons, -1)[:, 0]  # suite2p adds a probability
+            if np.isin(flags, (0, 1)).all():
+                return Quality(name, np.where(flags, "good", "noise").tolist())
+    return None
+
+
+def choose_clusters(quality: Quality | None, options: Options) -> tuple[np.ndarray, str] | None:
+    """A mask `[neurons]` of the units to keep, and words for it; None to keep them all."""
+    wanted = options.cluster_groups
+    is_default = wanted == ["good"]
+    if "all" in wanted or (quality is None and is_default):
+        return None
+    if quality is None:
+        warn(f"The source has no quality labels, so clusters={wanted} keeps all units.", "clusters")
+        return None
+    source, labels, is_binding = quality
+    if is_default and options.units is not None and not is_binding:
+        return None
+    groups = list(labels if is_binding else map(_group, labels))
+    wanted = wanted if is_binding else list(map(_group, wanted))
+    counts = Counter(groups)
+    held = ", ".join(f"{count} {group}" for group, count in counts.items())
+    if is_default and not is_binding and not counts["good"] and set(counts) != {"noise"}:
+        wanted = [group for group in counts if group != "noise"]
+        warn(
+            f"By {source!r} no unit is good ({held}), so all but noise were read. Give clusters "
+            "to choose.",
+            "clusters",
+        )
+    kept = np.isin(groups, wanted)
+    if not kept.any() or set(wanted) - {*counts, *_SYNONYMS}:
+        raise ReadError(
+            f"clusters={options.clusters!r} does not match {source}, which has {held}. Set "
+            "clusters to some of those groups or to 'all'; pick single clusters with units.",
+            "clusters",
+            "units",
+        )
+    return kept, f"{kept.sum()} {' or '.join(wanted)} of {len(kept)} clusters by {source}"
+
+
+def _group(label: str) -> str:
+    plain = re.sub(r"[\W_]", "", label.lower())
+    return next((group for group, words in _SYNONYMS.items() if re.fullmatch(words, plain)), plain)
