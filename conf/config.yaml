@@ -15,6 +15,7 @@ seed: 0  # of the model and the fit
 
 split:
   test_fraction: 0.25
+  validation_fraction: null  # of the training patterns; a sweep is ranked and tuned on these
   by: null  # trials, blocks or random; null takes trials where there are any, or else blocks
   seed: 0  # apart from `seed`, so that the jobs of a sweep are tested on the same patterns
 
@@ -32,4 +33,4 @@ hydra:
   output_subdir: null
   callbacks:
     sweep:
-      _target_: rp_torch.cli.sweep.Sweep
+      _target_: rp_torch.cli.train.sweep.Sweep

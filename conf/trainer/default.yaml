@@ -6,3 +6,5 @@ checkpoint_seconds: 30
 max_steps: null  # a fit that these two cut short is reported as unconverged
 max_epochs: null
 enable_progress_bar: true
+callbacks: null  # beside our own: {_target_: ...}, or a list of those
+logger: null  # beside TensorBoard; the same

@@ -1,15 +1,24 @@
 """What the commands say: our own notices, one line for an error, and nothing from dependencies."""
 
 import argparse
+import codecs
+import gc
+import io
 import logging
 import os
 import sys
 import textwrap
+import threading
 import traceback
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NoReturn, TextIO
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import NoReturn, TextIO, TypeVar
+
+Cell = TypeVar("Cell")
+
+_IN_ASCII = {"±": "+/-", "−": "-", "–": "-", "×": "x", "·": "*", "…": "...", "²": "^2", "₂": "2"}
+_IN_ASCII |= {"“": '"', "”": '"', "’": "'", "Δ": "d", "β": "beta", "κ": "kappa", "λ": "lambda"}
 
 
 class Parser(argparse.ArgumentParser):
@@ -44,22 +53,108 @@ def describe(error: BaseException) -> str:
 @contextmanager
 def errors_as_one_line() -> Iterator[None]:
     """Turn an error into one line and exit code 1, and Ctrl-C into exit code 130."""
+    with any_encoding():
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            print(one_line(interrupt) or "Interrupted.", file=sys.stderr)
+            raise SystemExit(130) from None
+        except Exception as error:
+            if wants_traceback():
+                traceback.print_exc()
+            print(f"Error: {describe(error)}", file=sys.stderr)
+            raise SystemExit(1) from None
+
+
+@contextmanager
+def any_encoding() -> Iterator[None]:
+    """Spell out in ASCII what the encoding of standard output or standard error lacks."""
+    codecs.register_error("rp_torch.spell_out", _spell_out)
+    with ExitStack() as stack:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stack.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors="rp_torch.spell_out")
+        yield
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    lacking = error.object[error.start : error.end]
+    return "".join(_IN_ASCII.get(c, ascii(c)[1:-1]) for c in lacking), error.end
+
+
+@contextmanager
+def naming(spellings: Mapping[str, Sequence[str]]) -> Iterator[None]:
+    """Add to errors and warnings how the `arguments` that they concern are typed."""
+
+    def annotate(problem: object) -> None:
+        arguments = getattr(problem, "arguments", ())
+        typed = [word for name in arguments for word in spellings.get(name, ())]
+        if typed and isinstance(problem, Exception):
+            problem.add_note(f"(On the command line: {', '.join(typed)})")
+
+    def show(message: Warning | str, *place: object, **more: object) -> None:
+        annotate(message)
+        plain(message, *place, **more)  # type: ignore[arg-type]
+
+    plain, warnings.showwarning = warnings.showwarning, show
     try:
         yield
-    except KeyboardInterrupt as interrupt:
-        print(one_line(interrupt) or "Interrupted.", file=sys.stderr)
-        raise SystemExit(130) from None
     except Exception as error:
-        if wants_traceback():
-            traceback.print_exc()
-        print(f"Error: {describe(error)}", file=sys.stderr)
-        raise SystemExit(1) from None
+        annotate(error)
+        raise
+    finally:
+        warnings.showwarning = plain
+
+
+@contextmanager
+def stage(name: str, shown: bool = True) -> Iterator[None]:
+    """On a terminal, show the name of work that has no steps to count, and a running clock."""
+    if not (shown and sys.stderr.isatty()):
+        yield
+        return
+    from tqdm import tqdm
+
+    def tick() -> None:
+        if not done.wait(0.5):
+            with tqdm(desc=name, bar_format="{desc}: {elapsed}", leave=False) as clock:
+                while not done.wait(0.5):
+                    clock.refresh()
+
+    done = threading.Event()
+    ticker = threading.Thread(target=tick, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        done.set()
+        ticker.join()
+
+
+@contextmanager
+def large_imports() -> Iterator[None]:
+    """Keep the garbage collector away from the million objects that torch and Lightning define.
+
+    They live as long as the process. Searching them takes a fifth of the time of the imports, and
+    about a second more as the process ends.
+    """
+    n_modules, was_on = len(sys.modules), gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > n_modules + 100:
+            gc.freeze()
+        if was_on:
+            gc.enable()
 
 
 @contextmanager
 def plain_notices(stream: TextIO) -> Iterator[None]:
     """Print the package's notices on `stream`, and warnings without their source lines."""
-    handler = logging.StreamHandler(stream)
+    handler = _Notices(stream)
     ours = logging.getLogger("rp_torch")
     before = ours.level, ours.propagate
     ours.addHandler(handler)
@@ -77,11 +172,24 @@ def plain_notices(stream: TextIO) -> Iterator[None]:
         ours.propagate = before[1]
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {one_line(message)}", file=sys.stderr)
+class _Notices(logging.StreamHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _say(record.getMessage(), self.stream)
 
 
-def as_text_cell(value: Any) -> Any:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    text = " ".join([str(message), *getattr(message, "__notes__", [])])
+    _say(f"Warning: {one_line(text)}", sys.stderr)
+
+
+def _say(line: str, stream: TextIO) -> None:
+    from tqdm import tqdm
+
+    tqdm.write(line, stream)  # above the progress bars, not through them
+    stream.flush()
+
+
+def as_text_cell(value: Cell) -> Cell | str:
     """`value` for a CSV cell, with an apostrophe if a spreadsheet would run it as a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value

@@ -31,7 +31,7 @@ class Result:
         self.figure.savefig(folder / "figures" / f"{name}.png")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

@@ -7,38 +7,35 @@ from numbers import Real
 import numpy as np
 import torch
 
-from rp_torch.checks import check_count
+from rp_torch import seeding
+from rp_torch.errors import ArgumentError
 
 
 def check_number(name: str, value: float, *, least: float = -math.inf) -> None:
     """Refuse anything but a finite number of at least `least`."""
     if not isinstance(value, Real) or not math.isfinite(value) or value < least:
         bound = f", {least:g} or more" if math.isfinite(least) else ""
-        raise ValueError(f"Expected {name} to be a finite number{bound}, got {value!r}.")
+        raise ArgumentError(f"Expected {name} to be a finite number{bound}, got {value!r}.", name)
 
 
 def check_list(name: str, values: Sequence) -> None:
     """Refuse an empty list, and a single value where a list belongs."""
     if isinstance(values, str) or not isinstance(values, Sequence) or not values:
-        raise ValueError(f"Expected {name} to be a list in [brackets], not empty, got {values!r}.")
+        raise ArgumentError(
+            f"Expected {name} to be a list in [brackets], not empty, got {values!r}.", name
+        )
 
 
 def make_generator(seed: int | torch.Generator | None) -> torch.Generator:
-    """Return a private generator: seeded, fresh for None, or the one that was passed in."""
+    """Return a private generator: seeded, from torch's for None, or the one that was passed in."""
     if isinstance(seed, torch.Generator):
         return seed
-    generator = torch.Generator()
-    if seed is None:
-        generator.seed()
-    else:
-        check_count("seed", seed, minimum=0)
-        generator.manual_seed(int(seed))
-    return generator
+    return torch.Generator().manual_seed(seeding.resolve(seed))
 
 
 def spawn_seeds(seed: int | None, count: int) -> list[int]:
     """Derive independent seeds, one per repeat or condition."""
-    return np.random.SeedSequence(seed).generate_state(count).tolist()
+    return np.random.SeedSequence(seeding.resolve(seed)).generate_state(count).tolist()
 
 
 def random_signs(shape: tuple[int, ...], generator: torch.Generator) -> torch.Tensor:

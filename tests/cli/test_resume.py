@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import rp_torch as rp
-from rp_torch.optim.echo_fit import EchoFit
+from rp_torch.optim.echo.epochs import EchoFit
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -34,6 +34,7 @@ def assert_is(model, folder):
     torch.testing.assert_close(saved.state_dict(), model.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model(left_alone, rp_train):
     script = Path(__file__).parents[2] / "train.py"
     words = f"{FIT} hydra.run.dir=run trainer.checkpoint_seconds=1e-9".split()

@@ -1,5 +1,8 @@
 import csv
+import inspect
 import io
+import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +10,7 @@ import pytest
 import torch
 
 import rp_torch as rp
-from rp_torch.cli.score import name_or_list
+from rp_torch.cli.reading import reader_options
 
 NAMES = ("=1+1", "+b", "c")
 RATES = np.array([0.1, 0.2, 0.4])
@@ -28,7 +31,7 @@ def save_spikes(names=NAMES):
     """The patterns as spikes in bins of 50 ms from 10 s on, among those of one more unit."""
     rows = [(names[unit], 10.01 + 0.05 * at) for at, unit in np.argwhere(PATTERNS)]
     lines = [f"{name},{time:.3f}" for name, time in [*rows, ("a", 12.0)]]
-    Path("spikes.csv").write_text("\n".join(["unit,time", *lines]))
+    Path("spikes.csv").write_text("\n".join(["unit,time", *lines]), "utf-8")
 
 
 def columns(text):
@@ -135,9 +138,26 @@ def test_a_mistake_ends_in_one_line_and_no_table(words, message, rp_score):
     assert message in outcome.err.splitlines()[-1]
 
 
-@pytest.mark.parametrize(
-    ("text", "value"),
-    [("trials.go", "trials.go"), ("3,no", [3, "no"]), ("[[0,1.5],[2,3e1]]", [[0, 1.5], [2, 30]])],
-)
-def test_lists_on_the_command_line(text, value):
-    assert name_or_list(text) == value
+def test_the_flags_are_the_options_of_the_reader():
+    parameters = inspect.signature(rp.load_raster).parameters.values()
+    assert reader_options().keys() == {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+def test_unit_names_are_taken_as_typed(rp_score):
+    save_model(unit_ids=None)
+    times = {name: 10.01 + 0.05 * np.flatnonzero(PATTERNS[:, i]) for i, name in enumerate("abc")}
+    spikes = {"3.10": times["a"], "3.1": times["c"], "4.0": times["b"], "5.1": times["c"]}
+    Path("spikes.json").write_text(json.dumps({name: list(at) for name, at in spikes.items()}))
+    table = columns(rp_score("run spikes.json --units 3.10,4.0,3.1").out)
+    assert table["active_units"][0] == "3.10 4.0 3.1"
+    assert_close(table["surprise"], SURPRISE)
+
+
+def test_a_table_that_is_piped_keeps_names_that_the_stream_cannot_spell(rp_score, monkeypatch):
+    names = ("λ", "é", "c")
+    save_model(names)
+    save_spikes(names)
+    pipe = io.TextIOWrapper(io.BytesIO(), "ascii")
+    monkeypatch.setattr(sys, "stdout", pipe)
+    assert rp_score("run spikes.csv").code == 0
+    assert columns(pipe.buffer.getvalue().decode("utf-8"))["active_units"][0] == "λ é c"

@@ -10,8 +10,8 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
 
 import rp_torch as rp
-from rp_torch.cli import cores
-from rp_torch.cli.groups import CONF
+from rp_torch.cli.train import cores
+from rp_torch.cli.words import CONF
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -49,6 +49,7 @@ def test_a_failed_job_spares_the_others_and_other_splits_are_not_ranked(rp_train
     assert [bool(row["error"]) for row in table()] == [True, False, False]
 
 
+@pytest.mark.slow
 def test_two_processes_share_each_job_once_for_both_rules(rp_train):
     words = (
         "-m hydra.sweep.dir=sweep dataset.n_neurons=22 dataset.n_patterns=8000 trainer=ddp "
@@ -82,6 +83,7 @@ def test_two_processes_share_each_job_once_for_both_rules(rp_train):
         ("submitit", "hydra/launcher=submitit_local"),
     ],
 )
+@pytest.mark.slow
 def test_a_launchers_job_ends_in_the_table(plugin, words, rp_train):
     pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
     outcome = rp_train(f"{SWEEP} model=independent {words}")

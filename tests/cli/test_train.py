@@ -1,4 +1,4 @@
-import inspect
+import dataclasses
 import json
 import shlex
 from pathlib import Path
@@ -17,14 +17,10 @@ from tensorboard.plugins.hparams.metadata import (
 )
 
 import rp_torch as rp
-from rp_torch.cli.folder import claim
-from rp_torch.cli.groups import CONF
+from rp_torch.cli.train.folder import claim
+from rp_torch.cli.words import CONF
 from rp_torch.experiments import Result
-from rp_torch.optim.adapted import grow_projections
-from rp_torch.optim.contrastive import contrastive_ascent
-from rp_torch.optim.echo_fit import EchoFit
-from rp_torch.optim.likelihood import maximum_likelihood
-from rp_torch.optim.mixture import fit_mixture
+from rp_torch.optim.table import METHODS, RULES
 
 SMALL = "dataset.n_neurons=6 dataset.n_patterns=2000"
 QUICK = f"{SMALL} model=pairwise hydra.run.dir=run"
@@ -148,16 +144,9 @@ def test_runs_at_the_same_moment_never_share_a_folder(rp_train):
         assert "already holds" in rp_train(QUICK).error
 
 
-@pytest.mark.parametrize(
-    ("rule", "factories"),
-    [
-        ("gradient", [maximum_likelihood, fit_mixture, grow_projections, contrastive_ascent]),
-        ("echo", [EchoFit]),
-    ],
-)
-def test_every_option_of_a_rule_is_a_key(rule, factories):
-    parameters = [p for make in factories for p in inspect.signature(make).parameters.values()]
-    options = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY} - {"seed", "ranks", "effort"}
+@pytest.mark.parametrize("rule", RULES)
+def test_every_option_of_a_rule_is_a_key(rule):
+    options = {f.name for m in METHODS if m.rule == rule for f in dataclasses.fields(m.options)}
     assert set(yaml.safe_load((CONF / f"rule/{rule}.yaml").read_bytes())) == {"_target_", *options}
 
 

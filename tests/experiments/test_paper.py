@@ -13,8 +13,8 @@ from scipy import stats
 
 import rp_torch as rp
 from rp_torch.data.boltzmann import triplet_log_probs, triplets
-from rp_torch.experiments.pruning import _activity
-from rp_torch.experiments.triplets import beyond_pairs
+from rp_torch.experiments.maoz.pruning import _activity
+from rp_torch.experiments.maoz.triplets import beyond_pairs
 
 CONFIGS = Path(__file__).parents[2] / "conf" / "experiment"
 NAMES = [

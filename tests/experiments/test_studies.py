@@ -10,7 +10,7 @@ import torch
 from omegaconf import OmegaConf
 
 from rp_torch.data import Raster
-from rp_torch.experiments import _posteriors
+from rp_torch.experiments.huang import posteriors
 from rp_torch.studies.zero_synapses import Posterior
 
 CONFIGS = Path(__file__).parents[2] / "conf" / "experiment"
@@ -80,7 +80,7 @@ def test_sparse_activity_gives_synapses_of_one_sign(saved):
 
 def test_unconverged_fits_are_counted_and_left_out():
     good, bad = (Posterior(torch.empty(0), rho, 0.0, rho < 0.5, 1) for rho in (0.25, 0.9))
-    curve = _posteriors.average([[good, bad], [bad, bad]])
+    curve = posteriors.average([[good, bad], [bad, bad]])
     assert curve["unconverged"] == [1, 2]
     assert curve["zero_fraction"] == pytest.approx([0.25, float("nan")], nan_ok=True)
 

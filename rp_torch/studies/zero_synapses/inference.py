@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rp_torch.checks import check_count, check_memory, warn
 from rp_torch.data import Raster, check_patterns
+from rp_torch.errors import ResultWarning
 from rp_torch.studies._arguments import check_number, make_generator
 from rp_torch.studies.zero_synapses.messages import order_parameter, update
 
@@ -18,6 +19,10 @@ _LARGEST_BETA = 1e100
 
 # A round has collapsed if it gives no synapse even this chance of being non-zero.
 _COLLAPSE = 1e-3
+
+
+class RestlessMessagesWarning(ResultWarning):
+    """The messages did not converge."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +127,12 @@ def infer(
 
     converged = change < tolerance
     if not converged:
-        warn(
+        message = (
             f"The messages did not converge in {iterations} iterations (last change {change:.2g}, "
             f"tolerance {tolerance:g}), so the marginals are unreliable. Damp them with "
             f"damping={(1 + damping) / 2:g}, raise max_iterations, or use more patterns."
         )
+        warn(RestlessMessagesWarning(message, "damping", "max_iterations"))
     if marginals[:, 2].sum() < marginals[:, 0].sum():
         marginals = marginals.flip(1)
     order = order_parameter(spins, messages, coupling)

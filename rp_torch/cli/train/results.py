@@ -1,0 +1,171 @@
+"""What a fit leaves in its folder, and the few lines that say how it went."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import Logger
+
+import rp_torch as rp
+from rp_torch.checks import warn
+from rp_torch.cli.terminal import describe, stage
+from rp_torch.cli.train.board import write_board
+from rp_torch.cli.train.config import Config, flatten
+from rp_torch.cli.train.folder import SUMMARY, write_whole
+from rp_torch.cli.train.split import Split
+from rp_torch.evaluation.likelihood import LN2
+from rp_torch.report.style import name_of
+from rp_torch.report.verdict import independent_model
+from rp_torch.training.identity import checksum
+
+_SCORES = (
+    "test_bits_per_pattern",
+    "validation_bits_per_pattern",
+    "gain_bits_per_pattern",
+    "converged",
+    "fit_seconds",
+)
+_COARSEST = 0.05  # nats. Beyond this error in log Z, too few chains count for it to be trusted
+
+
+def normalize_for(split: Split, model: rp.EnergyModel, *, seed: int) -> None:
+    """Estimate log Z as closely as the held-out patterns can tell.
+
+    Its error may add 0.1% to that of their likelihood, and 3% to that of their gain over
+    independent neurons, which is often much smaller.
+    """
+    model.normalizer = rp.Estimate(0.0, 0.0)  # neither of those errors depends on its value
+    try:
+        score = rp.evaluate(model, split.held_out)
+        gain = rp.evaluation.compare(model, independent_model(split.train), split.held_out)
+    finally:
+        model.normalizer = None
+    tolerance = min(LN2 * score.stderr / 20, LN2 * gain.stderr / 4, _COARSEST)
+    rp.normalize(model, seed=seed, tolerance=max(0.005 * max(1, model.n_neurons / 300), tolerance))
+
+
+def write_results(
+    model: rp.EnergyModel,
+    fit: rp.FitReport,
+    split: Split,
+    config: Config,
+    folder: Path,
+    loggers: Sequence[Logger] = (),
+    *,
+    progress: bool,
+) -> str:
+    """Write the model, the metrics, the report and their TensorBoard views; return the summary."""
+    with stage("Scoring", progress):
+        metrics = measure(model, fit, split)
+    (folder / SUMMARY).unlink(missing_ok=True)  # of the part of this run that a limit cut short
+    rp.save(model, folder / "model.pt")
+    write_whole(folder / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
+    settings = {key: value for key, value in config.items() if key not in ("resume", "overwrite")}
+    figures = {}
+    try:
+        with stage("Drawing the report", progress):
+            figures = rp.report.write_report(
+                model,
+                split.test,
+                folder / "report.html",
+                train=split.train,
+                fit=fit,
+                settings=settings,
+                seed=config["seed"],
+            )
+    except Exception as error:
+        warn(f"The model and its metrics are saved, but the report failed: {describe(error)}")
+
+    hparams = {
+        key.removesuffix("._target_"): value if isinstance(value, int | float) else str(value)
+        for key, value in flatten(settings).items()
+        if not key.endswith("._convert_")
+    }
+    scores = {name: float(metrics[name]) for name in _SCORES if name in metrics}
+    images = [folder / "figures" / f"{name}.png" for name in figures]
+    write_board(folder / "tensorboard", hparams, scores, images, fit.iterations)
+    for logger in loggers:
+        logger.log_hyperparams(hparams)
+        logger.log_metrics(scores, fit.iterations)
+        logger.finalize("success")
+    summary = summarize(type(model).__name__, metrics)
+    return f"{model.search}\n{summary}" if "search" in metrics else summary
+
+
+def measure(model: rp.EnergyModel, fit: rp.FitReport, split: Split) -> dict[str, Any]:
+    """The contents of metrics.json. docs/command-line.md lists them."""
+    train, validation, test = split
+    independent = independent_model(train)
+    ours, theirs = rp.evaluate(model, test), rp.evaluate(independent, test)
+    gain = rp.evaluation.compare(model, independent, test)
+    metrics = {
+        "model": name_of(model),
+        "test_bits_per_pattern": ours.bits_per_pattern,
+        "test_bits_stderr": ours.stderr,
+        "train_bits_per_pattern": rp.evaluate(model, train).bits_per_pattern,
+        "independent_bits_per_pattern": theirs.bits_per_pattern,
+        "gain_bits_per_pattern": gain.value,
+        "gain_bits_stderr": gain.stderr,
+        "converged": bool(fit.converged),
+        "message": fit.message,
+        "iterations": fit.iterations,
+        "rms_error": fit.rms_error,
+        "max_error": fit.max_error,
+        "fit_seconds": fit.seconds,
+        "n_parameters": sum(parameter.numel() for parameter in model.parameters()),
+        "n_neurons": train.n_neurons,
+        "n_train_patterns": len(train),
+        "n_test_patterns": len(test),
+        "test_checksum": f"{checksum(test):08x}",
+    }
+    if validation is not None:
+        score = rp.evaluate(model, validation)
+        metrics["validation_bits_per_pattern"] = score.bits_per_pattern
+        metrics["validation_bits_stderr"] = score.stderr
+        metrics["n_validation_patterns"] = len(validation)
+    if (search := getattr(model, "search", None)) is not None:
+        metrics["search"] = search.to_dict()
+    return metrics
+
+
+def summarize(name: str, metrics: dict[str, Any]) -> str:
+    """How the fit ended and how the model did against independent neurons, in plain words."""
+    gain, error = metrics["gain_bits_per_pattern"], metrics["gain_bits_stderr"]
+    size = f"{abs(gain):.3f} ± {error:.3f} bits per pattern"
+    if not math.isfinite(error):
+        verdict = "There are too few test patterns to compare it with independent neurons."
+    elif abs(gain) <= max(2 * error, 5e-4):
+        verdict = "It predicts them no better and no worse than independent neurons do."
+    elif gain > 0:
+        verdict = (
+            f"It beats independent neurons by {size}: a typical pattern is "
+            f"{2 ** min(gain, 1000):,.3g} times as probable."
+        )
+    else:
+        verdict = f"It does worse than independent neurons, by {size}. Try model=auto."
+    if "validation_bits_per_pattern" in metrics:
+        verdict += (
+            f"\nOn {metrics['n_validation_patterns']:,} validation patterns its log-likelihood is "
+            f"{metrics['validation_bits_per_pattern']:.3f} ± "
+            f"{metrics['validation_bits_stderr']:.3f}."
+        )
+    steps = "1 step" if metrics["iterations"] == 1 else f"{metrics['iterations']:,} steps"
+    outcome = "converged in" if metrics["converged"] else "did NOT converge, and stopped after"
+    return (
+        f"{name} with {metrics['n_parameters']:,} parameters {outcome} "
+        f"{steps} ({metrics['fit_seconds']:.1f} s).\n"
+        f"On {metrics['n_test_patterns']:,} held-out patterns its log-likelihood is "
+        f"{metrics['test_bits_per_pattern']:.3f} ± {metrics['test_bits_stderr']:.3f} bits per "
+        f"pattern (independent neurons: {metrics['independent_bits_per_pattern']:.3f}).\n{verdict}"
+    )
+
+
+def _finite(value: object) -> object:
+    """`value` with null for NaN and infinity, which JSON lacks."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,38 @@
+"""A job's recording, divided into the patterns that it learns from and those that judge it."""
+
+import logging
+from contextlib import chdir
+from typing import NamedTuple
+
+from rp_torch.checks import check_count, check_probability
+from rp_torch.cli.train.config import Config, naming_keys, target
+from rp_torch.cli.train.folder import launch_folder
+from rp_torch.data import Raster
+
+
+class Split(NamedTuple):
+    train: Raster
+    validation: Raster | None
+    test: Raster
+
+    @property
+    def held_out(self) -> Raster:
+        """What may be looked at before the end: the test patterns only if there is nothing else."""
+        return self.test if self.validation is None else self.validation
+
+
+def load_split(config: Config) -> Split:
+    """The validation patterns come out of the training patterns, so the test stays the same."""
+    options = dict(config["split"])
+    check_count("split.seed", options["seed"], minimum=0)
+    if (fraction := options.pop("validation_fraction", None)) is not None:
+        check_probability("split.validation_fraction", fraction)
+    with naming_keys(config, "dataset"), chdir(launch_folder()):
+        raster = target(config["dataset"])()
+    if not raster.origin:  # a reader has said what it read
+        logging.getLogger("rp_torch").info("%s", raster)
+    with naming_keys(config, "split"):
+        train, test = raster.split(**options)
+        if fraction is None:
+            return Split(train, None, test)
+        return Split(*train.split(**options | {"test_fraction": fraction}), test)

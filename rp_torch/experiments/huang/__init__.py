@@ -1,0 +1,1 @@
+"""Huang: the role of zero synapses in unsupervised feature learning."""

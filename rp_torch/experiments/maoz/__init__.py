@@ -1,0 +1,1 @@
+"""Maoz, Tkačik, Esteki, Kiani and Schneidman (PNAS 2020): the circuit and the echo rule."""

@@ -1,0 +1,1 @@
+"""Nassar and Bhandari: noise correlations for faster and more robust learning."""
