@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from rp_torch import (
+        backends,
+        contract,
         data,
         errors,
         evaluation,
@@ -64,7 +66,9 @@ __all__ = [
     "ReshapedRP",
     "Synchrony",
     "autofit",
+    "backends",
     "bin_spikes",
+    "contract",
     "data",
     "errors",
     "evaluate",

@@ -13,9 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from rp_torch.backends import select
+from rp_torch.contract import read_readout, write_readout
 from rp_torch.data.errors import damaged
 from rp_torch.data.io.formats.matlab import read_matlab
 from rp_torch.data.io.tree import dense, is_cells
+from rp_torch.kernels.form import Form
 from rp_torch.models import (
     Composite,
     EnergyModel,
@@ -73,9 +76,9 @@ def save(model: EnergyModel, path: str | os.PathLike[str]) -> None:
     """Write a .mat file whose variable `model` the toolbox takes, with `z` if it is known."""
     from scipy.io import savemat
 
-    if model._lower() is None:
+    if not isinstance(select(model).form, Form):
         raise _unsupported(model)
-    struct = _to_struct(model, model._weights())
+    struct = _to_struct(model, read_readout(model))
     if model.normalizer is not None:
         struct["z"] = -model.normalizer.value
     with atomically(path) as draft, draft.open("wb") as file:
@@ -131,10 +134,9 @@ def _from_struct(struct: dict[str, Any]) -> EnergyModel:
         )
     factors = np.ravel(struct["factors"]).astype(float)
     if kind in _THRESHOLDED:
-        # The toolbox has given its projections three names over its versions.
-        matrix = dense(
-            struct[next((k for k in ("connections", "factorMatrix") if k in struct), "A")]
-        )
+        # The toolbox has given its projections three names over its versions, and reads A first.
+        name = next((k for k in ("A", "connections", "factorMatrix") if k in struct), "A")
+        matrix = dense(struct[name])
         if matrix.shape != (len(factors), n):
             raise ValueError(
                 f"Expected projections of shape {(len(factors), n)}, got {matrix.shape}."
@@ -146,7 +148,7 @@ def _from_struct(struct: dict[str, Any]) -> EnergyModel:
             f"Expected {model.n_features} finite factors in a {kind} model of {n} cells, got "
             f"{np.isfinite(factors).sum()} among {len(factors)}. Train or save it again."
         )
-    model._set_weights(np.roll(factors, -(n + 1)) if kind == "kising" else factors)
+    write_readout(model, np.roll(factors, -(n + 1)) if kind == "kising" else factors)
     return model
 
 
@@ -159,7 +161,7 @@ def _to_struct(model: EnergyModel, readout: np.ndarray) -> dict[str, Any]:
         return struct | {"type": "composite", "innermodels": np.array(list(parts), dtype=object)}
 
     if isinstance(model, RPCircuit | HighOrder):
-        form = model._lower()
+        form = model.compiled_form()
         matrix = form.units.toarray().astype(np.float32)
         struct["threshold"] = form.theta.astype(np.float32)
         if isinstance(model, HighOrder):

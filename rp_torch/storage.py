@@ -15,15 +15,14 @@ import torch
 from torch import nn
 
 from rp_torch import models
+from rp_torch.contract import Energy, Gated, Snapshot, like
+from rp_torch.contract.probing import agree
+from rp_torch.contract.structure import is_untouched
 
 FORMAT = "rp-torch model"
-VERSION = 1
+VERSION = 2
 
-_CLASSES: dict[str, Any] = {
-    name: cls
-    for name in models.__all__
-    if issubclass(cls := getattr(models, name), nn.Module) and cls is not models.EnergyModel
-}
+Description = dict[str, Any]  # plain values: "class", and for one of ours "settings" and "parts"
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -31,14 +30,14 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
 
     The file appears whole or not at all: a failed write leaves an earlier one as it was.
     """
-    if not hasattr(model, "_settings"):
+    if not hasattr(model, "rebuild_settings"):
         raise ValueError(f"Expected an rp-torch model and then a path, got {type(model).__name__}.")
     unit_ids: Any = model.unit_ids
     bin_size: Any = model.bin_size
     content = {
         "format": FORMAT,
         "version": VERSION,
-        "model": _describe(model),
+        "model": describe(model),
         "state": {name: tensor.detach().cpu() for name, tensor in model.state_dict().items()},
         "unit_ids": None
         if unit_ids is None
@@ -65,17 +64,17 @@ def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
-    """Read a model that `save` wrote, onto the CPU. No code in the file is run.
+    """Returns the model that `save` wrote, on the CPU. No code in the file is run.
 
     Args:
-        into: for a class of your own, which a file cannot rebuild, a new instance to fill.
+        into: a new instance to fill, for what a file cannot rebuild: a class of your own, or one of
+            ours whose energy a hook or a swapped layer has changed.
     """
     path = Path(path).expanduser()
     content = _read(path)
     try:
         if into is None:
-            with warnings.catch_warnings(action="ignore"):  # they concern a state about to go
-                model = _build(content["model"])
+            model = build(content["model"])
             dtypes = [
                 t.dtype
                 for k, t in content["state"].items()
@@ -90,9 +89,11 @@ def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
         model.load_state_dict(content["state"])
         model.unit_ids = content["unit_ids"] and tuple(content["unit_ids"])
         model.bin_size = content["bin_size"]
-    except _UnknownClassError as error:
+        for part in model.modules():  # a normalizer of format 1 takes its probes now
+            getattr(part, "normalizer", None)
+    except UnknownClassError as error:
         raise ValueError(
-            f"{path} holds a {error}, which this version of rp-torch does not have. If the class "
+            f"{path} holds a {error}, which this version of rp-torch cannot rebuild. If the model "
             "is your own, pass a new instance of it: rp.load(path, into=model). Otherwise upgrade."
         ) from None
     except (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError) as error:
@@ -101,23 +102,57 @@ def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
     return model
 
 
-class _UnknownClassError(Exception):
-    pass
+class UnknownClassError(ValueError):
+    """A description names a class that cannot be built from it."""
 
 
-def _describe(model: Any) -> dict[str, Any]:
+def describe(model: Any) -> Description:
+    """What `build` needs. A user's class is only named, as is one of ours that was altered."""
     cls = type(model)
-    if _CLASSES.get(cls.__name__) is not cls:
+    if _classes().get(cls.__name__) is not cls:
         return {"class": f"{cls.__module__}.{cls.__qualname__}"}
-    parts = [_describe(part) for part in getattr(model, "parts", [])]
-    return {"class": cls.__name__, "settings": model._settings(), "parts": parts}
+    parts = [describe(part) for part in getattr(model, "parts", [])]
+    description = {"class": cls.__name__, "settings": model.rebuild_settings(), "parts": parts}
+    whole = isinstance(model, Energy) and hasattr(model, "readout")
+    altered = any(map(_is_altered, model.circuits)) if isinstance(model, Gated) else False
+    if altered or (whole and _is_altered(model, description)):
+        return {"class": f"hooked or altered rp.{cls.__name__}"}
+    return description
 
 
-def _build(description: dict[str, Any]) -> Any:
-    if description["class"] not in _CLASSES:
-        raise _UnknownClassError(description["class"])
-    parts = [_build(part) for part in description["parts"]]
-    return _CLASSES[description["class"]]._rebuild(description["settings"], *parts)
+def build(description: Description) -> Any:
+    """A model of the described class and shape, into which its state can be loaded."""
+    if (cls := _classes().get(description["class"])) is None:
+        raise UnknownClassError(description["class"])
+    with warnings.catch_warnings(action="ignore"), torch.random.fork_rng([]):
+        # Warnings and draws here concern a state that is about to be replaced.
+        return cls.from_settings(description["settings"], *map(build, description["parts"]))
+
+
+def _classes() -> dict[str, Any]:
+    modules = [module for module in (models, getattr(models, "drives", None)) if module]
+    found = {name: getattr(module, name) for module in modules for name in module.__all__}
+    return {
+        name: cls
+        for name, cls in found.items()
+        if hasattr(cls, "from_settings") and cls is not models.EnergyModel
+    }
+
+
+def _is_altered(model: Energy, description: Description | None = None) -> bool:
+    """Whether hooks or swapped layers make it another model than its class and state."""
+    if is_untouched(model):
+        return False
+    if description is None:
+        return "settings" not in describe(model)
+    try:
+        plain = build(description).to(like(model).dtype)
+        plain.load_state_dict(model.state_dict())
+    except UnknownClassError:  # a part is the user's, so `load` asks for `into` as it is
+        return False
+    except RuntimeError:
+        return True
+    return not agree(Snapshot(plain).energies, Snapshot(model).energies, like(model).dtype)
 
 
 def _read(path: Path) -> dict[str, Any]:

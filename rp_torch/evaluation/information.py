@@ -10,6 +10,9 @@ import math
 import numpy as np
 from scipy.special import entr, expit, logsumexp
 
+from rp_torch import contract, seeding
+from rp_torch.backends import select
+from rp_torch.data import Raster
 from rp_torch.evaluation.likelihood import LN2, check_model
 from rp_torch.evaluation.samples import Enumeration, Sample, sample_of
 from rp_torch.models import EnergyModel, Estimate
@@ -40,7 +43,7 @@ def kl_divergence(
     """The Kullback–Leibler divergence D(p ‖ q) = ⟨log p − log q⟩ over the patterns of p."""
     _check_pair(p, q)
     sample = sample_of(p, n_samples, seed)
-    ratio, error = _log_ratio(p, q, sample)
+    ratio, error = _log_ratio(p, q, sample, p)
     return _in_unit(*_mean(sample, ratio), error, bits=bits)
 
 
@@ -55,11 +58,9 @@ def js_divergence(
     """The Jensen–Shannon divergence ½ D(p ‖ m) + ½ D(q ‖ m), m = (p + q) / 2: at most one bit."""
     _check_pair(p, q)
     value, errors, slope = 0.0, [], 0.0
-    for sign, model, stream in zip(
-        (1, -1), (p, q), np.random.default_rng(seed).spawn(2), strict=True
-    ):
+    for sign, model, stream in zip((1, -1), (p, q), seeding.generator(seed).spawn(2), strict=True):
         sample = sample_of(model, n_samples, int(stream.integers(2**62)))
-        ratio, error = _log_ratio(p, q, sample)
+        ratio, error = _log_ratio(p, q, sample, model)
         half = _mean(sample, (LN2 - np.logaddexp(0, -sign * ratio)) / 2)
         value += half.value
         errors.append(half.stderr)
@@ -85,16 +86,22 @@ def multi_information_of(model: EnergyModel, sample: Sample, bits: bool) -> Esti
     return _in_unit(float(result.value) + bias, float(result.stderr), error, bits=bits)
 
 
-def _log_probs(model: EnergyModel, sample: Sample) -> tuple[np.ndarray, float]:
+def _log_probs(
+    model: EnergyModel, sample: Sample, source: EnergyModel | None = None
+) -> tuple[np.ndarray, float]:
     """log p of the sample's patterns, 0 where they have no weight, and the error of log Z."""
-    log_weights = -model._energies(sample.patterns)
+    named = Raster(sample.patterns, unit_ids=(source or model).unit_ids)
+    log_weights = -select(model).energies(contract.patterns_for(model, named))
     exact = isinstance(sample, Enumeration)
-    log_z = Estimate(float(logsumexp(log_weights)), 0.0) if exact else model._log_z()
+    log_z = Estimate(float(logsumexp(log_weights)), 0.0) if exact else contract.log_z(model)
     return np.where(sample.weights > 0, log_weights - log_z.value, 0), log_z.stderr
 
 
-def _log_ratio(p: EnergyModel, q: EnergyModel, sample: Sample) -> tuple[np.ndarray, float]:
-    (log_p, error_p), (log_q, error_q) = _log_probs(p, sample), _log_probs(q, sample)
+def _log_ratio(
+    p: EnergyModel, q: EnergyModel, sample: Sample, source: EnergyModel
+) -> tuple[np.ndarray, float]:
+    """log p − log q of a sample that has the units of `source`."""
+    (log_p, error_p), (log_q, error_q) = (_log_probs(model, sample, source) for model in (p, q))
     return log_p - log_q, math.hypot(error_p, error_q)
 
 

@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
+from rp_torch import contract, seeding
+from rp_torch.backends import select
 from rp_torch.checks import check_count, warn
-from rp_torch.data import Raster, as_raster
+from rp_torch.contract.matching import Patterns
+from rp_torch.data import Raster
 from rp_torch.evaluation import statistics
 from rp_torch.evaluation.errors import blocks_of, mean_of
 from rp_torch.evaluation.match import Match
@@ -35,7 +37,17 @@ class Evaluation:
     bits_per_pattern: float
     stderr: float
     log_probs: np.ndarray = field(repr=False, compare=False)
-    _sides: "_Sides" = field(repr=False, compare=False)
+    _sides: "Sides" = field(repr=False, compare=False)
+
+    @property
+    def model(self) -> EnergyModel:
+        """The model that was scored."""
+        return self._sides.model
+
+    @property
+    def raster(self) -> Raster:
+        """The data, with the model's units in the model's order."""
+        return self._sides.raster
 
     def rates(self) -> Match:
         """Each neuron's probability of firing in a bin. The items are the neurons' positions."""
@@ -67,15 +79,15 @@ class Evaluation:
         return self._sides.once("patterns", count)
 
 
-class _Sides:
+class Sides:
     """The data and the model as samples, made when they are first needed."""
 
     def __init__(
         self, model: EnergyModel, raster: Raster, n_samples: int | None, seed: int | None
     ) -> None:
         self.model, self.raster, self.n_samples = model, raster, n_samples
-        self.seed = int(np.random.default_rng(seed).integers(2**62))
-        self._fingerprint = model._fingerprint()
+        self.seed = int(seeding.generator(seed).integers(2**62))
+        self._snapshot = contract.Snapshot(model)
         self._matches: dict[Hashable, Match] = {}
 
     def once(self, key: Hashable, statistic: Callable[[Sample, Sample], Match]) -> Match:
@@ -85,7 +97,7 @@ class _Sides:
         return self._matches[key]
 
     def unchanged(self) -> EnergyModel:
-        if self.model._fingerprint() != self._fingerprint:
+        if not self._snapshot.matches(self.model):
             raise RuntimeError("The model changed since it was evaluated. Call rp.evaluate again.")
         return self.model
 
@@ -99,35 +111,43 @@ class _Sides:
 
 
 def evaluate(
-    model: EnergyModel, data: Any, *, n_samples: int | None = None, seed: int | None = None
+    model: EnergyModel, data: Patterns, *, n_samples: int | None = None, seed: int | None = None
 ) -> Evaluation:
-    """Score a normalized model on a `Raster`, tensor or array `[patterns, neurons]` in time order.
+    """Returns the `Evaluation` of a normalized model on data `[patterns, neurons]` in time order.
 
     The error allows for correlation between neighbouring bins and within trials. Nothing is
     sampled here: `n_samples` and `seed` concern the methods of the result. By default those are
     exact up to 20 neurons, and rest on 10,000 to 100,000 draws beyond.
+
+    Example:
+        >>> model, raster = rp.Independent(12), rp.data.synthetic(12, 1000)
+        >>> log_z = rp.normalize(model)  # untrained, so each neuron costs a bit
+        >>> round(rp.evaluate(model, raster).bits_per_pattern, 3)
+        -12.0
     """
     raster = check_data(model, data)
     if n_samples is not None:
         check_count("n_samples", n_samples)
     log_probs, log_z = _log_probs(model, raster)
     bits = _mean_bits(log_probs, raster, log_z.stderr)
-    return Evaluation(*bits, log_probs, _Sides(model, raster, n_samples, seed))
+    return Evaluation(*bits, log_probs, Sides(model, raster, n_samples, seed))
 
 
-def compare(model_a: EnergyModel, model_b: EnergyModel, data: Any) -> Estimate:
-    """By how many bits per pattern `model_a` describes the data better than `model_b`.
+def compare(model_a: EnergyModel, model_b: EnergyModel, data: Patterns) -> Estimate:
+    """Returns by how many bits per pattern `model_a` describes the data better than `model_b`.
 
     The difference is taken pattern by pattern, so the noise that both scores share cancels. The
     error is usually far below that of either score. It includes those of both normalizers.
     """
-    check_data(model_a, data)
-    raster = check_data(model_b, data)
-    (a, log_z_a), (b, log_z_b) = _log_probs(model_a, raster), _log_probs(model_b, raster)
+    raster = check_data(model_a, data)
+    a, log_z_a = _log_probs(model_a, raster)
+    b, log_z_b = _log_probs(model_b, other := check_data(model_b, data))
+    if set(other.unit_ids) != set(raster.unit_ids):
+        raise ValueError("Expected two models of the same units. Their likelihoods are of others.")
     return _mean_bits(a - b, raster, math.hypot(log_z_a.stderr, log_z_b.stderr))
 
 
-def check_model(model: Any) -> EnergyModel:
+def check_model(model: object) -> EnergyModel:
     if not isinstance(model, EnergyModel):
         raise ValueError(
             f"Expected a model such as rp.RPCircuit, got {type(model).__name__}. The model comes "
@@ -136,34 +156,21 @@ def check_model(model: Any) -> EnergyModel:
     return model
 
 
-def check_data(model: EnergyModel, data: Any) -> Raster:
+def check_data(model: EnergyModel, data: Patterns) -> Raster:
     """`data` as a raster, unless it is plainly not of the kind that the model was fitted to."""
-    raster = as_raster(data, check_model(model).n_neurons)
-    if model.bin_size and raster.bin_size and abs(raster.bin_size / model.bin_size - 1) > 1e-3:
-        raise ValueError(
-            f"The model was fitted to bins of {model.bin_size:g} s, and the data has bins of "
-            f"{raster.bin_size:g} s. Bin it as the model's was, or pass raster.patterns to score "
-            "it regardless."
-        )
-    if model.unit_ids is not None and raster.has_unit_names:
-        ours, theirs = list(map(str, model.unit_ids)), list(map(str, raster.unit_ids))
-        if ours != theirs:
-            at = next(i for i, (a, b) in enumerate(zip(ours, theirs, strict=True)) if a != b)
-            advice = (
-                "Put them in the model's order with raster.select(model.unit_ids)."
-                if set(ours) == set(theirs)
-                else "If they are the same neurons under other names, pass raster.patterns."
-            )
-            raise ValueError(
-                f"The data's units are not the model's: neuron {at} is {theirs[at]!r} in the data "
-                f"and {ours[at]!r} in the model. {advice}"
-            )
+    raster = contract.matched(check_model(model), data)
+    contract.check_bin_size(model, raster)
     return raster
 
 
+def sides_of(evaluation: Evaluation) -> Sides:
+    """The samples behind an evaluation, for further statistics."""
+    return evaluation._sides  # noqa: SLF001 (of the class above)
+
+
 def _log_probs(model: EnergyModel, raster: Raster) -> tuple[np.ndarray, Estimate]:
-    log_z = model._log_z()
-    log_probs = -model._energies(raster.patterns) - log_z.value
+    log_z = contract.log_z(model)
+    log_probs = -select(model).energies(raster.patterns) - log_z.value
     if impossible := np.count_nonzero(np.isinf(log_probs)):
         warn(f"The model gives {impossible:,} of the patterns an infinite energy. Check its terms.")
     return log_probs, log_z

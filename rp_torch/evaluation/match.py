@@ -55,6 +55,11 @@ class Match:
         return limit * spread + 1e-12
 
 
+def tolerance(match: Match, false_alarms: float, n_train: int | None) -> np.ndarray:
+    """The largest difference that `Match.misses` puts down to chance."""
+    return match._tolerance(false_alarms, n_train)  # noqa: SLF001 (of the class above)
+
+
 def match(
     items: np.ndarray,
     data: Measured,

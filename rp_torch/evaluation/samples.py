@@ -10,9 +10,13 @@ from scipy import sparse
 from scipy.special import softmax
 from torch import Tensor
 
+from rp_torch import seeding
+from rp_torch.backends import select
 from rp_torch.checks import check_count, check_memory
+from rp_torch.contract.structure import is_as_declared
 from rp_torch.evaluation.errors import Measured, measured
 from rp_torch.kernels import bits
+from rp_torch.kernels.form import Form
 from rp_torch.models import EnergyModel
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.sampling import Gibbs
@@ -76,7 +80,7 @@ class Enumeration(Sample):
     def __init__(self, model: EnergyModel) -> None:
         patterns = torch.cat(list(all_patterns(model.n_neurons)))
         super().__init__(patterns, np.zeros(len(patterns), np.intp))
-        self.weights, self.size = softmax(-model._energies(patterns)), math.inf
+        self.weights, self.size = softmax(-select(model).energies(patterns)), math.inf
 
     def product_sums(self, groups: np.ndarray) -> np.ndarray:
         return self._all_firing[(1 << groups).sum(1)][None]
@@ -108,16 +112,20 @@ def sample_of(model: EnergyModel, n_samples: int | None, seed: int | None) -> Sa
     if n_samples is None:
         if n <= MOST_EXACT:
             return Enumeration(model)
-        n_samples = min(max(2 * 10**7 // n, 10_000), 100_000 if model._compiled() else 20_000)
+        quick = select(model).compiled and isinstance(select(model).form, Form)
+        n_samples = min(max(2 * 10**7 // n, 10_000), 100_000 if quick else 20_000)
     check_memory(3 * check_count("n_samples", n_samples) * n, "The sample", "Lower n_samples.")
     n_chains = _BLOCKS * min(max(n_samples // 256, 1), 16)
     size = n_chains * math.ceil(n_samples / n_chains)
-    if type(model).sample is not EnergyModel.sample:
+    seed = seeding.resolve(seed)
+    if type(model).sample is not EnergyModel.sample and is_as_declared(model, "sample"):
         patterns = model.sample(size, seed=seed)
+    elif (drawn := select(model).draw(size, seeding.generator(seed))) is not None:
+        patterns = drawn
     else:
         # Errors come from the spread between chains, so one chain's draws may be correlated.
         chains = Gibbs(model, n_chains, seed=seed)
-        patterns = chains.draw(size, spacing=max(1, chains._measured_spacing() // 4))
+        patterns = chains.draw(size, spacing=max(1, chains.measured_spacing() // 4))
     return Sample(patterns.to("cpu", torch.uint8), np.arange(size) % _BLOCKS)
 
 

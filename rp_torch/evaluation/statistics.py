@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from scipy import stats
 
+from rp_torch import contract
+from rp_torch.backends import select
 from rp_torch.checks import check_probability
 from rp_torch.evaluation.errors import Measured
 from rp_torch.evaluation.match import Match, burstiness, match
@@ -63,7 +65,7 @@ def synchrony_tails(data: Sample, model: Sample) -> Match:
         data.measure(data.sums(counts[0])[:, None]), counts[0].var()[None], data.size
     )
     floor = burst * tails.model * (1 - tails.model) / data.size
-    return replace(tails, _data_variance=np.maximum(tails._data_variance, floor))
+    return replace(tails, _data_variance=np.maximum(tails._data_variance, floor))  # noqa: SLF001 (this module makes them)
 
 
 def correlations(data: Sample, model: Sample, groups: np.ndarray) -> Match:
@@ -87,7 +89,7 @@ def correlations(data: Sample, model: Sample, groups: np.ndarray) -> Match:
 
 
 def pattern_frequencies(data: Sample, drawn: Sample, model: EnergyModel) -> Match:
-    log_z, n = model._log_z(), data.patterns.shape[1]
+    log_z, n = contract.log_z(model), data.patterns.shape[1]
     # The model's own draws name the patterns that it expects and the data may lack.
     likely = drawn.patterns.numpy()
     if drawn.size == math.inf:
@@ -96,7 +98,7 @@ def pattern_frequencies(data: Sample, drawn: Sample, model: EnergyModel) -> Matc
     keys, kind = np.unique(rows.view(f"V{rows.shape[1]}").ravel(), return_inverse=True)
     kind = kind[: len(data.patterns)]
     patterns = np.unpackbits(keys.view(np.uint8).reshape(len(keys), -1), axis=1, count=n)
-    p = np.exp(-model._energies(torch.from_numpy(patterns)) - log_z.value)
+    p = np.exp(-select(model).energies(torch.from_numpy(patterns)) - log_z.value)
 
     size = np.maximum(np.bincount(kind, minlength=len(p)), p * data.size)
     order = np.argsort(-size, kind="stable")

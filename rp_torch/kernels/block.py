@@ -51,14 +51,15 @@ def new_scratch(costs: Costs) -> Scratch:
 
 
 @inline
-def _direction(wiring: Wiring, up: Any, down: Any) -> Any:
+def flip_direction(wiring: Wiring, up: Any, down: Any) -> Any:
+    """+1 in the chains of the mask `up`, −1 in those of `down`, and 0 elsewhere."""
     one = full(wiring.weight.dtype.type(1))
     return where_set(up, one, 0) - where_set(down, one, 0)
 
 
 @inline
 def _shift(wiring: Wiring, potential: np.ndarray, neuron: int, up: Any, down: Any) -> None:
-    direction = _direction(wiring, up, down)
+    direction = flip_direction(wiring, up, down)
     for k in range(wiring.starts[neuron], wiring.starts[neuron + 1]):
         unit = wiring.target[k]
         store(potential, unit, load(potential, unit) + direction * wiring.weight[k])
@@ -125,13 +126,25 @@ def gap(
         for lane in range(LANES):
             scratch.lanes[lane] = scratch.field[lane, np.uint32(neuron)]
         cost += load(scratch.lanes, 0)
-    direction = _direction(wiring, ~on, on)
+    return add_unit_gap(wiring, costs.synapse, on, potential, neuron, cost)
+
+
+@inline
+def deciding(wiring: Wiring, potential: np.ndarray, synapse: int, direction: Any) -> Any:
+    """The unzipped mask of chains in which a flip would change the sign of a synapse's unit."""
+    now = load(potential, wiring.target[synapse])
+    return unzipped_signs(now ^ (now + direction * wiring.weight[synapse]))
+
+
+@inline
+def add_unit_gap(
+    wiring: Wiring, synapse: np.ndarray, on: Any, potential: np.ndarray, neuron: int, cost: Any
+) -> Any:
+    """`cost` plus the units' share of `gap`."""
+    direction = flip_direction(wiring, ~on, on)
     cost = unzip(cost)
     for k in range(wiring.starts[neuron], wiring.starts[neuron + 1]):
-        # The neuron decides a unit where its flip would change the sign of the potential.
-        now = load(potential, wiring.target[k])
-        decides = unzipped_signs(now ^ (now + direction * wiring.weight[k]))
-        cost = where(decides, cost + costs.synapse[k], cost)
+        cost = where(deciding(wiring, potential, k, direction), cost + synapse[k], cost)
     return rezip(cost)
 
 

@@ -1,6 +1,6 @@
 """Markov chains on a compiled form, 64 to a block and a block to a thread."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from rp_torch.kernels.block import (
     read_terms,
 )
 from rp_torch.kernels.form import Form
-from rp_torch.kernels.lanes import LANES, aligned, popcount, where, where_set
-from rp_torch.kernels.random import exp, new_streams, uniform
-from rp_torch.kernels.runtime import in_parallel, kernel
+from rp_torch.kernels.lanes import LANES, aligned, load, popcount, where, where_set
+from rp_torch.kernels.random import exp, uniform
+from rp_torch.kernels.runtime import in_parallel, inline, kernel
 from rp_torch.kernels.wiring import Wiring
 
 PROPOSAL_RATE = 0.75
@@ -27,43 +27,57 @@ PROPOSAL_RATE = 0.75
 _REFRESH = 64  # sweeps after which the pairs' floating-point fields are summed anew
 
 
+class Moves(NamedTuple):
+    """Sweeps over the `free` neurons under the energy beta · model − logits · x."""
+
+    n_sweeps: int
+    beta: float
+    logits: np.ndarray  # [neurons], for all chains
+    free: np.ndarray
+    metropolis: bool
+    count_every: int  # sweeps between counts of the features, or 0
+
+
+def lane_logits(rows: np.ndarray | None) -> np.ndarray:
+    """A row of logits for each chain as `float32 [blocks, neurons, 64]`; empty for None."""
+    if rows is None:
+        return np.zeros((0, 1, LANES), np.float32)
+    out = aligned((len(rows) // LANES, rows.shape[1], LANES), np.float32)
+    out[:] = rows.reshape(len(out), LANES, -1).transpose(0, 2, 1)
+    return out
+
+
+@inline
+def accept(cost: Any, stream: np.ndarray, metropolis: bool) -> Any:
+    """The mask of the chains that make a flip which costs this much energy."""
+    odds = exp(cost)  # against the flip
+    if metropolis:
+        return uniform(stream) * where(odds >= 1.0, odds, 1.0) < PROPOSAL_RATE
+    return uniform(stream) * (odds + 1.0) < 1.0
+
+
 class LaneChains:
     """The states, potentials and random streams of `64 * blocks` chains."""
 
-    def __init__(self, form: Form, patterns: np.ndarray, rng: np.random.Generator) -> None:
-        self.streams = new_streams(bits.n_blocks(len(patterns)), rng)
-        self.place(form, bits.pack(patterns))
-
-    def place(self, form: Form, states: np.ndarray) -> None:
-        """Move to packed `states`, under a form that may be a new one."""
-        self.form, self.states = form, states
+    def __init__(self, form: Form, states: np.ndarray, streams: np.ndarray) -> None:
+        self.form, self.states, self.streams = form, states, streams
         self.potentials = aligned((len(states), form.n_units, LANES), form.wiring.rest.dtype)
         in_parallel(
             lambda part: _fill(form.wiring, states[part], self.potentials[part]), len(states)
         )
 
-    def sweep(
-        self,
-        readout: np.ndarray,
-        n_sweeps: int,
-        *,
-        free: np.ndarray,
-        metropolis: bool,
-        field: np.ndarray | None = None,
-        count_every: int = 0,
-    ) -> np.ndarray:
-        """Update the `free` neurons `n_sweeps` times under the energy readout · h + field · x.
+    def sweep(self, readout: np.ndarray, moves: Moves, rows: np.ndarray) -> np.ndarray:
+        """Sweep under the energy readout · h − logits · x, with `rows` from `lane_logits` on top.
 
         Returns how often each feature was on, over all chains after every `count_every` sweeps.
         """
-        form, costs = self.form, self.form.costs(readout)
-        if field is not None:
-            costs = costs._replace(rate=(costs.rate + field).astype(np.float32))
+        form, costs = self.form, self.form.costs(moves.beta * readout)
+        costs = costs._replace(rate=(costs.rate - moves.logits).astype(np.float32))
 
         def work(part: slice) -> np.ndarray:
             terms, counts = np.empty(form.n_terms, np.uint64), np.zeros(form.n_terms, np.int64)
-            chains = self.states[part], self.potentials[part], self.streams[part]
-            plan = free, n_sweeps, metropolis, count_every
+            chains = self.states[part], self.potentials[part], self.streams[part], rows[part]
+            plan = moves.free, moves.n_sweeps, moves.metropolis, moves.count_every
             _sweep(form.wiring, costs, new_scratch(costs), *chains, *plan, terms, counts)
             return counts
 
@@ -116,6 +130,7 @@ def _sweep(
     states: np.ndarray,
     potentials: np.ndarray,
     streams: np.ndarray,
+    rows: np.ndarray,
     free: np.ndarray,
     n_sweeps: int,
     metropolis: bool,
@@ -130,11 +145,9 @@ def _sweep(
                 fill_scratch(wiring, costs, state, scratch)
             for neuron in free:
                 cost: Any = gap(wiring, costs, state, potential, scratch, neuron)
-                odds = exp(where_set(state[neuron], cost * -1.0, cost))  # against the flip
-                if metropolis:
-                    flips = uniform(stream) * where(odds >= 1.0, odds, 1.0) < PROPOSAL_RATE
-                else:
-                    flips = uniform(stream) * (odds + 1.0) < 1.0
+                if len(rows):
+                    cost = cost - load(rows[block], neuron)
+                flips = accept(where_set(state[neuron], cost * -1.0, cost), stream, metropolis)
                 if flips:
                     flip(wiring, costs, state, potential, scratch, neuron, flips)
             if count_every and (sweep + 1) % count_every == 0:

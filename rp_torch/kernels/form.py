@@ -68,9 +68,9 @@ class Form:
         rows, before = [], 0
         for form in forms:
             terms = form.mixing.indices.astype(np.int64)
+            _, first_unit, first_pair, _ = np.cumsum(form.sizes)
             shift = np.select(
-                [terms >= form._first_pair, terms >= form._first_unit],
-                [n_units - form.n_units, before],
+                [terms >= first_pair, terms >= first_unit], [n_units - form.n_units, before]
             )
             arrays = form.mixing.data, terms + shift, form.mixing.indptr
             rows.append(sparse.csr_array(arrays, (form.n_features, n_terms)))
@@ -79,15 +79,31 @@ class Form:
         theta = np.concatenate([form.theta for form in forms])
         return cls(units, theta, sparse.vstack(rows, format="csr"))
 
+    def __add__(self, other: "Form") -> "Form":
+        if other.n_neurons != self.n_neurons:
+            raise ValueError(
+                f"Expected forms of the same neurons, got {self.n_neurons} and {other.n_neurons}."
+            )
+        return Form.concatenate([self, other])
+
+    @property
+    def has_counts(self) -> bool:
+        terms = self.mixing.indices
+        return bool(((terms >= self.n_neurons) & (terms < self._first_unit)).any())
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many terms there are of each kind."""
+        n = self.n_neurons
+        return [n, n + 1, self.n_units, self.n_terms - self._first_pair]
+
     @property
     def has_pairs(self) -> bool:
         return self.n_terms > self._first_pair
 
     @cached_property
     def wiring(self) -> Wiring:
-        terms = self.mixing.indices
-        has_counts = bool(((terms >= self.n_neurons) & (terms < self._first_unit)).any())
-        return wire(self.units, self.theta, has_counts, self.has_pairs)
+        return wire(self.units, self.theta, self.has_counts, self.has_pairs)
 
     @cached_property
     def _upper(self) -> np.ndarray:
@@ -114,8 +130,11 @@ class Form:
             upper = np.zeros(self._upper.shape, np.float32)
             upper[self._upper] = pairs
             pair = bits.padded(upper + upper.T)
-        synapse = np.concatenate([units, -units]).take(self._signed_targets)
-        return Costs(rates, np.diff(counts), synapse, pair)
+        return Costs(rates, np.diff(counts), self.by_synapse(units), pair)
+
+    def by_synapse(self, units: np.ndarray) -> np.ndarray:
+        """What a spike costs where each synapse decides its unit, from the units' energies."""
+        return np.concatenate([units, -units]).take(self._signed_targets)
 
     def _terms(self, states: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """The terms of packed patterns, a few blocks at a time, in one reused buffer."""

@@ -8,13 +8,15 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numba
 import torch
 from threadpoolctl import threadpool_limits
+
+from rp_torch.kernels.cache import KernelCache
 
 T = TypeVar("T")
 
@@ -25,10 +27,10 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use, and cache it on disk if some folder is writable."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # numba found nowhere to write
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # numba found nowhere to write
+        compiled._cache = KernelCache(function)  # noqa: SLF001 (numba takes no cache as an option)
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

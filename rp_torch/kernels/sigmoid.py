@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rp_torch.kernels.chains import PROPOSAL_RATE
-from rp_torch.kernels.lanes import LANES, aligned, full, load, store, total, where, where_set
-from rp_torch.kernels.random import exp, uniform
+from rp_torch.kernels.chains import Moves, accept
+from rp_torch.kernels.lanes import LANES, aligned, full, load, store, total, where_set
+from rp_torch.kernels.random import exp
 from rp_torch.kernels.runtime import in_parallel, inline, kernel
 
 _REFRESH = 16  # sweeps
@@ -64,17 +64,18 @@ def sweep(
     wires: Fanout,
     states: np.ndarray,
     streams: np.ndarray,
-    field: np.ndarray,
-    free: np.ndarray,
-    n_sweeps: int,
-    metropolis: bool,
+    moves: Moves,
+    rows: np.ndarray,
 ) -> None:
-    """Update the `free` neurons of packed `states` in place, under the energy plus field · x."""
+    """Move packed `states` in place. `rows` are the chains' own logits, from `lane_logits`.
+
+    The readout of `units` must already hold the factor `moves.beta`.
+    """
+    plan = (-moves.logits).astype(np.float32), moves.free, moves.n_sweeps, moves.metropolis
 
     def work(part: slice) -> None:
         scratch = aligned((3, len(units.readout), LANES), np.float32)
-        plan = field, free, n_sweeps, metropolis
-        _sweep(units, wires, states[part], streams[part], *plan, *scratch)
+        _sweep(units, wires, states[part], streams[part], rows[part], *plan, *scratch)
 
     in_parallel(work, len(states))
 
@@ -135,6 +136,7 @@ def _sweep(
     wires: Fanout,
     states: np.ndarray,
     streams: np.ndarray,
+    rows: np.ndarray,
     field: np.ndarray,
     free: np.ndarray,
     n_sweeps: int,
@@ -154,16 +156,14 @@ def _sweep(
                 first, last = wires.starts[neuron], wires.starts[neuron + 1]
                 sign = where_set(state[neuron], full(np.float32(-1)), 1.0)
                 cost = sign * field[neuron]
+                if len(rows):
+                    cost = cost - sign * load(rows[block], neuron)
                 for k in range(first, last):
                     unit = wires.unit[k]
                     new = _sigmoid(load(potential, unit) + sign * units.weight[unit, wires.slot[k]])
                     store(proposed, k - first, new)
                     cost += (new - load(rate, unit)) * units.readout[unit]
-                odds = exp(cost)  # against the flip
-                if metropolis:
-                    flips = uniform(stream) * where(odds >= 1.0, odds, 1.0) < PROPOSAL_RATE
-                else:
-                    flips = uniform(stream) * (odds + 1.0) < 1.0
+                flips = accept(cost, stream, metropolis)
                 if flips:
                     state[neuron] ^= flips
                     for k in range(first, last):

@@ -1,15 +1,21 @@
 """A circuit whose projections are chosen for the data."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
+from rp_torch import contract, seeding
 from rp_torch.checks import check_count, check_memory
+from rp_torch.contract import (
+    FeatureGroup,
+    Rewirable,
+)
+from rp_torch.contract.energy import Settings
+from rp_torch.contract.matching import Patterns
 from rp_torch.kernels.form import Form
 from rp_torch.models.base import EnergyModel
+from rp_torch.models.baselines import spike_count_features
 from rp_torch.nn import Projection, Threshold
 from rp_torch.nn.drawing import draw_projections
 
@@ -31,6 +37,8 @@ class AdaptedRP(EnergyModel):
         seed: fixes the starting projections. The search follows the seed of `rp.fit`.
     """
 
+    _seed: int | None = None
+
     def __init__(
         self,
         n_neurons: int,
@@ -47,39 +55,42 @@ class AdaptedRP(EnergyModel):
             f"A circuit of {size:,} projections",
             "Lower n_projections or indegree.",
         )
-        theta = np.full(size, 0.5)
-        rng = np.random.default_rng(seed)
-        self.projection = Projection(draw_projections(n, theta, min(5, indegree), "normal", rng))
-        self.threshold = Threshold(theta)
+        self._seed = seed
+        matrix, theta = self._draw(size)
+        self.projection, self.threshold = Projection(matrix), Threshold(theta)
         self._modules["readout"] = self._modules.pop("readout")  # print in the order of use
 
     @property
     def n_projections(self) -> int:
         return self.projection.n_projections
 
-    def features(self, x: Any) -> Tensor:
-        x = self._input(x)
-        synchrony = torch.nn.functional.one_hot(x.long().sum(-1), self.n_neurons + 1).to(x.dtype)
-        return torch.cat([x, synchrony, self.threshold(self.projection(x))], dim=-1)
+    def features(self, x: Patterns) -> Tensor:
+        x = self.as_input(x)
+        return torch.cat([x, spike_count_features(x), self.threshold(self.projection(x))], dim=-1)
 
-    def _units(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """Copies of the weights `[projections, neurons]` and the thresholds."""
-        return self.projection.to_scipy(), self.threshold.theta.cpu().double().numpy().copy()
+    def compiled_form(self) -> Form:
+        n, (units,) = self.n_neurons, self.rewirable_projections()
+        return contract.rates(n) + contract.synchrony(n) + contract.thresholds(*units.read())
 
-    def _rewire(self, matrix: sparse.csr_array, theta: np.ndarray) -> None:
-        self.projection.rewire(matrix)
-        self.threshold.theta.copy_(torch.from_numpy(theta))
+    def feature_groups(self) -> list[FeatureGroup]:
+        sizes = self.n_neurons, self.n_neurons + 1, self.n_projections
+        return list(map(FeatureGroup, ("rates", "synchrony", "projections"), sizes))
 
-    def _lower(self) -> Form:
-        tables = [Form.of_terms(self.n_neurons, kind) for kind in ("rates", "synchrony")]
-        return Form.concatenate([*tables, Form.of_units(*self._units())])
+    def rewirable_projections(self) -> list[Rewirable]:
+        start = 2 * self.n_neurons + 1
+        return [Rewirable(start, self.projection, self.threshold, self.indegree, adapts=True)]
 
-    def _groups(self) -> list[tuple[str, int]]:
-        n = self.n_neurons
-        return [("rates", n), ("synchrony", n + 1), ("projections", self.n_projections)]
+    def reset_parameters(self) -> None:
+        """Forget the training, and so the adapted projections too."""
+        super().reset_parameters()
+        self.rewirable_projections()[0].write(*self._draw(self.n_projections))
 
-    def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {
+    def _draw(self, size: int) -> tuple[sparse.csr_array, np.ndarray]:
+        theta, rng = np.full(size, 0.5), seeding.generator(self._seed)
+        return draw_projections(self.n_neurons, theta, min(5, self.indegree), "normal", rng), theta
+
+    def rebuild_settings(self) -> Settings:
+        return super().rebuild_settings() | {
             "n_projections": self.n_projections,
             "indegree": self.indegree,
         }

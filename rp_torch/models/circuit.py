@@ -1,16 +1,27 @@
 """The random-projection circuit of Maoz, Tkačik, Esteki, Kiani and Schneidman (PNAS 2020)."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
+from rp_torch import contract, seeding
 from rp_torch.checks import check_choice, check_count, check_memory, check_positive, warn
+from rp_torch.contract import (
+    FeatureGroup,
+    Rewirable,
+    like,
+    write_readout,
+)
+from rp_torch.contract.energy import Settings
+from rp_torch.contract.matching import Patterns
+from rp_torch.contract.structure import is_traced
 from rp_torch.kernels.form import Form
 from rp_torch.models.base import EnergyModel
 from rp_torch.nn import Projection, Threshold
+from rp_torch.nn.arrays import Matrix, Numbers, as_matrix, one_each
 from rp_torch.nn.drawing import WEIGHTS, draw_projections, read_every_neuron, unread_neurons
 
 
@@ -29,6 +40,14 @@ class RPCircuit(EnergyModel):
         seed: fixes the draw of a.
         surrogate: let gradients through the threshold (see `rp.nn.Threshold`), and accept any
             real input that a layer in front produces.
+
+    Example:
+        >>> train, test = rp.data.synthetic(12, 4000, seed=0).split(seed=0)
+        >>> circuit = rp.RPCircuit(12, n_projections=100, seed=0)
+        >>> rp.fit(circuit, train, seed=0, progress=False).converged
+        True
+        >>> circuit.surprise(test).shape
+        torch.Size([1000])
     """
 
     def __init__(
@@ -36,7 +55,7 @@ class RPCircuit(EnergyModel):
         n_neurons: int,
         n_projections: int = 2000,
         indegree: float = 5,
-        threshold: Any = None,
+        threshold: Numbers | None = None,
         weights: str = "normal",
         seed: int | None = None,
         *,
@@ -50,88 +69,88 @@ class RPCircuit(EnergyModel):
             f"A circuit of {n_projections:,} projections",
             "Lower n_projections or indegree.",
         )
-        theta = _one_each(
+        theta = one_each(
             "threshold", indegree / 10 if threshold is None else threshold, n_projections
         )
-        rng = np.random.default_rng(seed)
+        rng = seeding.generator(seed)
         matrix = draw_projections(n_neurons, theta, indegree, weights, rng)
-        self._wire(
-            read_every_neuron(matrix, theta, weights, rng), theta, indegree, weights, surrogate
-        )
-        self._warn_of_unread("It has too few projections: raise n_projections or indegree.")
+        matrix = read_every_neuron(matrix, theta, weights, rng)
+        self._wire(matrix, theta, indegree, weights, surrogate)
+        _warn_of_unread(matrix, "It has too few projections: raise n_projections or indegree.")
 
     @classmethod
     def from_weights(
-        cls, projections: Any, thresholds: Any, readout: Any = None, *, surrogate: bool = False
-    ) -> "RPCircuit":
-        """The circuit with given `projections [projections, neurons]`, dense or SciPy sparse.
+        cls,
+        projections: Matrix,
+        thresholds: Numbers,
+        readout: Numbers | None = None,
+        *,
+        surrogate: bool = False,
+    ) -> Self:
+        """Returns the circuit with `projections [projections, neurons]`, dense or SciPy sparse.
 
         `thresholds` and `readout` are one number or `[projections]`; the readout is 0 by default.
         """
-        if isinstance(projections, Tensor):
-            projections = projections.detach().cpu().to_dense().double().numpy()
-        if np.ndim(projections) != 2 or 0 in np.shape(projections):
-            raise ValueError(
-                f"Expected projections [projections, neurons], got shape {np.shape(projections)}."
-            )
-        matrix = sparse.csr_array(
-            projections if sparse.issparse(projections) else np.asarray(projections, float)
-        )
-        if not np.isfinite(matrix.data).all():
-            raise ValueError("The projections hold NaN or infinite weights. Set those to 0.")
+        matrix = as_matrix("projections", projections)
         size = matrix.shape[0]
         indegree = max(matrix.nnz / size, 1.0)
         model = cls._of(
-            matrix, _one_each("thresholds", thresholds, size), indegree, "normal", surrogate
+            matrix, one_each("thresholds", thresholds, size), indegree, "normal", surrogate
         )
         if readout is not None:
-            model._set_weights(_one_each("readout", readout, size))
-        model._warn_of_unread("Add projections that read them, or leave them out of the raster.")
+            write_readout(model, one_each("readout", readout, size))
+        _warn_of_unread(matrix, "Add projections that read them, or leave them out of the raster.")
         return model
 
     @property
     def n_projections(self) -> int:
-        return self.projection.n_projections
+        """The number of features."""
+        return self.n_features or 0
 
-    def features(self, x: Any) -> Tensor:
-        return self.threshold(self.projection(self._input(x)))
+    def features(self, x: Patterns) -> Tensor:
+        return self.threshold(self.projection(self.as_input(x)))
 
-    def _input(self, x: Any) -> Tensor:
-        is_real = isinstance(x, Tensor) and x.is_floating_point() and x.numel() > 0
-        if self.threshold.surrogate and is_real and x.shape[-1:] == (self.n_neurons,):
-            if not torch.isfinite(x).all():
-                raise ValueError("The input holds NaN or infinity. Check the layer in front.")
-            return x.to(self._like())
-        return super()._input(x)
+    def as_input(self, x: Patterns) -> Tensor:
+        if not (isinstance(x, Tensor) and x.is_floating_point() and self._surrogate()):
+            return super().as_input(x)
+        if not x.numel() or x.shape[-1:] != (self.n_neurons,):
+            return super().as_input(x)
+        if not is_traced() and not x.is_meta and not torch.isfinite(x).all():
+            raise ValueError("The input holds NaN or infinity. Check the layer in front.")
+        return x.to(like(self))
 
-    def _lower(self) -> Form:
-        return Form.of_units(
-            self.projection.to_scipy(), self.threshold.theta.double().numpy().copy()
-        )
+    def _surrogate(self) -> bool:
+        return getattr(self.threshold, "surrogate", False)  # a swapped layer may not say
 
-    def _groups(self) -> list[tuple[str, int]]:
-        return [("projections", self.n_projections)]
+    def compiled_form(self) -> Form:
+        return contract.thresholds(self.projection.to_scipy(), self.threshold.theta)
 
-    def _settings(self) -> dict[str, Any]:
+    def feature_groups(self) -> list[FeatureGroup]:
+        return [FeatureGroup("projections", self.n_projections)]
+
+    def rewirable_projections(self) -> list[Rewirable]:
+        return [Rewirable(0, self.projection, self.threshold, self.indegree, self.weights)]
+
+    def rebuild_settings(self) -> Settings:
         return {
             "n_neurons": self.n_neurons,
             "n_projections": self.n_projections,
             "indegree": self.indegree,
             "weights": self.weights,
-            "surrogate": self.threshold.surrogate,
+            "surrogate": self._surrogate(),
         }
 
     @classmethod
-    def _rebuild(cls, settings: dict[str, Any]) -> "RPCircuit":
+    def from_settings(cls, settings: Settings) -> Self:
         empty = sparse.csr_array((settings["n_projections"], settings["n_neurons"]))
         rest = settings["indegree"], settings["weights"], settings["surrogate"]
         return cls._of(empty, np.zeros(empty.shape[0]), *rest)
 
     @classmethod
-    def _of(cls, matrix: sparse.csr_array, theta: np.ndarray, *rest: Any) -> "RPCircuit":
+    def _of(cls, matrix: sparse.csr_array, theta: np.ndarray, *rest: Any) -> Self:
         model = cls.__new__(cls)
         EnergyModel.__init__(model, int(matrix.shape[1]), int(matrix.shape[0]))
-        model._wire(matrix, theta, *rest)
+        cls._wire(model, matrix, theta, *rest)
         return model
 
     def _wire(
@@ -147,23 +166,12 @@ class RPCircuit(EnergyModel):
         self.threshold = Threshold(theta, bool(surrogate))
         self._modules["readout"] = self._modules.pop("readout")  # print in the order of use
 
-    def _warn_of_unread(self, advice: str) -> None:
-        if count := len(unread_neurons(self.projection.to_scipy())):
-            warn(
-                f"No projection reads {count} of the {self.n_neurons} neurons, so the circuit "
-                f"alone fires them half of the time. {advice}"
-            )
 
-
-def _one_each(name: str, values: Any, size: int) -> np.ndarray:
-    if isinstance(values, Tensor):
-        values = values.detach().cpu().double().numpy()
-    array = np.asarray(values)
-    if (
-        array.dtype.kind not in "iuf"
-        or array.shape not in ((), (size,))
-        or not np.isfinite(array).all()
-    ):
-        got = f"shape {array.shape}" if array.shape not in ((), (size,)) else repr(values)
-        raise ValueError(f"Expected {name} to be one finite number or {size} of them, got {got}.")
-    return np.broadcast_to(array, size).astype(float)
+def _warn_of_unread(matrix: sparse.csr_array, advice: str) -> None:
+    if count := len(unread_neurons(matrix)):
+        warn(
+            f"No projection reads {count} of the {matrix.shape[1]} neurons, so the circuit alone "
+            f"fires them half of the time. {advice}",
+            "n_projections",
+            "indegree",
+        )

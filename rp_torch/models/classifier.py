@@ -2,19 +2,31 @@
 
 import json
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rp_torch import contract
+from rp_torch.backends import select
 from rp_torch.checks import check_count, check_memory
-from rp_torch.data import Raster, check_patterns
+from rp_torch.contract import (
+    Gated,
+    patterns_for,
+    read_readout,
+)
+from rp_torch.contract.energy import Settings
+from rp_torch.contract.matching import Patterns
+from rp_torch.contract.structure import is_traced
+from rp_torch.data import Raster
+from rp_torch.errors import NotNormalizedError
 from rp_torch.kernels import bits
 from rp_torch.models.circuit import RPCircuit
+from rp_torch.nn.arrays import Numbers
 
 
-class RPClassifier(nn.Module):
+class RPClassifier(Gated):
     """One projection layer, and a readout for each class that learns from its patterns alone.
 
         logit_c(x) = log p(x | c) + log P(c)        p(x | c) = exp(−λ_c · h(x)) / Z_c
@@ -38,7 +50,7 @@ class RPClassifier(nn.Module):
         n_classes: int,
         n_projections: int = 2000,
         indegree: float = 5,
-        threshold: Any = None,
+        threshold: Numbers | None = None,
         weights: str = "normal",
         seed: int | None = None,
     ) -> None:
@@ -61,19 +73,37 @@ class RPClassifier(nn.Module):
     def threshold(self) -> nn.Module:
         return self.circuits[0].threshold
 
-    def forward(self, x: Any) -> Tensor:
-        """Logits in nats, whose softmax is the posterior: `[..., neurons]` → `[..., classes]`."""
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("projection", "threshold"):  # the classes share these layers
+            for circuit in self.circuits:
+                setattr(circuit, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Forget the training, the labels and their priors. The wiring stays."""
+        for circuit in self.circuits:
+            circuit.reset_parameters()
+        for prior in (self.log_prior, self.log_trial_prior):
+            prior.fill_(-math.log(self.n_classes))
+        self.classes, self.unit_ids, self.bin_size = tuple(range(self.n_classes)), None, None
+
+    def forward(self, x: Patterns) -> Tensor:
+        """Returns the posterior's logits in nats: `[..., neurons]` → `[..., classes]`."""
         return self.log_prob(x) + self.log_prior
 
-    def log_prob(self, x: Any) -> Tensor:
-        """log p(x | c) in nats: `[..., neurons]` → `[..., classes]`.
+    def log_prob(self, x: Patterns) -> Tensor:
+        """Returns log p(x | c) in nats: `[..., neurons]` → `[..., classes]`.
 
         Raises `RuntimeError` unless every readout was normalized after its last change.
         """
-        return torch.from_numpy(self._log_probs(x)).to(self.log_prior)
+        if is_traced():
+            return torch.stack([circuit.log_prob(x) for circuit in self.circuits], dim=-1)
+        return self._tensor(self._log_probs(x))
 
-    def trial_logits(self, data: Any) -> Tensor:
-        """Σ_bins log p(x | c) + log P(c): a trial's evidence, with the prior counted once.
+    def trial_logits(self, data: Patterns) -> Tensor:
+        """Returns Σ_bins log p(x | c) + log P(c): a trial's evidence, with the prior counted once.
 
         Args:
             data: patterns `[..., bins, neurons]`, which give `[..., classes]`; or a `Raster` with
@@ -94,49 +124,64 @@ class RPClassifier(nn.Module):
             raise ValueError("Expected trials [..., bins, neurons], got a single pattern.")
         else:
             sums = log_probs.sum(-2)
-        return torch.from_numpy(sums).to(self.log_prior) + self.log_trial_prior
+        return self._tensor(sums) + self.log_trial_prior
 
-    def _log_probs(self, x: Any) -> np.ndarray:
+    def _log_probs(self, x: Patterns) -> np.ndarray:
         log_z = []
         for label, circuit in zip(self.classes, self.circuits, strict=True):
-            if (normalizer := circuit.normalizer) is None:
-                changed = circuit._normalizer is not None
-                raise RuntimeError(
-                    f"The readout of class {label!r} "
-                    + ("changed since it was normalized" if changed else "is not normalized")
-                    + ". Call rp.fit(classifier, raster) or rp.normalize(classifier) first."
-                )
-            log_z.append(normalizer.value)
-        patterns = check_patterns(x, self.n_neurons)
-        readouts, energies = [circuit._weights() for circuit in self.circuits], []
-        size = 64 * max(2, 2**18 // len(readouts[0]))
-        for chunk in patterns.detach().reshape(-1, self.n_neurons).split(size):
-            features = self.circuits[0]._feature_bits(chunk)  # once for all the classes
+            try:
+                log_z.append(contract.log_z(circuit).value)
+            except NotNormalizedError as error:
+                why = "changed since it was normalized" if error.changed else "is not normalized"
+                raise NotNormalizedError(
+                    f"The readout of class {label!r} {why}. Call rp.fit(classifier, raster) or "
+                    "rp.normalize(classifier) first.",
+                    error.changed,
+                ) from None
+        patterns = patterns_for(self, x)
+        energies = self._energies(patterns.detach().reshape(-1, self.n_neurons))
+        return (-energies - log_z).reshape(*patterns.shape[:-1], self.n_classes)
+
+    def _energies(self, patterns: Tensor) -> np.ndarray:
+        """`[patterns, classes]`. While the classes share their features, those are found once."""
+        backends = [select(circuit) for circuit in self.circuits]
+        layers = {(circuit.projection, circuit.threshold) for circuit in self.circuits}
+        if len(layers) > 1 or any(backend.form is None for backend in backends):
+            return np.stack([backend.energies(patterns) for backend in backends], -1)
+        readouts, energies = [read_readout(circuit) for circuit in self.circuits], []
+        for chunk in patterns.split(64 * max(2, 2**18 // len(readouts[0]))):
+            features = backends[0].feature_bits(chunk)
             energies.append(np.stack([bits.times(features, w) for w in readouts], -1)[: len(chunk)])
-        return (-np.concatenate(energies) - log_z).reshape(*patterns.shape[:-1], self.n_classes)
+        return np.concatenate(energies)
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).to(self.log_prior.dtype).to(self.log_prior.device)
 
     def _share(self, first: RPCircuit, n_classes: int) -> None:
         self.n_neurons, self.n_classes = first.n_neurons, n_classes
         self.circuits: Any = nn.ModuleList([first])
         for _ in range(n_classes - 1):
-            circuit = RPCircuit._rebuild(first._settings())
+            circuit = RPCircuit.from_settings(first.rebuild_settings())
             circuit.projection, circuit.threshold = first.projection, first.threshold
             self.circuits.append(circuit)
         for name in ("log_prior", "log_trial_prior"):
             self.register_buffer(name, torch.full((n_classes,), -math.log(n_classes)))
-        self.classes: tuple[Any, ...] = tuple(range(n_classes))
+        self.classes: tuple[int | float | str, ...] = tuple(range(n_classes))
         self.unit_ids: tuple[int | str, ...] | None = None
         self.bin_size: float | None = None
 
-    def _settings(self) -> dict[str, Any]:
-        return {**self.circuits[0]._settings(), "n_classes": self.n_classes}
+    def rebuild_settings(self) -> Settings:
+        return {**self.circuits[0].rebuild_settings(), "n_classes": self.n_classes}
 
     @classmethod
-    def _rebuild(cls, settings: dict[str, Any]) -> "RPClassifier":
+    def from_settings(cls, settings: Settings) -> Self:
         model = cls.__new__(cls)
         nn.Module.__init__(model)
-        model._share(RPCircuit._rebuild(settings), settings["n_classes"])
+        cls._share(model, RPCircuit.from_settings(settings), settings["n_classes"])
         return model
+
+    def _settings(self) -> Settings:  # SHIM
+        return self.rebuild_settings()
 
     def get_extra_state(self) -> Tensor:
         """The labels as the bytes of a JSON list, so that they travel in `state_dict`."""

@@ -2,19 +2,26 @@
 
 import itertools
 import math
-from typing import Any
+from typing import Self
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
+from rp_torch import seeding
 from rp_torch.checks import check_count, warn
+from rp_torch.contract import (
+    FeatureGroup,
+)
+from rp_torch.contract.energy import Settings
+from rp_torch.contract.matching import Patterns
 from rp_torch.kernels.form import Form
 from rp_torch.models.base import EnergyModel
+from rp_torch.nn.fixed import FixedBuffers
 
 
-class _Grouped(EnergyModel):
+class _Grouped(FixedBuffers, EnergyModel):
     groups: Tensor
 
     def __init__(self, n_neurons: int, n_groups: int, order: int, seed: int | None = None) -> None:
@@ -23,22 +30,22 @@ class _Grouped(EnergyModel):
             raise ValueError(
                 f"A group of {order} does not fit in {n_neurons} neurons. Lower order."
             )
-        groups = _draw_groups(n_neurons, n_groups, order, np.random.default_rng(seed))
-        self.register_buffer("groups", torch.from_numpy(groups))
+        groups = _draw_groups(n_neurons, n_groups, order, seeding.generator(seed))
+        self._fix(groups=torch.from_numpy(groups))
         if unread := n_neurons - len(np.unique(groups)):
             warn(
                 f"No group holds {unread} of the {n_neurons} neurons, so this model alone fires "
                 "them half of the time. Raise n_groups, or add Independent in a Composite."
             )
 
-    def _spikes(self, x: Any) -> Tensor:
+    def _spikes(self, x: Patterns) -> Tensor:
         """How many neurons of each group fire, `[..., groups]`."""
-        x = self._input(x)
-        return sum((x[..., members] for members in self.groups.T), x.new_zeros(()))
+        x = self.as_input(x)
+        return sum((x[..., members] for members in self.groups.unbind(1)), x.new_zeros(()))
 
     def _units(self, levels: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """For each group and level, a unit that fires at that many spikes in the group or more."""
-        members = np.repeat(self.groups.numpy(), len(levels), axis=0)
+        members = np.repeat(self.groups.numpy(force=True), len(levels), axis=0)
         arrays = (
             np.ones(members.size),
             members.ravel(),
@@ -48,40 +55,40 @@ class _Grouped(EnergyModel):
         units.check_format()
         return units, np.tile(levels - 0.5, len(self.groups))
 
-    def _groups(self) -> list[tuple[str, int]]:
-        return [("groups", len(self.groups))]
+    def feature_groups(self) -> list[FeatureGroup]:
+        return [FeatureGroup("groups", len(self.groups))]
 
-    def _settings(self) -> dict[str, Any]:
+    def rebuild_settings(self) -> Settings:
         n_groups, order = self.groups.shape
         return {"n_neurons": self.n_neurons, "n_groups": n_groups, "order": order}
 
     @classmethod
-    def _rebuild(cls, settings: dict[str, Any]) -> "_Grouped":
+    def from_settings(cls, settings: Settings) -> Self:
         model = cls.__new__(cls)
         EnergyModel.__init__(model, settings["n_neurons"], settings["n_groups"])
         shape = settings["n_groups"], settings["order"]
-        model.register_buffer("groups", torch.zeros(shape, dtype=torch.int64))
+        cls._fix(model, groups=torch.zeros(shape, dtype=torch.int64, device="cpu"))
         return model
 
 
 class HighOrder(_Grouped):
     """Products Π x_j over `n_groups` random groups of `order` neurons, listed in `.groups`."""
 
-    def features(self, x: Any) -> Tensor:
+    def features(self, x: Patterns) -> Tensor:
         spikes = self._spikes(x)
         return (spikes == self.groups.shape[1]).to(spikes.dtype)
 
-    def _lower(self) -> Form:
+    def compiled_form(self) -> Form:
         return Form.of_units(*self._units(np.array([self.groups.shape[1]])))
 
 
 class Parity(_Grouped):
     """The XOR of each of `n_groups` random groups of `order` neurons, listed in `.groups`."""
 
-    def features(self, x: Any) -> Tensor:
+    def features(self, x: Patterns) -> Tensor:
         return self._spikes(x) % 2
 
-    def _lower(self) -> Form:
+    def compiled_form(self) -> Form:
         n_groups, order = self.groups.shape
         signs = sparse.kron(sparse.eye_array(n_groups), [(-1.0) ** np.arange(order)], format="csr")
         signs.eliminate_zeros()

@@ -1,19 +1,19 @@
 """Independent populations under a hidden gate."""
 
-from typing import Any
-
 import numpy as np
 import torch
-from scipy.special import logsumexp, softmax
 from torch import Tensor, nn
 
+from rp_torch import seeding
 from rp_torch.checks import check_count, check_memory
-from rp_torch.kernels.mixture import Spikes, log_sums, make_table
-from rp_torch.kernels.runtime import in_parallel
-from rp_torch.models.base import EnergyModel, Estimate, _as_bytes
+from rp_torch.contract import (
+    Components,
+)
+from rp_torch.contract.energy import Settings
+from rp_torch.contract.matching import Patterns
+from rp_torch.models.base import EnergyModel
 from rp_torch.nn import Readout
-
-_PANEL = 512  # components scored at a time, so that their table stays in the cache
+from rp_torch.nn.arrays import full_precision
 
 
 class Mixture(EnergyModel):
@@ -34,7 +34,14 @@ class Mixture(EnergyModel):
     Attributes:
         log_odds: the parameter log(r / (1 − r)), `[components, neurons]`, member after member.
         readout: the layer whose `weight` is λ, `[components]`.
+
+    Example:
+        >>> mixture = rp.Mixture(100, n_components=4, seed=0)
+        >>> rp.normalize(mixture).stderr
+        0.0
     """
+
+    _seed: int | None = None
 
     def __init__(
         self,
@@ -53,9 +60,17 @@ class Mixture(EnergyModel):
             f"A mixture of {size:,} components",
             "Lower n_components or n_members.",
         )
-        noise = np.random.default_rng(seed).standard_normal((size, self.n_neurons), np.float32)
-        self.log_odds = nn.Parameter(torch.from_numpy(noise - 2).to(torch.get_default_dtype()))
+        self._seed = seed
+        self.log_odds = nn.Parameter(torch.empty(size, self.n_neurons))
         self.readout = Readout(size)
+        Mixture.reset_parameters(self)
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Forget the training, and draw the rates anew."""
+        EnergyModel.reset_parameters(self)
+        noise = seeding.generator(self._seed).standard_normal(self.log_odds.shape, np.float32)
+        self.log_odds.copy_(torch.from_numpy(noise - 2))
 
     @property
     def rates(self) -> Tensor:
@@ -67,69 +82,27 @@ class Mixture(EnergyModel):
         """Each component's probability, `[components]`."""
         return (-self.readout.weight.detach()).softmax(0)
 
-    def features(self, x: Any) -> Tensor:
+    def features(self, x: Patterns) -> Tensor:
         """p(component | x), which is not 0 or 1: `[..., neurons]` → `[..., components]`."""
         return self._joint(x).softmax(-1)
 
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: Patterns) -> Tensor:
         return -self._joint(x).logsumexp(-1)
 
-    def sample(self, n: int, *, seed: int | None = None) -> Tensor:
-        """Draw `n` independent patterns, `uint8 [n, neurons]`."""
-        check_memory(2 * check_count("n", n) * self.n_neurons, f"{n:,} patterns", "Draw fewer.")
-        self._check_finite()
-        rng, gate = np.random.default_rng(seed), softmax(-self._weights())
-        rates = self.rates.float().numpy(force=True)
-        components = rng.choice(len(gate), n, p=gate)
-        patterns = np.empty((n, self.n_neurons), np.uint8)
-        for start in range(0, n, 4096):
-            chances = rates[components[start : start + 4096]]
-            patterns[start : start + 4096] = rng.random(chances.shape, np.float32) < chances
-        return torch.from_numpy(patterns).to(self._like().device)
+    def compiled_form(self) -> Components:
+        return Components(self.log_odds, self.n_members)
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self._settings().items())
+        return ", ".join(f"{name}={value}" for name, value in self.rebuild_settings().items())
 
-    def _joint(self, x: Any) -> Tensor:
+    def _joint(self, x: Patterns) -> Tensor:
         """log(Z p(component, x)): `[..., neurons]` → `[..., components]`."""
-        return self._input(x) @ self.log_odds.T + self._silent()
+        x, silence = self.as_input(x), nn.functional.softplus(self.log_odds).sum(1)
+        with full_precision(x):
+            return x @ self.log_odds.T + (-self.readout.weight - silence)
 
-    def _silent(self) -> Tensor:
-        return -self.readout.weight - nn.functional.softplus(self.log_odds).sum(1)
-
-    def _closed_form(self) -> Estimate:
-        self._check_finite()
-        return Estimate(float(logsumexp(-self._weights())), 0.0)
-
-    @torch.no_grad()
-    def _energies(self, patterns: Tensor) -> np.ndarray:
-        if self.log_odds.dtype != torch.float32 or self.log_odds.device.type != "cpu":
-            return super()._energies(patterns)
-        self._check_finite()
-        log_odds, silent = self.log_odds.numpy(force=True), self._silent().numpy()
-        energies = []
-        for chunk in patterns.split(2**16):
-            spikes = Spikes.of(_as_bytes(chunk))
-            sums = np.full(len(chunk), -np.inf)
-            for k in range(0, len(silent), _PANEL):
-                table = make_table(log_odds[k : k + _PANEL].T, silent[k : k + _PANEL])
-                sums = np.logaddexp(sums, _log_sums_in_parallel(spikes, table))
-            energies.append(-sums)
-        return np.concatenate(energies)
-
-    def _check_finite(self) -> None:
-        if not all(torch.stack(value.aminmax()).isfinite().all() for value in self.parameters()):
-            raise ValueError("The mixture holds NaN or infinite parameters. Fit it again.")
-
-    def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {
+    def rebuild_settings(self) -> Settings:
+        return super().rebuild_settings() | {
             "n_components": self.n_components,
             "n_members": self.n_members,
         }
-
-
-def _log_sums_in_parallel(spikes: Spikes, table: np.ndarray) -> np.ndarray:
-    def work(part: slice) -> np.ndarray:
-        return log_sums(spikes._replace(starts=spikes.starts[part.start : part.stop + 1]), table)
-
-    return np.concatenate(in_parallel(work, len(spikes.starts) - 1))

@@ -1,13 +1,12 @@
 """A readout neuron that holds its firing rate, and so detects novelty without log Z."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from rp_torch.checks import check_probability
 from rp_torch.kernels.homeostasis import adapt
+from rp_torch.nn.arrays import Numbers
 
 
 class HomeostaticReadout(nn.Module):
@@ -42,7 +41,12 @@ class HomeostaticReadout(nn.Module):
             )
         return float(self._state[0])
 
-    def forward(self, energy: Any) -> Tensor:
+    def reset_parameters(self) -> None:
+        """Forget the threshold."""
+        self._state = np.zeros(4)
+
+    def forward(self, energy: Numbers) -> Tensor:
+        """Returns the spikes, 0 or 1: `[...]` → `[...]`."""
         energy = torch.as_tensor(energy).detach()
         if not energy.is_floating_point():
             raise ValueError(
@@ -60,7 +64,7 @@ class HomeostaticReadout(nn.Module):
         return torch.from_numpy(fires).reshape(energy.shape).to(energy)
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self._state)
+        return torch.from_numpy(self._state.copy())
 
     def set_extra_state(self, state: Tensor) -> None:
         self._state = state.cpu().double().numpy().reshape(4).copy()

@@ -5,8 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rp_torch.nn.arrays import full_precision
+from rp_torch.nn.fixed import FixedBuffers
 
-class PlasticProjection(nn.Module):
+
+class PlasticProjection(FixedBuffers):
     """Potentials Σ_j a_ij x_j: `[..., neurons]` → `[..., projections]`.
 
     The wiring `inputs [projections, indegree]` is fixed. The parameter is `raw`, of the same shape,
@@ -31,10 +34,13 @@ class PlasticProjection(nn.Module):
     ) -> None:
         super().__init__()
         self.n_neurons = n_neurons
-        self.register_buffer("inputs", inputs)
+        self._fix(inputs=inputs)
         for name, value in [("total_weight", total_weight), ("max_weight", max_weight)]:
-            self.register_buffer(name, None if value is None else raw.new_tensor(value))
-        self.raw = nn.Parameter(raw)
+            if value is None:
+                self.register_buffer(name, None)
+            else:
+                self._fix(**{name: raw.new_tensor(value)})
+        self.raw = nn.Parameter(raw.to(self.inputs.device))
 
     @property
     def weight(self) -> Tensor:
@@ -49,7 +55,8 @@ class PlasticProjection(nn.Module):
         return self.raw
 
     def forward(self, x: Tensor) -> Tensor:
-        return x @ self.to_dense().T
+        with full_precision(x):
+            return x @ self.to_dense().T
 
     def to_dense(self) -> Tensor:
         """The weights as a tensor `[projections, neurons]`."""

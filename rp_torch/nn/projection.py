@@ -8,11 +8,13 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from rp_torch.kernels.wiring import snap
+from rp_torch.nn.arrays import Matrix, full_precision
+from rp_torch.nn.fixed import FixedBuffers
 
 _DENSE_LIMIT = 2**22  # below this many entries, a dense product is the faster one
 
 
-class Projection(nn.Module):
+class Projection(FixedBuffers):
     """Potentials Σ_j a_ij x_j: `[..., neurons]` → `[..., projections]`.
 
     Args:
@@ -27,15 +29,12 @@ class Projection(nn.Module):
     inputs: Tensor
     weight: Tensor
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Matrix) -> None:
         super().__init__()
-        self.n_projections, self.n_neurons = matrix.shape
-        self.register_buffer("starts", torch.zeros(0, dtype=torch.int32))
-        self.register_buffer("inputs", torch.zeros(0, dtype=torch.int32))
-        self.register_buffer("weight", torch.zeros(0))
+        self.n_projections, self.n_neurons = np.shape(matrix)
         self.rewire(matrix)
 
-    def rewire(self, matrix: Any) -> None:
+    def rewire(self, matrix: Matrix) -> None:
         """Take new weights `[projections, neurons]`, keeping the dtype and the device."""
         matrix = snap(matrix)
         if matrix.shape != (self.n_projections, self.n_neurons):
@@ -43,48 +42,67 @@ class Projection(nn.Module):
                 f"Expected weights of shape {(self.n_projections, self.n_neurons)}, "
                 f"got {matrix.shape}."
             )
-        self.starts = torch.tensor(matrix.indptr).to(self.starts)
-        self.inputs = torch.tensor(matrix.indices).to(self.inputs)
-        self.weight = torch.tensor(matrix.data).to(self.weight)
+        old = self._buffers.get("weight")
+        self._fix(
+            starts=torch.from_numpy(matrix.indptr.astype(np.int32)),
+            inputs=torch.from_numpy(matrix.indices.astype(np.int32)),
+            weight=torch.from_numpy(matrix.data).to(
+                torch.get_default_dtype() if old is None else old.dtype
+            ),
+        )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Returns the potentials: `[..., neurons]` → `[..., projections]`."""
+        if x.shape[-1:] != (self.n_neurons,) or x.device != self.weight.device:
+            raise ValueError(
+                f"Expected input [..., {self.n_neurons}] on {self.weight.device}, got shape "
+                f"{tuple(x.shape)} on {x.device}."
+            )
         dtype = torch.promote_types(self.weight.dtype, torch.float32)
         flat = x.reshape(-1, self.n_neurons).to(dtype)
-        # Half precision would move potentials across their thresholds.
-        device = x.device.type if torch.amp.is_autocast_available(x.device.type) else "cpu"
-        with torch.autocast(device, enabled=False):
+        with full_precision(x):
             if self.n_projections * self.n_neurons <= _DENSE_LIMIT:
                 potentials = flat @ self.to_dense().to(dtype).T
+            elif torch._C._are_functorch_transforms_active():  # noqa: SLF001 (vmap has no bags)
+                rows, inputs = self._positions()
+                zeros = flat.new_zeros(len(flat), self.n_projections)
+                potentials = zeros.index_add(1, rows, flat[:, inputs] * self.weight.to(dtype))
             else:
-                shape = self.n_projections, self.n_neurons
-                matrix = torch.sparse_coo_tensor(
-                    torch.stack(self._positions()),
-                    self.weight.to(dtype),
-                    shape,
-                    check_invariants=False,
-                )
-                potentials = torch.sparse.mm(matrix, flat.T).T
+                potentials = nn.functional.embedding_bag(
+                    self.inputs,
+                    flat.T.contiguous(),
+                    self.starts[:-1],
+                    mode="sum",
+                    per_sample_weights=self.weight.to(dtype),
+                ).T
         return potentials.reshape(*x.shape[:-1], self.n_projections)
 
     def to_dense(self) -> Tensor:
-        """The weights as a tensor `[projections, neurons]`."""
+        """Returns the weights as a tensor `[projections, neurons]`."""
         zeros = self.weight.new_zeros(self.n_projections, self.n_neurons)
         return zeros.index_put(self._positions(), self.weight)
 
     def to_scipy(self) -> sparse.csr_array:
-        """A copy of the weights as a sparse array `[projections, neurons]`."""
+        """Returns a copy of the weights as a sparse array `[projections, neurons]`."""
         arrays = self.weight.cpu().double(), self.inputs, self.starts
         shape = self.n_projections, self.n_neurons
-        return sparse.csr_array(tuple(np.array(a.numpy(force=True)) for a in arrays), shape)
+        matrix = sparse.csr_array(tuple(np.array(a.numpy(force=True)) for a in arrays), shape)
+        matrix.check_format()  # the kernels trust its indices
+        return matrix
 
     def _positions(self) -> tuple[Tensor, Tensor]:
-        rows = torch.repeat_interleave(self.starts.diff().long(), output_size=len(self.inputs))
-        return rows, self.inputs.long()
+        inputs, starts = self.inputs, self.starts
+        ends = starts.new_zeros(len(inputs) + 1, dtype=torch.int64)
+        ends = ends.index_add(0, starts[1:].long(), torch.ones_like(starts[1:], dtype=torch.int64))
+        return ends.cumsum(0)[:-1], inputs.long()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         # Two draws differ in their number of synapses. The kernels trust these indices, so check.
         starts, inputs, weight = (state.get(prefix + key) for key in ("starts", "inputs", "weight"))
-        if starts is not None and inputs is not None and weight is not None:
+        if starts is not None and inputs is not None and weight is not None and not starts.is_meta:
+            if inputs.is_floating_point():  # averaged states: the cast to integers would truncate
+                starts = state[prefix + "starts"] = starts.round().int()
+                inputs = state[prefix + "inputs"] = inputs.round().int()
             if not (
                 inputs.shape == weight.shape == (int(starts[-1]),)
                 and starts[0] == 0

@@ -1,12 +1,13 @@
 """The threshold that turns potentials into features."""
 
-from typing import Any
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from rp_torch.nn.arrays import Numbers
+from rp_torch.nn.fixed import FixedBuffers
 
 
-class Threshold(nn.Module):
+class Threshold(FixedBuffers):
     """Features h_i = 1 if potential_i > θ_i, else 0: `[..., projections]` → the same.
 
     Args:
@@ -17,14 +18,16 @@ class Threshold(nn.Module):
 
     theta: Tensor
 
-    def __init__(self, theta: Any, surrogate: bool = False) -> None:
+    def __init__(self, theta: Numbers, surrogate: bool = False) -> None:
         super().__init__()
         self.surrogate = surrogate
-        self.register_buffer(
-            "theta", torch.as_tensor(theta, dtype=torch.get_default_dtype()).clone()
-        )
+        given = torch.as_tensor(theta, dtype=torch.get_default_dtype(), device="cpu")
+        self._fix(theta=given.detach().clone())
+        if isinstance(theta, Tensor):
+            self.to(theta.device)
 
     def forward(self, potentials: Tensor) -> Tensor:
+        """Returns the features, 0 or 1: `[..., projections]` → the same."""
         fires = (potentials > self.theta).to(self.theta.dtype)
         if self.surrogate and potentials.requires_grad:
             smooth = torch.sigmoid(potentials - self.theta).to(fires.dtype)

@@ -8,10 +8,10 @@ import math
 import numpy as np
 import torch
 
+from rp_torch.backends import Chains, select
 from rp_torch.checks import check_positive
-from rp_torch.models import EnergyModel, Estimate
-from rp_torch.normalization.annealed import silent_chains
-from rp_torch.sampling.engines import Engine
+from rp_torch.contract import Energy, Estimate
+from rp_torch.normalization.ais import silent_chains
 from rp_torch.sampling.mixing import measure_mixing
 
 _FEWEST = 400  # silent patterns, below which the count's error is not itself known well
@@ -19,11 +19,11 @@ _FIRST_SWEEPS, _MOST_SWEEPS = 256, 8192
 
 
 def count_silence(
-    model: EnergyModel, chains: Engine, tolerance: float, most_sweeps: int
+    model: Energy, chains: Chains, tolerance: float, most_sweeps: int
 ) -> Estimate | None:
     """log Z from chains in equilibrium, or None if they are too rarely silent."""
     ones = np.ones(model.n_neurons)
-    counts = np.zeros(len(chains.patterns()))
+    counts = np.zeros(chains.n_chains)
     for n_sweeps in range(1, most_sweeps + 1):
         chains.sweep(1)
         counts += chains.linear(ones) == 0
@@ -35,12 +35,12 @@ def count_silence(
         stderr = counts.std(ddof=1) / counts.mean() / math.sqrt(len(counts))
         if stderr <= tolerance and counts.sum() >= _FEWEST:
             break
-    energy = model._energies(torch.zeros(1, model.n_neurons, dtype=torch.uint8))[0]
+    energy = select(model).energies(torch.zeros(1, model.n_neurons, dtype=torch.uint8))[0]
     return Estimate(float(-energy - math.log(counts.mean() / n_sweeps)), float(stderr))
 
 
 def silent(
-    model: EnergyModel, rng: np.random.Generator, *, tolerance: float = 0.005, n_chains: int = 1024
+    model: Energy, rng: np.random.Generator, *, tolerance: float = 0.005, n_chains: int = 1024
 ) -> Estimate:
     check_positive("tolerance", tolerance)
     chains = silent_chains(model, n_chains, rng)

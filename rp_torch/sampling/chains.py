@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from rp_torch import seeding
+from rp_torch.backends import Chains, select, start_chains
 from rp_torch.checks import check_count, check_memory, warn
-from rp_torch.data import check_patterns
+from rp_torch.contract import Energy, Snapshot, like, patterns_for
+from rp_torch.contract.matching import Patterns, check_logits
+from rp_torch.errors import ArgumentError
 from rp_torch.kernels.bits import LANES, n_blocks
-from rp_torch.models import EnergyModel
-from rp_torch.sampling.engines import start_engine
+from rp_torch.progress import steps
 from rp_torch.sampling.mixing import measure_mixing
-from rp_torch.sampling.modes import Region, find_stuck, rough_log_mass
+from rp_torch.sampling.modes import misses_a_mode
 
 
 class _Chains:
@@ -22,54 +25,78 @@ class _Chains:
 
     def __init__(
         self,
-        model: EnergyModel,
+        model: Energy,
         n_chains: int = 1024,
         *,
         seed: int | None = None,
-        start: Any = None,
+        start: Patterns | None = None,
         clamp: Mapping[int, int] | None = None,
+        logits: Tensor | None = None,
     ) -> None:
         self.model, self.n_chains = model, check_count("n_chains", n_chains)
-        n, rng = model.n_neurons, np.random.default_rng(seed)
+        n, rng = model.n_neurons, seeding.generator(seed)
         size = LANES * n_blocks(n_chains)
         check_memory(2 * size * n, f"{n_chains:,} chains", "Lower n_chains.")
         if start is None:
             patterns = torch.zeros(size, n, dtype=torch.uint8)
         else:
-            given = check_patterns(start, n).detach().reshape(-1, n).cpu()
+            given = patterns_for(model, start).detach().reshape(-1, n).cpu()
             rows = (
                 np.arange(size) % n_chains
                 if len(given) == n_chains
                 else rng.integers(len(given), size=size)
             )
             patterns = given[rows].to(torch.uint8)
-        clamp = dict(clamp or {})
+        self._chains = start_chains(model, patterns, rng, metropolis=self._metropolis)
+        self._chains.condition(self._rows(logits, clamp or {}))
+        self._scout_seed = int(rng.integers(2**63))
+        self._spacing: tuple[Snapshot, int] | None = None
+
+    def _rows(self, logits: Tensor | None, clamp: Mapping[int, int]) -> np.ndarray:
+        """The logits of the chains, in which a clamped neuron's is infinite."""
+        n = self.model.n_neurons
+        rows = np.zeros((1, n))
+        if logits is not None:
+            on_device = logits.to(like(self.model).device) if torch.is_tensor(logits) else logits
+            rows = np.atleast_2d(check_logits(self.model, on_device).float().numpy(force=True))
+            if rows.shape[:-1] not in ((1,), (self.n_chains,)):
+                raise ArgumentError(
+                    f"Expected logits [{n}] or [{self.n_chains}, {n}], a row for each chain, got "
+                    f"shape {rows.shape}.",
+                    "logits",
+                )
+            shared = (rows == rows[0]).all()
+            rows = rows[[0] if shared else np.arange(self._chains.n_chains) % len(rows)]
         for neuron, value in clamp.items():
             if neuron not in range(n) or value not in (0, 1):
-                raise ValueError(
+                raise ArgumentError(
                     f"Expected clamp to map neurons from 0 to {n - 1} to 0 or 1, got "
-                    f"{neuron!r}: {value!r}."
+                    f"{neuron!r}: {value!r}.",
+                    "clamp",
                 )
-            patterns[:, int(neuron)] = int(value)
-        free = np.setdiff1d(np.arange(n), [int(neuron) for neuron in clamp])
-        self._engine = start_engine(model, patterns, rng, free=free, metropolis=self._metropolis)
-        self._free, self._scout_seed = free, int(rng.integers(2**63))
-        self._spacing: tuple[int, int] | None = None  # the model's fingerprint, and its spacing
+            rows[:, int(neuron)] = np.inf if value else -np.inf
+        return rows
 
     @property
     def state(self) -> Tensor:
         """A copy of the chains' patterns, `uint8 [chains, neurons]`, on the model's device."""
-        return self._engine.patterns()[: self.n_chains].to(self.model._like().device)
+        return self._chains.patterns()[: self.n_chains].to(like(self.model).device)
+
+    @property
+    def energy(self) -> Tensor:
+        """The model's energy of each chain in nats, `float64 [chains]` on the CPU."""
+        return torch.from_numpy(self._chains.energy()[: self.n_chains])
 
     def advance(self, n_sweeps: int = 1) -> Tensor:
         """Update every neuron of every chain `n_sweeps` times, and return the new `state`."""
         left = check_count("n_sweeps", n_sweeps, minimum=0)
+        select(self.model)  # which probes a user's model, as the chains do not
         for done in range(0, left, 1024):  # back in Python now and then, for Ctrl-C
-            self._engine.sweep(min(1024, left - done))
+            self._chains.sweep(min(1024, left - done))
         return self.state
 
     def draw(self, n: int, *, spacing: int | None = None) -> Tensor:
-        """`n` patterns, `uint8 [n, neurons]`: a row from each chain, then the next row of each.
+        """Returns `n` patterns `uint8 [n, neurons]`: a row from each chain, then the next of each.
 
         Rows of one chain are `spacing` sweeps apart. By default the chains are first run until
         their autocorrelation has died away, which sets both the burn-in and the spacing.
@@ -77,45 +104,56 @@ class _Chains:
         check_memory(
             2 * check_count("n", n) * self.model.n_neurons, f"{n:,} patterns", "Draw fewer."
         )
-        spacing = self._measured_spacing() if spacing is None else check_count("spacing", spacing)
-        return torch.cat([self.advance(spacing) for _ in range(math.ceil(n / self.n_chains))])[:n]
+        spacing = self.measured_spacing() if spacing is None else check_count("spacing", spacing)
+        rounds = steps(range(math.ceil(n / self.n_chains)), "Sampling")
+        return torch.cat([self.advance(spacing) for _ in rounds])[:n]
 
-    def _measured_spacing(self) -> int:
-        fingerprint = self.model._fingerprint()
-        if self._spacing is None or self._spacing[0] != fingerprint:
-            mixing = measure_mixing(self._engine)
-            if not mixing.mixed:
-                warn(
-                    f"The chains mix slowly: draws {mixing.spacing:,} sweeps apart still correlate "
-                    f"by {mixing.correlation:.2f}, so this sample may not represent the model. "
-                    "Refit with a stronger l2, or draw with a larger spacing."
-                )
-            elif self._misses_a_mode():
-                warn(
-                    "The model has another mode of activity that these chains do not reach, so "
-                    "this sample may not represent it. Refit with a stronger l2 or with synchrony "
-                    "features, or choose the mode with start."
-                )
-            self._spacing = fingerprint, mixing.spacing
+    def measured_spacing(self) -> int:
+        """Returns the sweeps between nearly independent draws. Measuring it burns the chains in."""
+        if self._spacing is None or not self._spacing[0].matches(self.model):
+            select(self.model)
+            rng, logits = np.random.default_rng(self._scout_seed), self._chains.logits
+            if len(logits) == 1:
+                spacing = self._measure(self._chains, rng)
+            else:  # chains under different logits never agree, so measure a few rows on their own
+                order = np.nan_to_num(logits, posinf=30, neginf=-30).sum(1).argsort()
+                spacing = 1
+                for row in order[[0, len(order) // 2, -1]]:
+                    start = self._chains.patterns()[row].repeat(256, 1)
+                    trial = select(self.model).chains(start, rng, self._metropolis)
+                    trial.condition(logits[row])
+                    spacing = max(spacing, self._measure(trial, rng))
+                self.advance(4 * spacing)
+            self._spacing = Snapshot(self.model), spacing
         return self._spacing[1]
 
-    def _misses_a_mode(self) -> bool:
-        rng, sample = np.random.default_rng(self._scout_seed), self._engine.patterns()
-        scouts = start_engine(self.model, sample[:128], rng, free=self._free)
-        stuck = find_stuck(scouts, Region(sample.numpy()), self._free, rng)
-        return (
-            bool(stuck.any()) and rough_log_mass(scouts, stuck) > rough_log_mass(self._engine) - 7
-        )
+    def _measure(self, chains: Chains, rng: np.random.Generator) -> int:
+        mixing = measure_mixing(chains)
+        if not mixing.mixed:
+            warn(
+                f"The chains mix slowly: draws {mixing.spacing:,} sweeps apart still correlate "
+                f"by {mixing.correlation:.2f}, so this sample may not represent the model. "
+                "Refit with a stronger l2, or draw with a larger spacing.",
+                "l2",
+            )
+        elif misses_a_mode(self.model, chains, rng):
+            warn(
+                "The model has another mode of activity that these chains do not reach, so "
+                "this sample may not represent it. Refit with a stronger l2 or with synchrony "
+                "features, or choose the mode with start.",
+                "l2",
+            )
+        return mixing.spacing
 
     def state_dict(self) -> dict[str, Tensor]:
-        """The patterns and the random state, from which `load_state_dict` carries on exactly."""
-        return self._engine.state_dict()
+        """Returns the patterns and random state, from which `load_state_dict` goes on exactly."""
+        return self._chains.state_dict()
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
-        expected, got = tuple(self._engine.patterns().shape), tuple(state["patterns"].shape)
+        expected, got = tuple(self._chains.patterns().shape), tuple(state["patterns"].shape)
         if got != expected:
             raise ValueError(f"Expected the state of {expected} chains × neurons, got {got}.")
-        self._engine.load_state_dict(state)
+        self._chains.load_state_dict(state)
 
 
 class Gibbs(_Chains):
@@ -130,6 +168,12 @@ class Gibbs(_Chains):
         seed: fixes every draw.
         start: a pattern for each chain, or patterns to choose from; silence by default.
         clamp: `{neuron index: 0 or 1}`. The other neurons are sampled given these.
+        logits: added to each neuron's log odds: `[neurons]`, or `[chains, neurons]`.
+
+    Example:
+        >>> chains = rp.sampling.Gibbs(rp.RPCircuit(10, 50, seed=0), 256, seed=0, clamp={3: 1})
+        >>> bool(chains.draw(1000)[:, 3].all())
+        True
     """
 
     _metropolis = False

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from scipy import fft
 
 from rp_torch.checks import check_count, warn
+from rp_torch.nn.arrays import Numbers
 from rp_torch.sampling.chains import Gibbs, Metropolis
 
 MOST_R_HAT = 1.05
@@ -36,8 +36,8 @@ class Diagnostics:
         return self.r_hat <= MOST_R_HAT and self.effective_sample_size >= LEAST_EFFECTIVE
 
 
-def diagnose(chains: Gibbs | Metropolis | Any, n_sweeps: int = 512) -> Diagnostics:
-    """Measure how well chains mix, and warn if their draws should not be trusted.
+def diagnose(chains: Gibbs | Metropolis | Numbers, n_sweeps: int = 512) -> Diagnostics:
+    """Returns the `Diagnostics` of chains, and warns if their draws should not be trusted.
 
     Args:
         chains: a sampler, which is advanced by `n_sweeps`; the first half is burn-in. The energy,
@@ -85,7 +85,7 @@ def _watch(chains: Gibbs | Metropolis, n_sweeps: int) -> np.ndarray:
     traces = []
     for _ in range(n_sweeps - n_sweeps // 2):
         state = chains.advance().cpu().numpy()
-        energy = chains._engine.energy()[: len(state)]
+        energy = chains.energy.numpy()
         traces.append(np.column_stack([energy, state.sum(1), state[:, slowest]]))
     return np.stack(traces)
 

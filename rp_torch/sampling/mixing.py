@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rp_torch.sampling.engines import Engine
+from rp_torch.backends import Chains
+from rp_torch.kernels import bits
 
 MAX_SPACING = 1024
 _TOLERANCE = 0.03  # the correlation that may remain between successive draws
@@ -20,7 +21,7 @@ class Mixing(NamedTuple):
         return self.correlation <= _TOLERANCE
 
 
-def measure_mixing(engine: Engine, start: int = 1, limit: int = MAX_SPACING) -> Mixing:
+def measure_mixing(chains: Chains, start: int = 1, limit: int = MAX_SPACING) -> Mixing:
     """Double the spacing of draws until they are uncorrelated. The sweeps serve as burn-in too.
 
     The energy, the spike count and each neuron are watched. Moments are pooled over chains, so
@@ -28,35 +29,38 @@ def measure_mixing(engine: Engine, start: int = 1, limit: int = MAX_SPACING) -> 
     """
     spacing = start
     while True:
-        engine.sweep(2 * spacing)
-        correlation = _successive_correlation(engine, spacing)
+        chains.sweep(2 * spacing)
+        correlation = _successive_correlation(chains, spacing)
         if correlation <= _TOLERANCE or spacing >= limit:
             return Mixing(spacing, correlation)
         spacing *= 2
 
 
-def _observe(engine: Engine) -> np.ndarray:
-    patterns = engine.patterns().numpy()
-    return np.column_stack([engine.energy(), patterns.sum(1), patterns])
+def _moments(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.array([(a + b) / 2, (a**2 + b**2) / 2, a * b, (a * b) ** 2])
 
 
-def _successive_correlation(engine: Engine, spacing: int) -> float:
+def _successive_correlation(chains: Chains, spacing: int) -> float:
     """The largest correlation between draws `spacing` apart, less what chance explains."""
-    previous = _observe(engine)
-    origin = previous.mean(0)
-    previous -= origin
-    n_chains, n_observed = previous.shape
-    n_draws = max(8, 8192 // n_chains)
-    sums, squares, products, product_squares = np.zeros((4, n_observed))
-    for _ in range(n_draws):
-        engine.sweep(spacing)
-        current = _observe(engine) - origin
-        product = previous * current
-        sums += (previous + current).sum(0) / 2
-        squares += (previous**2 + current**2).sum(0) / 2
-        products += product.sum(0)
-        product_squares += (product**2).sum(0)
-        previous = current
+    n_chains, n_observed = chains.n_chains, chains.n_neurons + 2
+    n_draws, ones = max(8, 8192 // n_chains), np.ones(chains.n_neurons)
+    summaries, states = [], []
+    for draw in range(n_draws + 1):
+        if draw:
+            chains.sweep(spacing)
+        summaries.append(np.column_stack([chains.energy(), chains.linear(ones)]))
+        states.append(chains.packed())
+
+    centred = np.array(summaries) - summaries[0].mean(0)
+    # A neuron's sums follow from how often it fires in both draws of a pair, in one, and in none.
+    early, late = np.concatenate(states[:-1]), np.concatenate(states[1:])
+    both, one = bits.count(early & late), bits.count(early ^ late)
+    times = np.array([both, one, n_chains * n_draws - both - one])
+    off = -bits.count(states[0]) / n_chains
+    cases = _moments(np.array([off + 1, off + 1, off]), np.array([off + 1, off, off]))
+    sums, squares, products, product_squares = np.hstack(
+        [_moments(centred[:-1], centred[1:]).sum((1, 2)), (times * cases).sum(1)]
+    )
     size = n_chains * n_draws
     variance = squares - sums**2 / size
     varies = variance > 1e-9 * size

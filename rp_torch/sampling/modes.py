@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from scipy.special import entr
 
-from rp_torch.sampling.engines import Engine
+from rp_torch.backends import Chains, select
+from rp_torch.contract import Energy
 
 _PATIENCE = (8, 24, 96, 384)  # sweeps, after each of which the scouts are looked at
 
@@ -23,16 +24,14 @@ class Region:
         scores = (sample * self.fields).sum(1)
         self.edge = scores.max() + scores.std() + 1e-6
 
-    def outside(self, chains: Engine) -> np.ndarray:
+    def outside(self, chains: Chains) -> np.ndarray:
         """Which of the chains lie beyond the region, `bool [chains]`."""
         return chains.linear(self.fields) > self.edge
 
 
-def find_stuck(
-    scouts: Engine, region: Region, free: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def find_stuck(scouts: Chains, region: Region, rng: np.random.Generator) -> np.ndarray:
     """Start chains at every level of activity, and mark those that never come into `region`."""
-    patterns = scouts.patterns().numpy()
+    patterns, free = scouts.patterns().numpy(), scouts.free
     levels = np.linspace(0.1, 1.1, len(patterns))[:, None]
     patterns[:, free] = rng.random((len(patterns), len(free))) < levels
     scouts.place(torch.from_numpy(patterns))
@@ -45,7 +44,17 @@ def find_stuck(
     return stuck
 
 
-def rough_log_mass(chains: Engine, chosen: np.ndarray | slice = slice(None)) -> float:
-    """log Σ exp(−energy) around some chains, from their energy and their neurons' entropies."""
+def misses_a_mode(model: Energy, chains: Chains, rng: np.random.Generator) -> bool:
+    """Whether settled chains, which share their logits, leave out a mode of some weight."""
+    sample = chains.patterns()
+    scouts = select(model).chains(sample[:128], rng)
+    scouts.condition(chains.logits)
+    stuck = find_stuck(scouts, Region(sample.numpy()), rng)
+    return bool(stuck.any()) and _rough_log_mass(scouts, stuck) > _rough_log_mass(chains) - 7
+
+
+def _rough_log_mass(chains: Chains, chosen: np.ndarray | slice = slice(None)) -> float:
+    """log Σ exp(logits · x − energy) around some chains, by their neurons' entropies."""
     rates = chains.patterns().numpy()[chosen].mean(0)
-    return float((entr(rates) + entr(1 - rates)).sum() - chains.energy()[chosen].mean())
+    drive = rates[chains.free] @ chains.logits[0, chains.free]
+    return float((entr(rates) + entr(1 - rates)).sum() + drive - chains.energy()[chosen].mean())

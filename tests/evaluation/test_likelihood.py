@@ -89,8 +89,7 @@ def test_statistics_of_a_model_that_has_since_changed_are_refused(make_known):
 @pytest.mark.parametrize(
     ("about", "message"),
     [
-        ({"unit_ids": "bac"}, r"select\(model.unit_ids\)"),
-        ({"unit_ids": "abd"}, "neuron 2 is 'd' in the data and 'c' in the model"),
+        ({"unit_ids": "abd"}, r"lacks \['c'\]"),
         ({"bin_size": 0.01}, "bins of 0.02 s"),
     ],
 )

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import rp_torch as rp
+from rp_torch.backends import select
 from rp_torch.kernels import bits
 
 
@@ -51,7 +52,7 @@ def test_a_potential_on_its_threshold_falls_on_one_side_in_torch_and_the_kernels
     theta = (a * (rng.random(a.shape) < 0.5)).sum(1)  # each threshold is some pattern's potential
     model, x = rp.RPCircuit.from_weights(a, theta), zoo.every_pattern(8)
     features = model.features(x).numpy()
-    assert np.array_equal(bits.unpack(model._feature_bits(x)), features)
+    assert np.array_equal(bits.unpack(select(model).feature_bits(x)), features)
     margin = x.double().numpy() @ a.T - theta
     clear = abs(margin) > 1e-5 * abs(a).sum(1)
     assert np.array_equal(features[clear], margin[clear] > 0)

@@ -9,6 +9,7 @@ import torch
 import zoo
 
 import rp_torch as rp
+from rp_torch.backends import select
 
 every_model = pytest.mark.parametrize("name", zoo.ALL)
 built_in = pytest.mark.parametrize("name", zoo.BUILT_IN)
@@ -32,9 +33,9 @@ def test_probabilities_sum_to_one_and_follow_the_torch_energy(name):
 def test_compiled_features_are_the_torch_features(name):
     model, x = zoo.make(name), X[:1000]  # not a whole number of blocks
     features = model.features(x)
-    assert model._compiled() is not None
-    assert np.array_equal(rp.kernels.bits.unpack(model._feature_bits(x))[:1000], features)
-    assert np.array_equal(model._feature_counts(x), features.sum(0))
+    assert rp.backends.serving(model) == "compiled"
+    assert np.array_equal(rp.kernels.bits.unpack(select(model).feature_bits(x))[:1000], features)
+    assert np.array_equal(select(model).feature_counts(x), features.sum(0))
     assert torch.allclose(model(x), features @ model.readout.weight, atol=1e-5)
 
 
@@ -121,7 +122,7 @@ def test_a_subclass_that_changes_the_energy_leaves_the_compiled_path():
     model = Hot(zoo.N, 30, seed=0)
     model.readout.weight.data.fill_(0.3)
     assert rp.normalize(model).value == pytest.approx(zoo.true_log_z(model))
-    assert not model._is_linear()
+    assert not select(model).linear
 
 
 @pytest.mark.parametrize(
@@ -149,10 +150,10 @@ def test_a_model_too_large_for_memory_is_refused_at_once():
             build()
 
 
-def test_the_global_generators_are_left_alone():
+def test_seeded_calls_leave_the_global_generators_alone():
     before = torch.get_rng_state(), np.random.get_state()[1].copy()  # noqa: NPY002
-    for model in (rp.RPCircuit(22, 40), rp.Parity(22, 30, 2)):
-        rp.fit(model, model.sample(300), progress=False)
-    zoo.make("own_energy").sample(10)
+    for model in (rp.RPCircuit(22, 40, seed=0), rp.Parity(22, 30, 2, seed=0)):
+        rp.fit(model, model.sample(300, seed=0), progress=False, seed=0)
+    zoo.make("own_energy").sample(10, seed=0)
     assert torch.equal(before[0], torch.get_rng_state())
     assert np.array_equal(before[1], np.random.get_state()[1])  # noqa: NPY002

@@ -8,8 +8,8 @@ import torch
 import zoo
 
 import rp_torch as rp
-from rp_torch.optim.slopes import Slopes
-from rp_torch.sampling.engines import start_engine
+from rp_torch.backends import select, start_chains
+from rp_torch.optim.likelihood.gradients import Gradients
 
 N = 8
 X = zoo.every_pattern(N)
@@ -28,8 +28,8 @@ def test_compiled_and_torch_energies_follow_the_equation(form):
     expected = (1 / (1 + np.exp(-3 * (X.numpy() @ a.T - 0.5)))).sum(1)
     assert ((a != 0).sum(1) == 3).all()
     assert np.allclose(model(X).detach(), expected, atol=1e-5)
-    assert np.allclose(model._energies(X[:200]), expected[:200], atol=2e-5)
-    assert np.allclose(model.double()._energies(X), expected, atol=1e-5)
+    assert np.allclose(select(model).energies(X[:200]), expected[:200], atol=2e-5)
+    assert np.allclose(select(model.double()).energies(X), expected, atol=1e-5)
 
 
 @every_form
@@ -44,8 +44,8 @@ def test_the_gradient_is_autograds_through_an_enumerated_likelihood(form, learn_
     (-twin(data).mean() - torch.logsumexp(-twin(X), 0)).backward()
     expected = torch.cat([p.grad.flatten() for p in twin.parameters() if p.requires_grad])
 
-    assert model._stand_in(X, zoo.probabilities(model)) is not None
-    slopes = Slopes(model)
+    assert select(model).compiled
+    slopes = Gradients(model)
     found = slopes.weighted(X, zoo.probabilities(model)) - slopes.mean(data)
     assert expected.abs().max() > 0.05
     assert np.allclose(found, expected, atol=1e-5)
@@ -70,8 +70,8 @@ def test_potentials_do_not_drift():
     model.projection.raw.data = torch.tensor([[1e5, 0.7, 0.303, -0.41]])
     model.readout.weight.data.fill_(-6)
     field = np.array([3.0, 2.0, 1.0, 0.0])  # keeps every neuron flipping
-    chains = start_engine(model, torch.zeros(1024, 4, dtype=torch.uint8), np.random.default_rng(0))
-    chains.sweep(30_000, field=field)
+    chains = start_chains(model, torch.zeros(1024, 4, dtype=torch.uint8), np.random.default_rng(0))
+    chains.sweep(30_000, logits=-field)
     p = zoo.probabilities(model) * np.exp(-zoo.every_pattern(4).numpy() @ field)
     assert zoo.chi_square_p(chains.patterns(), p / p.sum()) > 1e-3
 
@@ -122,7 +122,7 @@ def test_a_subclass_with_its_own_energy_leaves_the_kernels():
             return super().forward(x) / 2
 
     hot = Hot(N, 2 * N, indegree=3, seed=0)
-    assert np.allclose(2 * Slopes(hot).mean(X), Slopes(make()).mean(X), atol=1e-5)
+    assert np.allclose(2 * Gradients(hot).mean(X), Gradients(make()).mean(X), atol=1e-5)
     assert rp.normalize(hot).value == pytest.approx(zoo.true_log_z(hot))
 
 

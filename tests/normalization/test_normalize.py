@@ -7,7 +7,8 @@ import zoo
 from scipy import stats
 
 import rp_torch as rp
-from rp_torch.normalization import checked, wang_landau
+from rp_torch.normalization import cross_check as checked
+from rp_torch.normalization import wang_landau
 
 
 @pytest.mark.parametrize("name", zoo.ALL)

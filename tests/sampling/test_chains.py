@@ -4,8 +4,8 @@ import torch
 import zoo
 
 import rp_torch as rp
+from rp_torch.backends import Backend, select
 from rp_torch.sampling import Gibbs, Metropolis
-from rp_torch.sampling.engines import CompiledEngine, TorchEngine
 
 both = pytest.mark.parametrize("sampler", [Gibbs, Metropolis])
 
@@ -44,12 +44,13 @@ def test_one_compiled_sweep_is_distributed_like_one_torch_sweep(metropolis):
     model, size = zoo.make("composite", 70), 6400  # pair fields of more than one vector
     start = (torch.arange(70) % 3 == 0).byte().repeat(size, 1)
     rates = []
-    for kind in (CompiledEngine, TorchEngine):
-        engine = kind(
-            model, start, np.random.default_rng(0), np.array([0, 1, 30, 65, 69]), metropolis
-        )
-        engine.sweep(1, beta=0.7, field=np.linspace(-1, 1, 70))
-        rates.append(engine.patterns().double().mean(0))
+    logits = np.where(start[0], np.inf, -np.inf)
+    logits[[0, 1, 30, 65, 69]] = 0
+    for backend in (select(model), Backend(model)):
+        chains = backend.chains(start, np.random.default_rng(0), metropolis)
+        chains.condition(logits)
+        chains.sweep(1, beta=0.7, logits=np.linspace(-1, 1, 70))
+        rates.append(chains.patterns().double().mean(0))
     assert (rates[0] - rates[1]).abs().max() < 4 * (2 * 0.25 / size) ** 0.5
 
 
@@ -58,7 +59,7 @@ def test_carried_potentials_do_not_drift(name):
     model = zoo.make(name)
     chains = Gibbs(model, 64, seed=0)
     state = chains.advance(5000)
-    assert np.allclose(chains._engine.energy(), model(state).detach(), atol=1e-5)
+    assert np.allclose(chains.energy, model(state).detach(), atol=1e-5)
 
 
 @both

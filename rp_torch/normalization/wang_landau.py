@@ -14,11 +14,13 @@ import torch
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import expit, logsumexp, softmax
 
+from rp_torch import seeding
+from rp_torch.backends import select
+from rp_torch.backends.lane_engines import ThresholdEngine
 from rp_torch.checks import check_positive, warn
-from rp_torch.kernels.walk import walk
-from rp_torch.models import EnergyModel, Estimate
-from rp_torch.normalization.annealed import silent_chains
-from rp_torch.sampling.engines import CompiledEngine
+from rp_torch.contract import Energy, Estimate
+from rp_torch.errors import NormalizerWarning
+from rp_torch.normalization.ais import silent_chains
 
 _KNOTS = 1024  # of the table that holds the bias
 _BINS = 48  # of the histogram that corrects it
@@ -36,8 +38,8 @@ class WangLandau(NamedTuple):
 class _Walkers:
     """Chains under the weights exp(−bias(energy)), where the bias is to become log g(energy)."""
 
-    def __init__(self, model: EnergyModel, n_chains: int, rng: np.random.Generator) -> None:
-        self.model, self.rng = model, rng
+    def __init__(self, model: Energy, n_chains: int, rng: np.random.Generator) -> None:
+        self.model, self.backend, self.rng = model, select(model), rng
         self.chains = silent_chains(model, n_chains, rng)
         # The slope of log g is the inverse temperature, so one quick cooling gives a first guess.
         betas, means, visited = np.linspace(0, 1, 33), [], []
@@ -59,13 +61,13 @@ class _Walkers:
 
     def look(self) -> np.ndarray:
         """Walk on, and return the energies."""
-        if isinstance(self.chains, CompiledEngine):
-            walk(self.chains.lanes, self.model._weights(), self.knots, self.bias, _STRIDE)
+        if isinstance(engine := self.chains.engine, ThresholdEngine):
+            engine.walk(self.knots, self.bias, _STRIDE)
             return self.chains.energy()
         x, energy = self.chains.patterns(), self.chains.energy()
         for neuron in list(range(self.model.n_neurons)) * _STRIDE:
             x[:, neuron] ^= 1
-            proposed = self.model._energies(x)
+            proposed = self.backend.energies(x)
             flips = self.rng.random(len(x)) < expit(self.bias_at(energy) - self.bias_at(proposed))
             x[:, neuron] ^= torch.from_numpy(~flips)
             energy = np.where(flips, proposed, energy)
@@ -95,16 +97,16 @@ class _Walkers:
 
 
 def wang_landau(
-    model: EnergyModel, *, seed: int | None = None, tolerance: float = 0.02, n_chains: int = 1024
+    model: Energy, *, seed: int | None = None, tolerance: float = 0.02, n_chains: int = 1024
 ) -> WangLandau:
-    """Estimate log Z and the entropy. Unlike `rp.normalize`, this leaves the model as it is.
+    """Returns log Z and the entropy in nats. Unlike `rp.normalize`, this leaves the model as it is.
 
     Args:
         tolerance: the standard error of log Z, in nats, at which to stop.
         n_chains: the number of walkers.
     """
     check_positive("tolerance", tolerance)
-    walkers = _Walkers(model, n_chains, np.random.default_rng(seed))
+    walkers = _Walkers(model, n_chains, seeding.generator(seed))
     walkers.flatten()
     looks = [walkers.look() for _ in range(32)]
     while True:
@@ -118,8 +120,10 @@ def wang_landau(
         if len(looks) >= _MOST_LOOKS:
             if not travelled:
                 warn(
-                    "The Wang–Landau walk rarely crossed the range of energies, so log Z may be "
-                    "off by more than its stated error. Compare it with method='ais'."
+                    NormalizerWarning(
+                        "The Wang–Landau walk rarely crossed the range of energies, so log Z may "
+                        "be off by more than its stated error. Compare it with method='ais'."
+                    )
                 )
             return result
 

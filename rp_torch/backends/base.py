@@ -1,0 +1,179 @@
+"""The backend that needs nothing but `forward`. It is the reference for the others."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from rp_torch.backends.chains import Chains, Engine
+from rp_torch.backends.torch_engines import ForwardEngine
+from rp_torch.contract import CompiledForm, Energy, evaluating, like
+from rp_torch.contract.probing import QUICK, batches, forward_energies, probes
+from rp_torch.contract.structure import is_as_declared, is_hooked, is_traced
+from rp_torch.kernels import bits
+from rp_torch.nn import Readout
+from rp_torch.nn.arrays import is_binary, widened
+
+
+class Backend:
+    """A model's numbers, in eval mode. Patterns are checked ones, `[patterns, neurons]`.
+
+    Attributes:
+        form: the model's declaration, if it holds.
+        compiled: whether the kernels serve.
+    """
+
+    form: CompiledForm | None = None
+    compiled = False
+
+    def __init__(self, model: Energy) -> None:
+        self.model = model
+
+    @property
+    def name(self) -> str:
+        return "compiled" if self.compiled else "torch"
+
+    def same_as(self, other: object) -> bool:
+        """Whether chains of the one can go on under the other."""
+        if not isinstance(other, Backend):
+            return False
+        return other.form is self.form and other.compiled == self.compiled
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the energy is `readout · features` of 0s and 1s, with nothing else to learn."""
+        learned = [name for name, value in self.model.named_parameters() if value.requires_grad]
+        return learned in ([], ["readout.weight"]) and self._is_linear()
+
+    def _is_linear(self) -> bool:
+        model = self.model
+        if not model.n_features or type(model).forward is not Energy.forward:
+            return False
+        if is_hooked(model) or is_hooked(model.readout) or type(model.readout) is not Readout:
+            return False
+        with torch.no_grad(), evaluating(model):
+            chunks = batches(model, probes(model.n_neurons)[:64])
+            return all(is_binary(model.features(chunk)) for chunk in chunks)
+
+    def energies(self, patterns: Tensor) -> np.ndarray:
+        """`float64 [patterns]`."""
+        energies = forward_energies(self.model, patterns)
+        if np.isnan(energies).any():
+            raise ValueError(
+                f"Expected {type(self.model).__name__} to give one number for each of "
+                f"{len(patterns)} patterns, got NaN. Check its forward."
+            )
+        return energies
+
+    def differentiable_energies(self, patterns: Tensor) -> Tensor:
+        """`[patterns]` on the model's device, with a gradient. Many patterns take little memory."""
+
+        def energy(x: Tensor) -> Tensor:
+            with evaluating(self.model):
+                return self.model(x)
+
+        chunks = list(batches(self.model, patterns))
+        if len(chunks) <= 4 or is_traced() or not torch.is_grad_enabled():
+            return torch.cat([energy(chunk) for chunk in chunks])
+        return torch.cat([checkpoint(energy, chunk, use_reentrant=False) for chunk in chunks])
+
+    def weighted_energy(self, patterns: Tensor, mass: np.ndarray) -> Tensor:
+        """A number with the gradient of Σ mass · energy."""
+        with evaluating(self.model):
+            energies = self.model(patterns.to(like(self.model)))
+            return energies @ torch.from_numpy(mass).to(energies.dtype).to(energies.device)
+
+    def feature_bits(self, patterns: Tensor) -> np.ndarray:
+        """Packed features `[blocks, features]`; padding rows are zero."""
+        parts = []
+        with torch.no_grad(), evaluating(self.model):
+            for chunk in batches(self.model, patterns):
+                features = self.model.features(chunk)
+                if not is_binary(features):
+                    raise ValueError(
+                        f"The features of {type(self.model).__name__} must each be 0 or 1. For "
+                        "another kind of energy, define forward instead."
+                    )
+                parts.append(pack(features))
+        return np.concatenate(parts)
+
+    def feature_counts(self, patterns: Tensor) -> np.ndarray:
+        """In how many of the patterns each feature is on."""
+        size = 64 * max(2, 2**20 // (self.model.n_features or 1))
+        return np.sum([bits.count(self.feature_bits(chunk)) for chunk in patterns.split(size)], 0)
+
+    def spike_costs(self, patterns: Tensor) -> Tensor:
+        """The energy with each neuron on less that with it off, `[patterns, neurons]`.
+
+        It has a gradient in the parameters.
+        """
+        return self.flip_costs(patterns, torch.arange(self.model.n_neurons))
+
+    def flip_costs(self, patterns: Tensor, neurons: Tensor) -> Tensor:
+        """`spike_costs` of some neurons, `[patterns, len(neurons)]`, by trying each flip."""
+        x = patterns.to(like(self.model))
+        neurons = neurons.to(x.device)
+        flips = neurons[:, None] == torch.arange(x.shape[1], device=x.device)
+        flipped = torch.where(flips, 1 - x[:, None], x[:, None]).flatten(0, 1)
+        energies = self.differentiable_energies(flipped).view(len(x), -1)
+        return (energies - self.differentiable_energies(x)[:, None]) * (1 - 2 * x[:, neurons])
+
+    def has_closed_form(self, n_rows: int = 1) -> bool:
+        """Whether `log_z` gives an answer for so many rows of logits."""
+        return self._closed_form is not None
+
+    def log_z(self, logits: Tensor | None = None) -> Tensor | None:
+        """The closed form of log Z under `logits [rows, neurons]` (one row of zeros), if any."""
+        closed_form = self._closed_form
+        if closed_form is None:
+            return None
+        if logits is None:
+            logits = widened(like(self.model).new_zeros(1, self.model.n_neurons))
+        with evaluating(self.model):
+            return closed_form(logits)
+
+    @cached_property
+    def _closed_form(self) -> Callable[[Tensor], Tensor | None] | None:
+        model = self.model
+        if type(model).closed_form is Energy.closed_form:
+            return None
+        if is_traced() or not is_as_declared(model, "closed_form"):
+            return None
+        # Under strong enough logits one pattern is all of Z, so its energy can be read off.
+        patterns = probes(model.n_neurons)[:QUICK]
+        energies = forward_energies(model, patterns)
+        strength = 40 + 2 * np.abs(energies[np.isfinite(energies)]).max(initial=0)
+        x = widened(patterns.to(like(model)))
+        with torch.no_grad(), evaluating(model):
+            log_z = model.closed_form(strength * (2 * x - 1))
+        if log_z is None:
+            return None
+        implied = (strength * x.sum(1) - log_z).numpy(force=True)
+        slack = 1e-3 + 8 * torch.finfo(log_z.dtype).eps * strength * model.n_neurons
+        return model.closed_form if np.allclose(implied, energies, 1e-4, slack) else None
+
+    def draw(
+        self, n: int, rng: np.random.Generator, logits: np.ndarray | None = None
+    ) -> Tensor | None:
+        """`n` exact, independent draws under `logits [n, neurons]`, if the model allows that."""
+        return None
+
+    def chains(
+        self, patterns: Tensor, rng: np.random.Generator, metropolis: bool = False
+    ) -> Chains:
+        """Chains for as long as nothing but the readout's values changes. See `start_chains`."""
+        return Chains(self, patterns, rng, metropolis)
+
+    def engine(self, patterns: Tensor, rng: np.random.Generator) -> Engine:
+        return ForwardEngine(self.model, self.energies, self.feature_counts, patterns, rng)
+
+
+def as_bytes(x: Tensor) -> np.ndarray:
+    return x.detach().to(torch.uint8).cpu().numpy()
+
+
+def pack(x: Tensor) -> np.ndarray:
+    return bits.pack(as_bytes(x))

@@ -1,0 +1,151 @@
+"""The one place that decides which backend serves a model."""
+
+import copy
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rp_torch.backends.base import Backend
+from rp_torch.backends.chains import Chains
+from rp_torch.backends.mixtures import MixtureBackend
+from rp_torch.backends.sigmoids import SigmoidBackend
+from rp_torch.backends.thresholds import ThresholdBackend
+from rp_torch.checks import warn
+from rp_torch.contract import CompiledForm, Components, Energy, Sigmoids, evaluating, like
+from rp_torch.contract.probing import QUICK, agree, checksum, forward_energies, probes
+from rp_torch.contract.structure import is_as_declared, is_stock, is_traced, structure, tensors
+from rp_torch.kernels.form import Form
+
+
+class _Verdict(NamedTuple):
+    """A model's form if it holds, and what it was found for."""
+
+    form: CompiledForm | None
+    stock: bool
+    structure: Hashable
+    contents: Hashable
+
+
+_VERDICTS: WeakKeyDictionary[Energy, _Verdict] = WeakKeyDictionary()
+_KERNELS = ContextVar("kernels", default=True)
+
+
+def select(model: Energy, *, host: bool = False, probe: bool = True) -> Backend:
+    """The backend for the model as it is now, good until more than the readout's values changes.
+
+    A declared form is used if nothing was hooked, swapped or overridden, and it agrees with
+    `forward` on the probes. The kernels run it on the CPU, and torch elsewhere.
+
+    Args:
+        host: use the kernels for a model on an accelerator too.
+        probe: try the probes again on a user's model, whose `forward` may read anything.
+    """
+    if type(model).compiled_form is Energy.compiled_form or is_traced():
+        return Backend(model)
+    held, reference = tensors(model), like(model)
+    if reference.is_meta:
+        return Backend(model)
+    held.pop("readout.weight", None)
+    now = structure(model), (checksum(held), *map(id, held.values()), reference.device)
+    verdict = _VERDICTS.get(model)
+    if (
+        verdict is None
+        or verdict[2:] != now
+        or (
+            probe and not verdict.stock and verdict.form and not _agrees(model, verdict.form, QUICK)
+        )
+    ):
+        # Our own code needs no new proof when only the values in its tensors have changed.
+        proven = verdict is not None and verdict.stock and verdict.structure == now[0]
+        form = _declared(model, proven and verdict is not None and verdict.form is not None)
+        verdict = _VERDICTS[model] = _Verdict(form, is_stock(model), *now)
+    compiled = _KERNELS.get() and (host or reference.device.type == "cpu")
+    return Backend(model) if verdict.form is None else _backend(model, verdict.form, compiled)
+
+
+def start_chains(
+    model: Energy,
+    patterns: Tensor,
+    rng: np.random.Generator,
+    *,
+    metropolis: bool = False,
+    host: bool = False,
+) -> Chains:
+    """Chains from `patterns [64 * blocks, neurons]` that follow the model through any change."""
+    follow = partial(select, model, host=host, probe=False)
+    return Chains(select(model, host=host), patterns, rng, metropolis, follow)
+
+
+def serving(model: Energy) -> str:
+    """Returns the name of the backend that serves `model` now: `"compiled"` or `"torch"`.
+
+    Example:
+        >>> circuit = rp.RPCircuit(10, 50, seed=0)
+        >>> rp.backends.serving(circuit)
+        'compiled'
+        >>> hook = circuit.register_forward_hook(lambda module, args, energy: 2 * energy)
+        >>> rp.backends.serving(circuit)
+        'torch'
+    """
+    return select(model).name
+
+
+@contextmanager
+def use_torch() -> Iterator[None]:
+    """Returns a context in which torch serves every model on the CPU too, to compare the two."""
+    token = _KERNELS.set(False)
+    try:
+        yield
+    finally:
+        _KERNELS.reset(token)
+
+
+def _backend(model: Energy, form: CompiledForm, compiled: bool) -> Backend:
+    if isinstance(form, Form):
+        return ThresholdBackend(model, form, compiled)
+    if isinstance(form, Sigmoids):
+        return SigmoidBackend(model, form, compiled)
+    if isinstance(form, Components):
+        return MixtureBackend(model, form, compiled)
+    raise ValueError(
+        f"Expected {type(model).__name__}.compiled_form to return a form from rp.contract, such as "
+        f"rp.contract.thresholds(weights, theta); got {type(form).__name__}."
+    )
+
+
+def _declared(model: Energy, proven: bool) -> CompiledForm | None:
+    if not is_as_declared(model, "compiled_form"):
+        return None
+    with torch.inference_mode(False), torch.no_grad(), evaluating(model):
+        form = model.compiled_form()
+    if form is None or proven or _agrees(_with_random_readout(model), form, 64):
+        return form
+    warn(
+        f"The compiled form of {type(model).__name__} does not agree with its forward, so the much "
+        "slower torch backend serves. Check compiled_form against features, ties included."
+    )
+    return None
+
+
+def _agrees(model: Energy, form: CompiledForm, n_probes: int) -> bool:
+    patterns = probes(model.n_neurons)[:n_probes]
+    declared = _backend(model, form, compiled=True).energies(patterns)
+    return agree(declared, forward_energies(model, patterns), like(model).dtype)
+
+
+def _with_random_readout(model: Energy) -> Energy:
+    """A shallow copy. The model's own readout may be all zeros, which would hide any fault."""
+    weight = model.readout.weight
+    values = torch.from_numpy(np.random.default_rng(0).normal(size=len(weight)))
+    readout, stand_in = copy.copy(model.readout), copy.copy(model)
+    random = nn.Parameter(values.to(weight.dtype).to(weight.device))
+    vars(readout)["_parameters"] = {"weight": random}
+    vars(stand_in)["_modules"] = dict(model.named_children()) | {"readout": readout}
+    return stand_in

@@ -1,0 +1,101 @@
+"""Whether a model still runs the code that it was written with.
+
+A declaration describes one class's `forward` and its layers. A hook, a swapped layer or an override
+may change a single pattern, which no probe would find, so each of them voids it.
+"""
+
+from collections.abc import Hashable
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules import module as torch_module
+from torch.nn.utils.parametrize import is_parametrized
+
+_ENERGY = frozenset({"forward", "features", "as_input", "__call__"})
+_OURS = ("rp_torch.models.", "rp_torch.nn.")
+
+
+class RemembersLayers(nn.Module):
+    """Notes the class of each layer when it is first set, so that a swap can be seen."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if isinstance(value, nn.Module):
+            first = {path: type(layer) for path, layer in value.named_modules(prefix=name)}
+            vars(self)["_layer_types"] = first | vars(self).get("_layer_types", {})
+        super().__setattr__(name, value)  # type: ignore[arg-type]
+
+
+def is_traced() -> bool:
+    """Whether torch.compile, torch.export or torch.func is at work, so that values are unknown."""
+    if torch.compiler.is_compiling():
+        return True
+    return torch._C._are_functorch_transforms_active()  # noqa: SLF001 (torch has no public test)
+
+
+def is_hooked(module: nn.Module) -> bool:
+    """Whether calling this one module runs anything but its class's code."""
+    return bool(_hooks(module) or _ENERGY & vars(module).keys() or is_parametrized(module))
+
+
+def is_stock(model: nn.Module) -> bool:
+    """Whether it runs our code alone, whose result depends on nothing but its tensors."""
+    return all(
+        (type(layer).__module__.startswith(_OURS) or type(layer) is nn.ModuleList)
+        and not is_hooked(layer)
+        for layer in model.modules()
+    )
+
+
+def is_untouched(model: nn.Module) -> bool:
+    """Whether no layer was hooked, or swapped for one of another class."""
+    for module in model.modules():
+        first = vars(module).get("_layer_types", {})
+        layers = module.named_modules() if first else ()
+        if is_hooked(module) or any(first.get(p, type(m)) is not type(m) for p, m in layers):
+            return False
+    return True
+
+
+def is_as_declared(model: nn.Module, declaration: str) -> bool:
+    """Whether it is untouched, and no subclass changed the energy after method `declaration`."""
+    for module in model.modules():
+        for cls in type(module).__mro__ if hasattr(module, declaration) else ():
+            if declaration in vars(cls):
+                break
+            if _ENERGY & vars(cls).keys():
+                return False
+    return is_untouched(model)
+
+
+def structure(model: nn.Module) -> Hashable:
+    """A value that changes whenever the code that `model(x)` runs may have changed."""
+    return tuple(
+        (
+            type(layer),
+            _hooks(layer),
+            id(vars(layer).get("forward", type(layer).forward)),
+            id(vars(layer).get("features", getattr(type(layer), "features", None))),
+        )
+        for layer in model.modules()
+    )
+
+
+def tensors(model: nn.Module) -> dict[str, Tensor]:
+    """The parameters and buffers by name, as the model's code reads them."""
+    found, seen = {}, set()
+    for prefix, layer in model.named_modules():
+        for name in (*vars(layer)["_parameters"], *vars(layer)["_buffers"]):
+            if (tensor := getattr(layer, name)) is not None and id(tensor) not in seen:
+                seen.add(id(tensor))
+                found[f"{prefix}.{name}" if prefix else name] = tensor
+    return found
+
+
+def _hooks(module: nn.Module) -> tuple[int, ...]:
+    own, shared = vars(module), vars(torch_module)  # torch has no public list of hooks
+    return (
+        *own["_forward_pre_hooks"],
+        *own["_forward_hooks"],
+        *shared["_global_forward_pre_hooks"],
+        *shared["_global_forward_hooks"],
+    )

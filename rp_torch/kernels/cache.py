@@ -1,0 +1,40 @@
+"""The cache of compiled kernels."""
+
+import functools
+import hashlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+
+class KernelCache(FunctionCache):
+    """Numba's cache, with the kernels' sources, the processor and the types in each file's name.
+
+    Numba looks only at the file of the kernel itself, not at those of what it inlines. And it
+    numbers its files without a lock, so two kinds of node could load each other's code. A cache
+    that cannot be read or written only costs time.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        self._choose_file(sig, target_context.codegen())
+        with suppress(Exception):  # a file that was cut short fails in many ways
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        self._choose_file(sig, data.codegen)
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+    def _choose_file(self, signature: Any, codegen: Any) -> None:
+        key = repr((_sources(), codegen.magic_tuple(), signature)).encode()
+        name = f"{self._impl.filename_base}.{hashlib.sha256(key).hexdigest()[:16]}"
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, _sources())
+
+
+@functools.cache
+def _sources() -> str:
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()

@@ -1,0 +1,64 @@
+"""Weights as users give them, and arithmetic that keeps its precision."""
+
+from contextlib import AbstractContextManager
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from scipy import sparse
+from torch import Tensor
+
+from rp_torch.errors import ArgumentError
+
+Matrix: TypeAlias = Tensor | ArrayLike | sparse.sparray | sparse.spmatrix
+Numbers: TypeAlias = Tensor | ArrayLike
+
+
+def as_matrix(name: str, weights: Matrix) -> sparse.csr_array:
+    """A copy of finite weights `[projections, neurons]`, dense or sparse."""
+    if isinstance(weights, Tensor):
+        weights = weights.detach().cpu().to_dense().double().numpy()
+    if np.ndim(weights) != 2 or 0 in np.shape(weights):
+        raise ArgumentError(
+            f"Expected {name} [projections, neurons], got shape {np.shape(weights)}.", name
+        )
+    given = weights if sparse.issparse(weights) else np.asarray(weights, float)
+    matrix = sparse.csr_array(given, dtype=float, copy=True)
+    matrix.check_format()  # the kernels trust its indices
+    if not np.isfinite(matrix.data).all():
+        raise ArgumentError(f"The {name} hold NaN or infinite weights. Set those to 0.", name)
+    return matrix
+
+
+def one_each(name: str, values: Numbers, size: int | None = None) -> np.ndarray:
+    """A copy `float64 [size]` of one finite number or of `size` of them."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().double().numpy()
+    array = np.asarray(values)
+    size = array.size if size is None else size
+    fits = array.shape in ((), (size,))
+    if array.dtype.kind not in "iuf" or not fits or not np.isfinite(array).all():
+        got = repr(values) if fits else f"shape {array.shape}"
+        raise ArgumentError(
+            f"Expected {name} to be one finite number or {size} of them, got {got}.", name
+        )
+    return np.broadcast_to(array, size).astype(float)
+
+
+def full_precision(x: Tensor) -> AbstractContextManager[object]:
+    """Autocast off. Half precision would move potentials across thresholds, and log p by nats."""
+    known = torch.amp.is_autocast_available(x.device.type)
+    return torch.autocast(x.device.type if known else "cpu", enabled=False)
+
+
+def is_binary(x: Tensor) -> bool:
+    return bool(((x == 0) | (x == 1)).all())
+
+
+def widened(x: Tensor) -> Tensor:
+    """`x` in float64, or in float32 on a device that has none."""
+    try:
+        return x.double()
+    except TypeError:
+        return x.float()

@@ -1,0 +1,97 @@
+"""Buffers that hold a wiring."""
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+_WITNESS = "_witness"
+
+
+class FixedBuffers(nn.Module):
+    """A module whose wiring survives weight averaging and the meta device.
+
+    Tools that average buffers do so in floating point, so the mean of two equal indices may come
+    back one too low, and a weight on the other side of its threshold. The module keeps a copy, and
+    undoes such rounding when a buffer is next read. An empty buffer bears witness: a tool writes to
+    it along with the others, and a deliberate edit does not.
+    """
+
+    _exact: Mapping[str, Tensor] = MappingProxyType({})
+    _writes: Mapping[str, tuple[int, int]] = MappingProxyType({})
+
+    def _fix(self, **values: Tensor) -> None:
+        """Register or replace buffers, from tensors on the CPU."""
+        if _WITNESS not in self._buffers:
+            self.register_buffer(_WITNESS, torch.zeros(0, dtype=torch.int64), persistent=False)
+        for name, value in values.items():
+            old = self._buffers.get(name)
+            moved = value.to(torch.get_default_device()) if old is None else value.to(old)
+            self.register_buffer(name, moved)
+        self._exact = {**self._exact, **{name: value.clone() for name, value in values.items()}}
+        self._writes = self._count_writes()
+
+    def __getattr__(self, name: str) -> Any:
+        value = super().__getattr__(name)
+        if name not in self._exact:
+            return value
+        if torch.compiler.is_compiling():  # a graph cannot ask the witness
+            exact = self._exact[name].to(value)
+            if exact.shape != value.shape:
+                return value
+            return torch.where(_is_rounded(value, exact), exact, value)
+        self._settle()
+        return value
+
+    def _count_writes(self) -> dict[str, tuple[int, int]]:
+        return {
+            name: (id(value), 0 if value.is_inference() else value._version)  # noqa: SLF001 (autograd's count of writes)
+            for name, value in self._buffers.items()
+            if value is not None
+        }
+
+    def _settle(self, always: bool = False) -> None:
+        """Undo a tool's rounding, and take note of every other change."""
+        if not self._exact or ((writes := self._count_writes()) == self._writes and not always):
+            return
+        if torch._C._are_functorch_transforms_active():  # noqa: SLF001 (torch has no public test)
+            return
+        (was, before), (witness, after) = self._writes[_WITNESS], writes[_WITNESS]
+        exact = dict(self._exact)
+        for name, kept in exact.items():
+            if (value := self._buffers[name]) is None or value.is_meta:
+                continue
+            same_shape, now = value.shape == kept.shape, value.detach().cpu()
+            if witness == was and after != before and same_shape and _is_rounded(now, kept):
+                value.data.copy_(kept)
+            else:
+                exact[name] = now.clone()
+        self._exact, self._writes = exact, self._count_writes()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._settle()
+        empty = [name for name in self._exact if getattr(self, name).is_meta]
+        super()._apply(fn, recurse)
+        for name in empty:  # `to_empty` gave it memory
+            self._buffers[name] = self._exact[name].to(self._buffers[name], copy=True)
+        self._settle()
+        return self
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._settle()
+        super()._save_to_state_dict(*args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._settle(always=True)
+        return super().__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._writes = self._count_writes()
+
+
+def _is_rounded(value: Tensor, exact: Tensor) -> Tensor:
+    truncation = 0 if value.is_floating_point() else 1
+    return ((value - exact).abs() <= truncation + 2e-3 * exact.abs()).all()

@@ -1,0 +1,185 @@
+"""Annealed importance sampling (Neal, 2001), from independent neurons to the model and back.
+
+The path is β · energy + (1 − β) · fields · x. The chains' own logits apply all along it.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.special import expit, logit, logsumexp
+
+from rp_torch.backends import Chains, select
+from rp_torch.checks import check_count, check_positive, warn
+from rp_torch.contract import Energy, Estimate
+from rp_torch.errors import NormalizerWarning
+from rp_torch.kernels.bits import LANES, n_blocks
+from rp_torch.progress import steps
+from rp_torch.sampling.modes import fields_of, misses_a_mode
+
+_FIRST_STEPS, _MOST_STEPS = 128, 8192
+_WIDEST = 0.7  # with weights spread wider than this, their standard error is itself unreliable
+_WIDEST_OF_FEW = 0.4  # the same for the log weights of a few chains
+_AT_ONCE = 2**22  # chains × neurons
+
+
+def silent_chains(
+    model: Energy, n_chains: int, rng: np.random.Generator, logits: np.ndarray | None = None
+) -> Chains:
+    """Chains, rounded up to whole blocks, that start from the silent pattern.
+
+    Rows of `logits` are dealt to them in turn.
+    """
+    size = LANES * n_blocks(check_count("n_chains", n_chains))
+    chains = select(model).chains(torch.zeros(size, model.n_neurons, dtype=torch.uint8), rng)
+    if logits is not None:
+        chains.condition(logits if len(logits) == 1 else logits[np.arange(size) % len(logits)])
+    return chains
+
+
+def pilot_sample(chains: Chains) -> np.ndarray:
+    """A few draws of each chain after a short burn-in: enough to fit independent neurons to."""
+    chains.sweep(48)
+    draws = []
+    for _ in range(8):
+        chains.sweep(4)
+        draws.append(chains.patterns().numpy())
+    return np.concatenate(draws)
+
+
+def log_mean(log_values: np.ndarray) -> Estimate:
+    """The log of the mean of independent values, from their logs."""
+    value = float(logsumexp(log_values)) - math.log(len(log_values))
+    return Estimate(
+        value, float(np.exp(log_values - value).std(ddof=1) / math.sqrt(len(log_values)))
+    )
+
+
+def forward(
+    chains: Chains, fields: np.ndarray, n_steps: int, rng: np.random.Generator
+) -> np.ndarray:
+    """For each chain, the log of an unbiased estimate of Z. A mode that none finds is left out."""
+    odds = chains.logits - fields
+    start = rng.random((chains.n_chains, chains.n_neurons)) < expit(odds)
+    chains.place(torch.from_numpy(start).byte())
+    return _anneal(chains, fields, _betas(n_steps)) + np.logaddexp(0, odds).sum(1)
+
+
+def backward(chains: Chains, fields: np.ndarray, n_steps: int) -> np.ndarray:
+    """The same for 1 / Z, from chains in equilibrium under the model. It errs the other way."""
+    log_base = np.logaddexp(0, chains.logits - fields).sum(1)
+    return _anneal(chains, fields, _betas(n_steps)[::-1]) - log_base
+
+
+def refine(
+    chains: Chains, fields: np.ndarray, tolerance: float, rng: np.random.Generator
+) -> tuple[Estimate, int, str | None]:
+    """Anneal ever more slowly until the error is within `tolerance`.
+
+    Returns log Z, the number of steps that it took, and why not to trust it, if there is a reason.
+    """
+    root = math.sqrt(chains.n_chains)
+    wanted = min(check_positive("tolerance", tolerance), _WIDEST / root)
+    log_weights, n_steps = _slow_down(
+        lambda n: forward(chains, fields, n, rng),
+        lambda w: log_mean(w).stderr / wanted,
+        _FIRST_STEPS,
+    )
+    estimate = log_mean(log_weights)
+    problem = (
+        f"Annealing did not settle: log Z = {estimate.value:.2f} ± {estimate.stderr:.2f} rests on "
+        "a few chains and may be too low. Try method='wang_landau', or refit with a stronger l2."
+    )
+    return estimate, n_steps, problem if estimate.stderr * root > 2 * _WIDEST else None
+
+
+def annealed(
+    model: Energy, rng: np.random.Generator, *, tolerance: float = 0.005, n_chains: int = 1024
+) -> Estimate:
+    chains = silent_chains(model, n_chains, rng)
+    estimate, _, problem = refine(chains, fields_of(pilot_sample(chains)), tolerance, rng)
+    if problem:
+        warn(NormalizerWarning(problem, "l2"))
+    return estimate
+
+
+def anneal_rows(
+    model: Energy, logits: np.ndarray, n_chains: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted draws under each row of `logits [rows, neurons]`.
+
+    Returns their packed patterns `[rows, chains, neurons / 8]` and log weights `[rows, chains]`.
+    """
+    some = logits[rng.permutation(len(logits))[:64]]
+    fields, n_steps = plan_rows(model, some, rng)
+    busiest = silent_chains(model, 128, rng, logits[None, expit(logits - fields).sum(1).argmax()])
+    busiest.sweep(32)
+    if misses_a_mode(model, busiest, rng):
+        warn(
+            NormalizerWarning(
+                "Under these logits the model has another mode of activity, which annealing may "
+                "miss, so log Z may be too low. Refit with a stronger l2 or synchrony features."
+            )
+        )
+    patterns, log_weights = [], []
+    size = max(min(_AT_ONCE // model.n_neurons, 2**14) // n_chains, 1)
+    for start in steps(range(0, len(logits), size), "log Z"):
+        rows = logits[start : start + size]
+        total = len(rows) * n_chains
+        chains = silent_chains(model, total, rng, rows)
+        log_weights.append(forward(chains, fields, n_steps, rng)[:total].reshape(n_chains, -1).T)
+        packed = np.packbits(chains.patterns().numpy()[:total], axis=1)
+        patterns.append(packed.reshape(n_chains, len(rows), -1).swapaxes(0, 1))
+    return np.concatenate(patterns), np.concatenate(log_weights)
+
+
+def plan_rows(
+    model: Energy, logits: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, int]:
+    """The fields that stand in for the energy under rows like these, and the steps to take."""
+    each = 512 // len(logits)
+    chains = silent_chains(model, each * len(logits), rng, logits)
+    sample = pilot_sample(chains)
+    fields, target = np.zeros(model.n_neurons), fields_of(sample)
+    for _ in range(16):  # until independent neurons have the sample's rates, smoothed alike
+        spikes = len(sample) * expit(logits - fields).mean(0)
+        fields += target + logit((spikes + 0.5) / (len(sample) + 1))
+
+    def excess(log_weights: np.ndarray) -> float:
+        by_row = log_weights[: each * len(logits)].reshape(each, -1)
+        return math.sqrt(by_row.var(0, ddof=1).mean()) / _WIDEST_OF_FEW
+
+    log_weights, n_steps = _slow_down(lambda n: forward(chains, fields, n, rng), excess, 8)
+    if not excess(log_weights) <= 2:
+        warn(
+            NormalizerWarning(
+                "Annealing did not settle under these logits: log Z rests on a few chains and may "
+                "be too low. Refit with a stronger l2."
+            )
+        )
+    return fields, n_steps
+
+
+def _slow_down(
+    run: Callable[[int], np.ndarray], excess: Callable[[np.ndarray], float], n_steps: int
+) -> tuple[np.ndarray, int]:
+    """Run with more steps until the weights' spread over the one wanted is at most 1."""
+    while (ratio := excess(log_weights := run(n_steps))) > 1 and n_steps < _MOST_STEPS:
+        # The variance of the weights falls as one over the number of steps.
+        n_steps = min(int(n_steps * min(max(1.2 * ratio**2, 2), 16)), _MOST_STEPS)
+    return log_weights, n_steps
+
+
+def _betas(n_steps: int) -> np.ndarray:
+    # Correlations build up late on the path, so the steps shorten towards the model.
+    return 1 - np.linspace(1, 0, n_steps + 1) ** 1.5
+
+
+def _anneal(chains: Chains, fields: np.ndarray, betas: np.ndarray) -> np.ndarray:
+    """The log weights of chains carried along the path."""
+    log_weights: np.ndarray = np.zeros(())
+    for beta, change in zip(steps(betas[1:], "log Z"), np.diff(betas), strict=True):
+        log_weights = log_weights - change * (chains.energy() - chains.linear(fields))
+        chains.sweep(1, beta=beta, logits=(beta - 1) * fields)
+    return log_weights
