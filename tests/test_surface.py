@@ -144,8 +144,9 @@ def test_nothing_is_public_by_accident(promised):
     )
 
 
+@pytest.mark.slow
 def test_importing_the_package_loads_no_heavy_dependency():
-    code = "import sys, rp_torch; rp_torch.RPCircuit; print(*sys.modules)"
+    code = "import sys, rp_torch; rp_torch.fit, rp_torch.autofit; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

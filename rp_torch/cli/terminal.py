@@ -18,7 +18,7 @@ from typing import NoReturn, TextIO, TypeVar
 Cell = TypeVar("Cell")
 
 _IN_ASCII = {"±": "+/-", "−": "-", "–": "-", "×": "x", "·": "*", "…": "...", "²": "^2", "₂": "2"}
-_IN_ASCII |= {"“": '"', "”": '"', "’": "'", "Δ": "d", "β": "beta", "κ": "kappa", "λ": "lambda"}
+_IN_ASCII |= {"“": '"', "”": '"', "’": "'"}
 
 
 class Parser(argparse.ArgumentParser):

@@ -7,6 +7,7 @@ Never regenerate it.
 """
 
 import csv
+import importlib
 import json
 import zipfile
 from pathlib import Path
@@ -14,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hydra.utils import get_object
 
 import rp_torch as rp
 from rp_torch.cli import score, train
@@ -78,3 +80,17 @@ def test_a_finished_run_scores_a_recording_as_it_did():
     surprises = [[float(row.pop("surprise")) for row in rows] for rows in (ours, theirs)]
     np.testing.assert_allclose(*surprises, atol=1e-4)
     assert ours == theirs
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        "rp_torch.cli.sweep.Sweep",
+        "rp_torch.experiments.scaling.run",
+        "rp_torch.experiments.zero_synapses.run",
+        "rp_torch.experiments.noise_correlations_hebbian.run",
+    ],
+)
+def test_recorded_targets_are_still_found(target):
+    module, _, name = target.rpartition(".")
+    assert get_object(target) is getattr(importlib.import_module(module), name)
