@@ -5,7 +5,7 @@ Where there is too little data for a statistic, a note takes the place of the pl
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from rp_torch.evaluation import Evaluation, Match, funnel
 from rp_torch.evaluation.statistics import FREQUENT
@@ -15,6 +15,7 @@ FEWEST_PATTERNS = 100
 TOO_FEW = f"This needs at least {FEWEST_PATTERNS} test patterns. Hold out more of the recording."
 GROUPS = {2: "pairs", 3: "triplets", 4: "quadruplets"}
 PLAIN = FuncFormatter(lambda value, _: f"{value:,g}".replace("-", "−"))
+POWERS = FuncFormatter(lambda value, _: power_of_ten(round(np.log10(value))))
 
 
 def plot_pattern_frequencies(axes: Axes, evaluation: Evaluation) -> None:
@@ -82,6 +83,7 @@ def plot_synchrony(axes: Axes, evaluation: Evaluation, *others: Evaluation) -> N
     )
     axes.set(yscale="log", ylim=(least, 1.2), xlim=(-0.5, data.items[shown][-1] + 1))
     axes.set(xlabel="neurons that fire in a bin, K", ylabel="probability of K")
+    plain_ticks(axes, "y", POWERS)
     axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     axes.legend(frameon=False, fontsize=8)
 
@@ -110,7 +112,7 @@ def plot_correlations(axes: Axes, evaluation: Evaluation, order: int = 2) -> Non
     power = int(np.floor(np.log10(np.abs(np.r_[match.data, match.model]).max())))
     _against_data(axes, evaluation, match, 10.0**-power)
     name = "covariance" if order == 2 else f"order-{order} correlation"
-    unit = f"(×10{str(power).translate(str.maketrans('-0123456789', '⁻⁰¹²³⁴⁵⁶⁷⁸⁹'))})"
+    unit = f"(×{power_of_ten(power)})"
     axes.set(xlabel=f"{name} in test data {unit}", ylabel=f"in the model {unit}")
 
 
@@ -127,12 +129,17 @@ def too_small(axes: Axes, evaluation: Evaluation) -> bool:
     return small
 
 
-def plain_ticks(axes: Axes, which: str) -> None:
-    """Write 1,000 and 0.1 on logarithmic axes, rather than powers."""
+def power_of_ten(exponent: int) -> str:
+    """In plain characters, which are drawn far sooner than matplotlib's formulas."""
+    return "10" + str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def plain_ticks(axes: Axes, which: str, formatter: FuncFormatter = PLAIN) -> None:
+    """Write 1,000 and 0.1 on logarithmic axes, or `POWERS`, and leave out the minor ticks."""
     for name in which:
         axis = axes.xaxis if name == "x" else axes.yaxis
-        axis.set_major_formatter(PLAIN)
-        axis.set_minor_formatter(NullFormatter())
+        axis.set_major_formatter(formatter)
+        axis.set_minor_locator(NullLocator())
 
 
 def _against_data(axes: Axes, evaluation: Evaluation, match: Match, scale: float) -> None:

@@ -23,7 +23,7 @@ from rp_torch.evaluation.likelihood import LN2, check_data
 from rp_torch.models import EnergyModel, Estimate
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report import figures, misses, surprise, verdict
-from rp_torch.report.style import colour_of, label_of, make_figure, name_of
+from rp_torch.report.style import colour_of, label_of, make_panel, name_of
 from rp_torch.report.verdict import Finding, with_error
 
 _PACKAGES = ("rp-torch", "torch", "numpy", "scipy", "numba", "lightning", "hydra-core")
@@ -173,7 +173,7 @@ def _draw(
     train: Raster | None,
 ) -> Panel:
     try:
-        figure, (axes,) = make_figure(panel_size=(3.6, 2.9))
+        figure, axes = make_panel()
         plot(axes, evaluation)
         if not axes.axison:
             return Panel(title, caption, note=axes.texts[-1].get_text())

@@ -77,6 +77,14 @@ def make_figure(
     return figure, panels
 
 
+def make_panel() -> tuple[Figure, Axes]:
+    """A figure of the report. Its margins are fixed, as fitting them is most of the drawing."""
+    figure, (axes,) = make_figure(panel_size=(3.6, 2.9))
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(left=0.205, right=0.935, bottom=0.16, top=0.97)
+    return figure, axes
+
+
 def shades(n: int) -> list[str]:
     """Return `n` colours from dark to light, for curves that differ in one ordered quantity."""
     return [to_hex(colormaps["viridis"](0.85 * i / max(n - 1, 1))) for i in range(n)]

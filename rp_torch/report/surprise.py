@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from rp_torch.evaluation import Evaluation
 from rp_torch.evaluation.likelihood import LN2
 from rp_torch.models import EnergyModel
-from rp_torch.report.figures import look_of, plain_ticks, too_small
+from rp_torch.report.figures import POWERS, look_of, plain_ticks, too_small
 from rp_torch.report.style import colour_of, draw_note, name_of
 
 _STRETCHES = 400
@@ -33,6 +33,7 @@ def plot_surprise(axes: Axes, evaluation: Evaluation) -> None:
         )
     axes.set(yscale="log", ylim=(0.5 / len(data), 1.5))
     axes.set(xlabel="surprise (bits)", ylabel="share of bins above it")
+    plain_ticks(axes, "y", POWERS)
     axes.legend(frameon=False, fontsize=8)
 
 

@@ -19,7 +19,8 @@ template: |
     rp-train resume=results/first                     go on after an interruption
     rp-train dataset=file model=parity --help         the keys of those choices
 
-  rp-score MODEL DATA then gives the surprise of each time bin. --hydra-help lists Hydra's flags.
+  rp-inspect FILE says how a recording would be read, and rp-score MODEL DATA gives the surprise
+  of each of its time bins. --hydra-help lists Hydra's flags.
 
   Groups and their choices:
 
