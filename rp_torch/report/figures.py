@@ -92,7 +92,7 @@ def plot_rates(axes: Axes, evaluation: Evaluation) -> None:
     """Each neuron's rate in the model against the data."""
     if too_small(axes, evaluation):
         return
-    bin_size = evaluation._sides.raster.bin_size
+    bin_size = evaluation.raster.bin_size
     unit = "Hz" if bin_size else "per bin"
     _against_data(axes, evaluation, evaluation.rates(), 1 / (bin_size or 1))
     axes.set(xlabel=f"rate in test data ({unit})", ylabel=f"rate in the model ({unit})")
@@ -102,7 +102,7 @@ def plot_correlations(axes: Axes, evaluation: Evaluation, order: int = 2) -> Non
     """⟨Π (x_i − ⟨x_i⟩)⟩ of groups of `order` neurons, in the model against the data."""
     if too_small(axes, evaluation):
         return
-    if evaluation._sides.model.n_neurons < order <= 4:
+    if evaluation.model.n_neurons < order <= 4:
         draw_note(axes, f"This needs at least {order} neurons.")
         return
     match = evaluation.correlations(order)
@@ -118,7 +118,7 @@ def plot_correlations(axes: Axes, evaluation: Evaluation, order: int = 2) -> Non
 
 def look_of(evaluation: Evaluation) -> tuple[str, str]:
     """The colour and the legend entry of the evaluated model."""
-    name = name_of(evaluation._sides.model)
+    name = name_of(evaluation.model)
     return colour_of(name), literal(label_of(name).lstrip("_"))
 
 

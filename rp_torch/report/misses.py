@@ -6,6 +6,8 @@ import numpy as np
 
 from rp_torch.data import Raster
 from rp_torch.evaluation import Evaluation, Match
+from rp_torch.evaluation.likelihood import sides_of
+from rp_torch.evaluation.match import tolerance
 from rp_torch.evaluation.statistics import synchrony_tails
 from rp_torch.report.figures import GROUPS
 
@@ -28,11 +30,11 @@ class Check(NamedTuple):
 
 def check(name: str, evaluation: Evaluation, train: Raster | None) -> Check | None:
     """Test the statistic that has this figure's `name`. None if there is nothing to test."""
-    test, n_train = evaluation._sides.raster, None if train is None else len(train)
+    test, n_train = evaluation.raster, None if train is None else len(train)
     if name == "rates":
         return _rates(evaluation.rates(), test, n_train)
     if name == "synchrony":
-        tails = evaluation._sides.once("tails", synchrony_tails)
+        tails = sides_of(evaluation).once("tails", synchrony_tails)
         return _synchrony(evaluation.synchrony(), tails, n_train)
     if name == "pattern_frequencies":
         return _patterns(evaluation.pattern_frequencies(), test, n_train)
@@ -129,7 +131,7 @@ def _outcome(subject: str, parts: list[str], match: Match, n_train: int | None) 
     if parts:
         return Check(subject, "misses", " ".join(parts))
     size = np.maximum(np.abs(match.data), np.abs(match.model))
-    if size**2 @ (size > match._tolerance(FALSE_ALARMS, n_train)) > size @ size / 2:
+    if size**2 @ (size > tolerance(match, FALSE_ALARMS, n_train)) > size @ size / 2:
         return Check(subject, "within chance", "No miss beyond chance.")
     return Check(subject, "too noisy", "The data is too noisy to show even a large miss.")
 

@@ -16,10 +16,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rp_torch.checks import warn
+from rp_torch.contract import log_z
+from rp_torch.contract.matching import Patterns
 from rp_torch.data import Raster
+from rp_torch.errors import ResultWarning
 from rp_torch.evaluation import Evaluation, compare, evaluate
 from rp_torch.evaluation.information import entropy_of, multi_information_of
-from rp_torch.evaluation.likelihood import LN2, check_data
+from rp_torch.evaluation.likelihood import LN2, check_data, sides_of
 from rp_torch.models import EnergyModel, Estimate
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report import figures, misses, surprise, verdict
@@ -42,18 +45,18 @@ class Panel(NamedTuple):
 
 def write_report(
     model: EnergyModel,
-    test: Any,
+    test: Patterns,
     path: str | Path,
     *,
-    train: Any = None,
+    train: Patterns | None = None,
     fit: FitReport | None = None,
     settings: Mapping[str, Any] | str | None = None,
     seed: int | None = None,
 ) -> dict[str, Figure]:
     """Write a self-contained page on how well a normalized model describes held-out data.
 
-    The figures are returned by name, and saved as `figures/NAME.png` beside the page. One that
-    cannot be drawn leaves a note on the page instead.
+    Its figures are saved as `figures/NAME.png` beside it. One that cannot be drawn leaves a note on
+    the page instead.
 
     Args:
         test: a `Raster`, tensor or array `[patterns, neurons]` that the model was not fitted to.
@@ -63,6 +66,9 @@ def write_report(
         fit: the result of `rp.fit`.
         settings: whatever is needed to repeat the run, as a nested mapping or as text.
         seed: fixes the model's draws.
+
+    Returns:
+        The matplotlib figures, by name.
     """
     test = check_data(model, test)
     train = None if train is None else check_data(model, train)
@@ -82,7 +88,11 @@ def write_report(
             for name, title, caption, plot in _contents(evaluation, independent)
         }
         numbers = _numbers(evaluation, gain)
-    doubts = list(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning))
+    doubts = {
+        str(w.message): w.message
+        for w in caught
+        if w.category is UserWarning or issubclass(w.category, ResultWarning)
+    }
 
     checks = [panel.check for panel in panels.values() if panel.check]
     findings = [
@@ -109,7 +119,7 @@ def write_report(
     for name, panel in panels.items():
         if panel.figure:
             (folder / f"{name}.png").write_bytes(panel.png)
-    for doubt in doubts:
+    for doubt in doubts.values():
         warn(doubt)
     return {name: panel.figure for name, panel in panels.items() if panel.figure}
 
@@ -118,7 +128,7 @@ def _contents(
     evaluation: Evaluation, independent: Evaluation
 ) -> Iterator[tuple[str, str, str, Callable[[Axes, Evaluation], None]]]:
     """Each figure's name, title, caption and plot."""
-    model = evaluation._sides.model
+    model = evaluation.model
     others = [] if name_of(model) == "independent" else [independent]
     yield (
         "pattern_frequencies",
@@ -188,7 +198,7 @@ def _draw(
 
 def _numbers(evaluation: Evaluation, gain: Estimate) -> list[tuple[str, str]]:
     """The headline numbers, all in bits per pattern."""
-    score, sides = Estimate(evaluation.bits_per_pattern, evaluation.stderr), evaluation._sides
+    score, sides = Estimate(evaluation.bits_per_pattern, evaluation.stderr), sides_of(evaluation)
     numbers = [
         ("Test log-likelihood", with_error(score)),
         ("Gain over independent", with_error(gain, "+")),
@@ -202,7 +212,7 @@ def _numbers(evaluation: Evaluation, gain: Estimate) -> list[tuple[str, str]]:
 
 
 def _surprising_bins(evaluation: Evaluation, n_bins: int = 8) -> list[dict[str, str]]:
-    raster, rows = evaluation._sides.raster, []
+    raster, rows = evaluation.raster, []
     for i in np.argsort(evaluation.log_probs, kind="stable")[:n_bins]:
         row = {"Test bin": str(i)}
         if raster.times is not None:
@@ -227,7 +237,7 @@ def _facts(
             facts.append((name, repr(raster).removeprefix("Raster(").removesuffix(")")))
     if fit is not None:
         facts.append(("Fit", f"{fit.iterations:,} steps in {fit.seconds:,.1f} s"))
-    facts.append(("log Z", f"{with_error(model._log_z())} nats"))
+    facts.append(("log Z", f"{with_error(log_z(model))} nats"))
     facts.append(("Seed of this page", "none" if seed is None else str(seed)))
     installed = [(name, next(iter(metadata.distributions(name=name)), None)) for name in _PACKAGES]
     versions = [f"{name} {package.version}" for name, package in installed if package]

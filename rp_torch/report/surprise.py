@@ -3,8 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from rp_torch.backends import select
+from rp_torch.contract import log_z, read_readout
 from rp_torch.evaluation import Evaluation
-from rp_torch.evaluation.likelihood import LN2
+from rp_torch.evaluation.likelihood import LN2, sides_of
 from rp_torch.models import EnergyModel
 from rp_torch.report.figures import POWERS, look_of, plain_ticks, too_small
 from rp_torch.report.style import colour_of, draw_note, name_of
@@ -16,8 +18,8 @@ def plot_surprise(axes: Axes, evaluation: Evaluation) -> None:
     """How often each level of surprise is reached, by the data and by the model's own patterns."""
     if too_small(axes, evaluation):
         return
-    model, drawn = evaluation._sides.unchanged(), evaluation._sides.drawn
-    own = (model._energies(drawn.patterns) + model._log_z().value) / LN2
+    model, drawn = sides_of(evaluation).unchanged(), sides_of(evaluation).drawn
+    own = (select(model).energies(drawn.patterns) + log_z(model).value) / LN2
     data = -evaluation.log_probs / LN2
     finite = data[np.isfinite(data)]
     levels = np.linspace(finite.min() - 1, 1.1 * finite.max() + 1, 300)
@@ -41,7 +43,7 @@ def plot_surprise_over_time(axes: Axes, evaluation: Evaluation) -> None:
     """The mean and the largest surprise in successive stretches of the data, gaps closed up."""
     if too_small(axes, evaluation):
         return
-    surprise, bin_size = -evaluation.log_probs / LN2, evaluation._sides.raster.bin_size
+    surprise, bin_size = -evaluation.log_probs / LN2, evaluation.raster.bin_size
     width = max(5, -(-len(surprise) // _STRETCHES))
     starts = np.arange(0, len(surprise), width)
     means = np.add.reduceat(surprise, starts) / np.diff(np.r_[starts, len(surprise)])
@@ -61,7 +63,7 @@ def plot_readout(axes: Axes, model: EnergyModel) -> None:
     if model.n_features is None:
         draw_note(axes, "This model has no readout.")
         return
-    weights = model._weights()
+    weights = read_readout(model)
     n_bins = int(np.clip(np.sqrt(len(weights)), 10, 60))
     counts, edges = np.histogram(weights, n_bins)
     axes.stairs(counts, edges, fill=True, color=colour_of(name_of(model)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 
+from rp_torch.contract import write_readout
 from rp_torch.data import Raster
 from rp_torch.evaluation import compare
 from rp_torch.models import EnergyModel, Estimate, Independent
@@ -37,7 +38,7 @@ class Finding(NamedTuple):
 def independent_model(raster: Raster) -> Independent:
     """Independent neurons with the raster's rates, normalized."""
     model = Independent(raster.n_neurons).double()
-    model._set_weights(fields_of(raster.patterns.numpy()))
+    write_readout(model, fields_of(raster.patterns.numpy()))
     normalize(model, "exact")
     return model
 
@@ -55,9 +56,6 @@ def judge_fit(fit: FitReport | None) -> Finding:
         text = "Pass the result of rp.fit as fit= to have it stated here."
         return Finding("neutral", "Whether the fit converged is not known.", text)
     if fit.converged:
-        outcome, _, detail = fit.message.partition(": ")
-        if detail and outcome.startswith("The fit converged"):
-            return Finding("good", f"{outcome}.", detail[0].upper() + detail[1:])
         return Finding("good", "The fit converged.", fit.message)
     advice = "Make the fit converge first: the misses may come from that alone."
     return Finding("bad", "The fit did not converge.", fit.message, advice=advice)

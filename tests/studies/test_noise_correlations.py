@@ -152,15 +152,18 @@ def test_hebbian_correlations_need_the_calibrated_settings(settings, within):
     assert learned.between_pools[0] == pytest.approx(matrix[:100, 100:].mean().item(), abs=1e-5)
 
 
-def test_seeds_repeat_and_leave_the_global_generator_alone():
+def test_seeds_repeat_and_only_unseeded_draws_follow_the_global_generator():
+    def weights(seed):
+        return learn_readout(CuedPools(), n_runs=2, n_trials=3, seed=seed).readout.weight
+
+    torch.manual_seed(1)
+    first, second = weights(None), weights(None)
+    torch.manual_seed(1)
+    assert torch.equal(weights(None), first)
+    assert not torch.equal(first, second)
     state = torch.get_rng_state()
-    first, again, other = (
-        learn_readout(CuedPools(), n_runs=2, n_trials=3, seed=seed).readout.weight
-        for seed in (0, 0, None)
-    )
-    learn_correlations(n_runs=1, n_trials=1)
-    assert torch.equal(first, again)
-    assert not torch.equal(first, other)
+    learn_correlations(n_runs=1, n_trials=1, seed=0)
+    assert torch.equal(weights(0), weights(0))
     assert torch.equal(torch.get_rng_state(), state)
 
 

@@ -123,7 +123,7 @@ def test_seed_and_damping_do_not_move_the_fixed_point_or_the_global_generator(sm
         infer(small, beta=1.5, damping=damping, seed=seed)
         for damping, seed in [(0.3, 0), (0.3, 1), (0.5, 2), (0.8, 3)]
     )
-    first.draw_synapses()
+    first.draw_synapses(seed=0)
     assert torch.equal(torch.get_rng_state(), state)
     for other in others:
         torch.testing.assert_close(other.marginals, first.marginals, atol=1e-4, rtol=0)

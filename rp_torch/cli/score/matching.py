@@ -8,7 +8,9 @@ import numpy as np
 
 import rp_torch as rp
 from rp_torch.checks import warn
+from rp_torch.contract import matched
 from rp_torch.data.units import abridge
+from rp_torch.errors import UnitsMissingError
 
 
 def read_for(model: rp.EnergyModel, path: str, options: dict[str, Any]) -> rp.Raster:
@@ -63,20 +65,20 @@ def _bins_into_trial(raster: rp.Raster) -> np.ndarray:
 def _match_units(model: rp.EnergyModel, raster: rp.Raster, *, chosen: bool) -> rp.Raster:
     """Match by name where both sides have names, unless the user chose other units for them."""
     if model.unit_ids is not None and raster.has_unit_names:
-        wanted = [str(unit) for unit in model.unit_ids]
-        window = re.fullmatch(r".*@(\d+)", wanted[-1])  # as `Raster.window` names them
-        if window and wanted[-1] not in raster.unit_ids:
+        last = str(model.unit_ids[-1])
+        window = re.fullmatch(r".*@(\d+)", last)  # as `Raster.window` names them
+        if window and last not in raster.unit_ids:
             raster = raster.window(int(window[1]) + 1)
-        ours = {str(unit): unit for unit in raster.unit_ids}
-        missing = [unit for unit in model.unit_ids if str(unit) not in ours]
-        if not missing:
-            return raster.select([ours[name] for name in wanted])
-        if not chosen:
-            raise ValueError(
-                f"The data lacks the model's units {abridge(missing)}; it has "
-                f"{abridge(raster.unit_ids)}. If they are there under other names, list those in "
-                "the model's order with --units."
-            )
+        try:
+            return matched(model, raster)
+        except UnitsMissingError as error:
+            if not chosen:
+                raise ValueError(
+                    f"The data lacks the model's units {abridge(error.missing)}; it has "
+                    f"{abridge(error.available)}. If they are there under other names, list those "
+                    "in the model's order with --units."
+                ) from error
+            model.unit_ids = None  # of our own copy: the user has said which unit is which
     if raster.n_neurons != model.n_neurons:
         raise ValueError(
             f"The model has {model.n_neurons} neurons and the data has {raster.n_neurons}. Pick "

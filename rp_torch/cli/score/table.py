@@ -22,7 +22,7 @@ def write_scores(stored: Path, data: str, output: Path | None, options: dict[str
     with stage("Reading the recording"):
         raster = read_for(model, data, options)
     with stage("Scoring"):
-        surprise = -rp.evaluate(model, raster.patterns).log_probs
+        surprise = -rp.evaluate(model, raster).log_probs
     if output is None:
         _write_stdout(raster, surprise)
         return
@@ -66,6 +66,5 @@ def _load(path: Path) -> rp.EnergyModel:
         )
     if model.normalizer is None:
         print("The model was saved without its normalizer; estimating that now.", file=sys.stderr)
-        with stage("Estimating log Z"):
-            rp.normalize(model, seed=0)
+        rp.normalize(model, seed=0, progress=sys.stderr.isatty())
     return model

@@ -48,7 +48,9 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
         model = make(n_neurons=split.train.n_neurons)
     with naming_keys(config, "rule", "prune"):
         module = target(without_nulls(config["rule"]))(model, seed=config["seed"])
-        module.normalize = functools.partial(normalize_for, split, seed=config["seed"])
+        module.normalize = functools.partial(
+            normalize_for, split, seed=config["seed"], progress=progress
+        )
         schedule = target(without_nulls(config["prune"]))() if config["prune"] else None
         held_out = split.held_out
         watched = np.linspace(0, len(held_out) - 1, min(len(held_out), _WATCHED)).astype(int)

@@ -16,6 +16,8 @@ from rp_torch.cli.train.config import Config, flatten
 from rp_torch.cli.train.folder import SUMMARY, write_whole
 from rp_torch.cli.train.split import Split
 from rp_torch.evaluation.likelihood import LN2
+from rp_torch.normalization import default_tolerance
+from rp_torch.progress import showing
 from rp_torch.report.style import name_of
 from rp_torch.report.verdict import independent_model
 from rp_torch.training.identity import checksum
@@ -30,7 +32,7 @@ _SCORES = (
 _COARSEST = 0.05  # nats. Beyond this error in log Z, too few chains count for it to be trusted
 
 
-def normalize_for(split: Split, model: rp.EnergyModel, *, seed: int) -> None:
+def normalize_for(split: Split, model: rp.EnergyModel, *, seed: int, progress: bool) -> None:
     """Estimate log Z as closely as the held-out patterns can tell.
 
     Its error may add 0.1% to that of their likelihood, and 3% to that of their gain over
@@ -43,7 +45,8 @@ def normalize_for(split: Split, model: rp.EnergyModel, *, seed: int) -> None:
     finally:
         model.normalizer = None
     tolerance = min(LN2 * score.stderr / 20, LN2 * gain.stderr / 4, _COARSEST)
-    rp.normalize(model, seed=seed, tolerance=max(0.005 * max(1, model.n_neurons / 300), tolerance))
+    tolerance = max(tolerance, default_tolerance(model.n_neurons))
+    rp.normalize(model, seed=seed, progress=progress, tolerance=tolerance)
 
 
 def write_results(
@@ -65,7 +68,7 @@ def write_results(
     settings = {key: value for key, value in config.items() if key not in ("resume", "overwrite")}
     figures = {}
     try:
-        with stage("Drawing the report", progress):
+        with stage("Drawing the report", progress), showing(progress):
             figures = rp.report.write_report(
                 model,
                 split.test,
@@ -78,11 +81,7 @@ def write_results(
     except Exception as error:
         warn(f"The model and its metrics are saved, but the report failed: {describe(error)}")
 
-    hparams = {
-        key.removesuffix("._target_"): value if isinstance(value, int | float) else str(value)
-        for key, value in flatten(settings).items()
-        if not key.endswith("._convert_")
-    }
+    hparams = dict(_column(*item) for item in flatten(settings).items())
     scores = {name: float(metrics[name]) for name in _SCORES if name in metrics}
     images = [folder / "figures" / f"{name}.png" for name in figures]
     write_board(folder / "tensorboard", hparams, scores, images, fit.iterations)
@@ -160,6 +159,13 @@ def summarize(name: str, metrics: dict[str, Any]) -> str:
         f"{metrics['test_bits_per_pattern']:.3f} ± {metrics['test_bits_stderr']:.3f} bits per "
         f"pattern (independent neurons: {metrics['independent_bits_per_pattern']:.3f}).\n{verdict}"
     )
+
+
+def _column(key: str, value: object) -> tuple[str, str | int | float]:
+    """A key as a logger shows it. A section goes by the last name in its `_target_`."""
+    if key.endswith("._target_"):
+        return key.removesuffix("._target_"), str(value).rpartition(".")[2]
+    return key, value if isinstance(value, int | float) else str(value)
 
 
 def _finite(value: object) -> object:

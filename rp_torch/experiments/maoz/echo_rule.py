@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from rp_torch.backends import select
 from rp_torch.checks import check_count
+from rp_torch.contract import read_readout
 from rp_torch.data import Raster
 from rp_torch.evaluation import compare
 from rp_torch.experiments import journal
@@ -55,11 +57,11 @@ def run(
     one_epoch = bench.fit(brief, rule="echo", epochs=1)
     course = _follow(bench, echo, epochs)
 
-    target = gradient._weights()
+    target = read_readout(gradient)
     distances = np.sqrt(np.mean((course.weights - target) ** 2, axis=1))
-    floor = np.sqrt(np.mean((again._weights() - target) ** 2))
+    floor = np.sqrt(np.mean((read_readout(again) - target) ** 2))
     weight_correlation = np.corrcoef(course.weights[-1], target)[0, 1]
-    energies = [model._energies(bench.test.patterns) for model in (echo, gradient)]
+    energies = [select(model).energies(bench.test.patterns) for model in (echo, gradient)]
     energy_correlation = np.corrcoef(np.stack(energies))[0, 1]
     scores, behind = list(course.scores.values()), compare(gradient, echo, bench.test)
     numbers = {
@@ -87,7 +89,7 @@ def _follow(bench: Bench, model: RPCircuit, epochs: int) -> Course:
 
     def watch(loop: Loop, metrics: Metrics) -> None:
         times.append(metrics["passes"])
-        weights.append(model._weights())
+        weights.append(read_readout(model))
         if loop.algorithm.iteration in checkpoints and not loop.algorithm.done:
             normalize(model, seed=bench.seed(), tolerance=0.02)
             scores[times[-1]] = bench.score(model)

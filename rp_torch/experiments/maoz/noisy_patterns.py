@@ -44,7 +44,7 @@ def run(
     figure, (left, right) = make_figure(1, 2, panel_size=(3.8, 3.1))
     numbers, parts = {}, []
     for name, clean in evaluations.items():
-        scores = [evaluate(clean._sides.model, raster) for raster in noisy]
+        scores = [evaluate(clean.model, raster) for raster in noisy]
         means = [-score.bits_per_pattern for score in scores]
         quartiles = np.array([np.quantile(-s.log_probs / LN2, [0.25, 0.75]) for s in scores])
         detection = [

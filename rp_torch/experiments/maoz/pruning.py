@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rp_torch.backends import select
 from rp_torch.checks import check_choice, check_count
 from rp_torch.data import Raster
 from rp_torch.experiments.maoz.bench import (
@@ -102,7 +103,7 @@ def run(
 
 def _activity(model: RPCircuit, data: Raster) -> tuple[np.ndarray, np.ndarray]:
     """Each projection's rate, and the correlation of each pair (0 if either is constant)."""
-    together = bits.gram(model._feature_bits(data.patterns)).astype(float) / len(data)
+    together = bits.gram(select(model).feature_bits(data.patterns)).astype(float) / len(data)
     rates = together.diagonal()
     sd = np.sqrt(rates * (1 - rates)).clip(min=1e-6)
     correlations = (together - np.outer(rates, rates)) / np.outer(sd, sd)

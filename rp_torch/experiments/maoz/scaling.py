@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from rp_torch.checks import check_count, check_positive
 from rp_torch.data import Raster
+from rp_torch.errors import ArgumentError
 from rp_torch.evaluation import compare
 from rp_torch.experiments.maoz.bench import (
     GAIN,
@@ -49,7 +50,10 @@ def run(
     check_count("n_projections", n_projections)
     check_list("population_shares", population_shares)
     if max(check_positive("population_shares", share) for share in population_shares) > 1:
-        raise ValueError(f"Expected population_shares of at most 1, got {population_shares}.")
+        raise ArgumentError(
+            f"Expected population_shares of at most 1, got {population_shares}.",
+            "population_shares",
+        )
     bench = Bench(train, test, seed, n_neurons, n_train)
     populations = sorted({max(round(s * bench.n_neurons), 1) for s in population_shares})
     train_sizes = sorted({min(size, len(bench.train)) for size in train_sizes})

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rp_torch.checks import check_count
+from rp_torch.errors import ArgumentError
 from rp_torch.studies._arguments import check_number, make_generator, random_signs
 
 
@@ -48,7 +49,9 @@ def load_mnist(digits: Sequence[int] = (0, 1)) -> Tensor:
     mlxtend, which the `mnist` extra installs.
     """
     if not isinstance(digits, Sequence) or not digits or any(d not in range(10) for d in digits):
-        raise ValueError(f"Expected a list of digits from 0 to 9, such as [0, 1], got {digits!r}.")
+        raise ArgumentError(
+            f"Expected a list of digits from 0 to 9, such as [0, 1], got {digits!r}.", "digits"
+        )
     images, labels = _read_mnist()
     return images[torch.isin(labels, torch.tensor(list(digits)))]
 

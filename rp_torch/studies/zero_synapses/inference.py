@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rp_torch.checks import check_count, check_memory, warn
 from rp_torch.data import Raster, check_patterns
-from rp_torch.errors import ResultWarning
+from rp_torch.errors import ArgumentError, ResultWarning
 from rp_torch.studies._arguments import check_number, make_generator
 from rp_torch.studies.zero_synapses.messages import order_parameter, update
 
@@ -101,7 +101,9 @@ def infer(
     check_number("tolerance", tolerance, least=0)
     check_count("max_iterations", max_iterations)
     if damping >= 1:
-        raise ValueError(f"Expected 0 <= damping < 1, got {damping!r}. Try damping=0.5.")
+        raise ArgumentError(
+            f"Expected 0 <= damping < 1, got {damping!r}. Try damping=0.5.", "damping"
+        )
     spins = _to_spins(patterns)
     coupling = min(float(beta), _LARGEST_BETA) / math.sqrt(spins.shape[1])
     if coupling > 1:
