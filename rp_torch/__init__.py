@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from rp_torch.models import (
         AdaptedRP,
         Composite,
+        Conditional,
         EnergyModel,
         Estimate,
         HighOrder,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
         RPCircuit,
         RPClassifier,
         Synchrony,
+        drives,
     )
     from rp_torch.normalization import normalize
     from rp_torch.optim.algorithm import FitReport
@@ -50,6 +52,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AdaptedRP",
     "Composite",
+    "Conditional",
     "EnergyModel",
     "Estimate",
     "Evaluation",
@@ -70,6 +73,7 @@ __all__ = [
     "bin_spikes",
     "contract",
     "data",
+    "drives",
     "errors",
     "evaluate",
     "evaluation",

@@ -52,6 +52,24 @@ def merge(values: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
     return _Path(values).mean(first, first + count)
 
 
+def period_of(values: np.ndarray) -> float | list[float | None] | None:
+    """2π or 360 for a covariate that is seen to wrap at it, or None; for columns, a list.
+
+    It must fill most of the circle, and cross the cut far more often than it jumps half way round.
+    """
+    if values.dtype.kind not in "iuf" or len(values) < 2:
+        return None
+    periods: list[float | None] = []
+    for column in values.reshape(len(values), -1).T.astype(np.float64):
+        span, steps = np.ptp(column), np.abs(np.diff(column))
+        period = 2 * math.pi if span < 7 else 360.0
+        fits = 0.9 * period < span <= period * (1 + 1e-4) and np.abs(column).max() <= 1.001 * period
+        n_wraps = np.count_nonzero(steps > 0.9 * period)
+        n_jumps = np.count_nonzero(np.abs(steps / period - 0.5) < 0.1)
+        periods.append(period if fits and n_wraps > n_jumps else None)
+    return periods if len(periods) > 1 and any(periods) else periods[0]
+
+
 class _Path:
     """Samples of a continuous quantity, which may wrap as an angle or a circular track does.
 

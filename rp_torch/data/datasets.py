@@ -13,6 +13,7 @@ from scipy.io import loadmat
 
 from rp_torch.data.loading import load_raster
 from rp_torch.data.raster import Raster
+from rp_torch.errors import ArgumentError
 
 HOST = "https://raw.githubusercontent.com"
 PAUSES = (0.5, 2.0, 5.0)  # in seconds, before each further try of a download
@@ -99,9 +100,10 @@ def load_dataset(name: str) -> Raster:
 def dataset_path(name: str) -> Path:
     """The checked file of a named data set, which may hold more than `load_dataset` reads."""
     if name not in DATASETS:
-        raise ValueError(
+        raise ArgumentError(
             f"There is no data set {name!r}. Choose from {', '.join(DATASETS)}, "
-            "or read a file of your own with load_raster."
+            "or read a file of your own with load_raster.",
+            "name",
         )
     dataset = DATASETS[name]
     filename, url = PurePosixPath(dataset.location).name, f"{HOST}/{dataset.location}"

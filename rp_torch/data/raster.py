@@ -15,6 +15,7 @@ from rp_torch.data import covariates
 from rp_torch.data.patterns import check_patterns, column_names
 from rp_torch.data.splitting import hold_out_blocks, hold_out_groups, overlapping, stretches
 from rp_torch.data.units import UnitId, check_unit_ids, find_units
+from rp_torch.errors import ArgumentError
 
 
 class Raster:
@@ -180,10 +181,11 @@ class Raster:
         if self.trials is not None:
             gaps &= self.trials[1:] == self.trials[:-1]
         if self._is_scattered or np.count_nonzero(gaps) > 20 + len(self) / 8:
-            raise ValueError(
+            raise ArgumentError(
                 "These bins were picked or shuffled one by one, as by split(by='random'). The "
                 "past of each lies in the other part, so such a split would leak. Split by "
-                "'blocks' or 'trials', and keep the bins in time order."
+                "'blocks' or 'trials', and keep the bins in time order.",
+                "by",
             )
 
     def split(
@@ -198,9 +200,11 @@ class Raster:
         the training part, with a warning.
         """
         if not isinstance(test_fraction, Real) or not 0 < test_fraction < 1:
-            raise ValueError(f"Expected test_fraction between 0 and 1, got {test_fraction!r}.")
+            raise ArgumentError(
+                f"Expected test_fraction between 0 and 1, got {test_fraction!r}.", "test_fraction"
+            )
         if by not in (None, "trials", "blocks", "random"):
-            raise ValueError(f"Expected by='trials', 'blocks' or 'random', got {by!r}.")
+            raise ArgumentError(f"Expected by='trials', 'blocks' or 'random', got {by!r}.", "by")
         if len(self) < 2:
             raise ValueError("One pattern cannot be split. Use a longer recording.")
 
@@ -213,7 +217,7 @@ class Raster:
                 neighbours = stretches(self.trials, self.times)  # scattered trials cost too much
                 test = hold_out_groups(neighbours, None, test_fraction, rng)
         elif by == "trials":
-            raise ValueError("by='trials' needs at least two trials. Use by='blocks'.")
+            raise ArgumentError("by='trials' needs at least two trials. Use by='blocks'.", "by")
         else:
             test = hold_out_blocks(len(self), self.labels, test_fraction, rng)
 
@@ -221,9 +225,11 @@ class Raster:
         whole._is_scattered |= by == "random"
         train, held_out = whole[~test], whole[test]
         if (shared := train.overlaps(held_out)).all():
-            raise ValueError(
+            raise ArgumentError(
                 "The trials overlap so much that every training bin is also a test bin. Use "
-                "shorter trials or a shorter event_window."
+                "shorter trials or a shorter event_window.",
+                "trials",
+                "event_window",
             )
         if shared.any():
             warn(
@@ -269,9 +275,10 @@ class Raster:
                 raise ValueError("This raster's bin size is not known. Use rebin(factor=...).")
             factor = round(check_positive("bin_size", bin_size) / self.bin_size)
             if not math.isclose(factor * self.bin_size, bin_size, rel_tol=1e-6):
-                raise ValueError(
+                raise ArgumentError(
                     f"Bins of {self.bin_size:g} s cannot be merged into bins of {bin_size:g} s. "
-                    f"Choose a bin_size that is a whole multiple of {self.bin_size:g}."
+                    f"Choose a bin_size that is a whole multiple of {self.bin_size:g}.",
+                    "bin_size",
                 )
         factor = check_count("factor", factor)
         rows = self._spans(factor)

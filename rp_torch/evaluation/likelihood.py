@@ -11,14 +11,16 @@ from rp_torch import contract, seeding
 from rp_torch.backends import select
 from rp_torch.checks import check_count, warn
 from rp_torch.contract.matching import Patterns
+from rp_torch.contract.probing import checksum
 from rp_torch.data import Raster
 from rp_torch.evaluation import statistics
 from rp_torch.evaluation.errors import blocks_of, mean_of
 from rp_torch.evaluation.match import Match
 from rp_torch.evaluation.samples import Sample, sample_of
-from rp_torch.models import EnergyModel, Estimate
+from rp_torch.models import Conditional, EnergyModel, Estimate
 
 LN2 = math.log(2)
+Model = EnergyModel | Conditional
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,8 @@ class Evaluation:
     """How well a model describes data. `rp.evaluate` makes it.
 
     The methods set a statistic of the data beside the model's. The first of them to be called
-    enumerates or samples the model, and the others share that work.
+    enumerates or samples the model, and the others share that work. A `Conditional` is sampled
+    once in each bin, given that bin's recorded past and covariates.
 
     Attributes:
         bits_per_pattern: the mean log₂ p of the patterns. Higher is better.
@@ -40,7 +43,7 @@ class Evaluation:
     _sides: "Sides" = field(repr=False, compare=False)
 
     @property
-    def model(self) -> EnergyModel:
+    def model(self) -> Model:
         """The model that was scored."""
         return self._sides.model
 
@@ -62,7 +65,7 @@ class Evaluation:
 
         The items are the groups, `[groups, order]`: all, or `n_groups` of them chosen at random.
         """
-        n = self._sides.model.n_neurons
+        n = self.raster.n_neurons
         if check_count("order", order, minimum=2) > min(n, 4):
             raise ValueError(f"Expected order 2, 3 or 4, and at most the {n} neurons; got {order}.")
         rng = np.random.default_rng([self._sides.seed, order])
@@ -75,7 +78,7 @@ class Evaluation:
         The items are the patterns, `uint8 [patterns, neurons]`, the commonest first and 3,000 at
         most. In a large population there may be none. `funnel` gives the range of chance.
         """
-        count = partial(statistics.pattern_frequencies, model=self._sides.model)
+        count = partial(statistics.pattern_frequencies, model=check_model(self.model))
         return self._sides.once("patterns", count)
 
 
@@ -83,11 +86,11 @@ class Sides:
     """The data and the model as samples, made when they are first needed."""
 
     def __init__(
-        self, model: EnergyModel, raster: Raster, n_samples: int | None, seed: int | None
+        self, model: Model, raster: Raster, n_samples: int | None, seed: int | None
     ) -> None:
         self.model, self.raster, self.n_samples = model, raster, n_samples
         self.seed = int(seeding.generator(seed).integers(2**62))
-        self._snapshot = contract.Snapshot(model)
+        self._unchanged = _watch(model)
         self._matches: dict[Hashable, Match] = {}
 
     def once(self, key: Hashable, statistic: Callable[[Sample, Sample], Match]) -> Match:
@@ -96,8 +99,8 @@ class Sides:
             self._matches[key] = statistic(self.data, self.drawn)
         return self._matches[key]
 
-    def unchanged(self) -> EnergyModel:
-        if not self._snapshot.matches(self.model):
+    def unchanged(self) -> Model:
+        if not self._unchanged():
             raise RuntimeError("The model changed since it was evaluated. Call rp.evaluate again.")
         return self.model
 
@@ -107,17 +110,33 @@ class Sides:
 
     @cached_property
     def drawn(self) -> Sample:
-        return sample_of(self.unchanged(), self.n_samples, self.seed)
+        if isinstance(model := self.unchanged(), Conditional):
+            return Sample(model.redraw(self.raster, seed=self.seed), blocks_of(self.raster))
+        return sample_of(model, self.n_samples, self.seed)
+
+
+def _watch(model: Model) -> Callable[[], bool]:
+    """A test of whether the model is still as it is now."""
+    if isinstance(model, Conditional):
+        return partial(_has_checksum, model, checksum(model.state_dict()))
+    return partial(contract.Snapshot(model).matches, model)
+
+
+def _has_checksum(model: Conditional, expected: int) -> bool:
+    return checksum(model.state_dict()) == expected
 
 
 def evaluate(
-    model: EnergyModel, data: Patterns, *, n_samples: int | None = None, seed: int | None = None
+    model: Model, data: Patterns, *, n_samples: int | None = None, seed: int | None = None
 ) -> Evaluation:
     """Returns the `Evaluation` of a normalized model on data `[patterns, neurons]` in time order.
 
     The error allows for correlation between neighbouring bins and within trials. Nothing is
     sampled here: `n_samples` and `seed` concern the methods of the result. By default those are
     exact up to 20 neurons, and rest on 10,000 to 100,000 draws beyond.
+
+    A `Conditional` needs no normalizing. Where each bin's log Z is annealed, `seed` fixes that too,
+    and the error includes it. Its score answers another question than one without the context.
 
     Example:
         >>> model, raster = rp.Independent(12), rp.data.synthetic(12, 1000)
@@ -128,26 +147,31 @@ def evaluate(
     raster = check_data(model, data)
     if n_samples is not None:
         check_count("n_samples", n_samples)
-    log_probs, log_z = _log_probs(model, raster)
-    bits = _mean_bits(log_probs, raster, log_z.stderr)
+    log_probs, normalizer_error = _log_probs(model, raster, seed or 0)
+    bits = _mean_bits(log_probs, raster, normalizer_error)
     return Evaluation(*bits, log_probs, Sides(model, raster, n_samples, seed))
 
 
-def compare(model_a: EnergyModel, model_b: EnergyModel, data: Patterns) -> Estimate:
+def compare(model_a: Model, model_b: Model, data: Patterns) -> Estimate:
     """Returns by how many bits per pattern `model_a` describes the data better than `model_b`.
 
     The difference is taken pattern by pattern, so the noise that both scores share cancels. The
     error is usually far below that of either score. It includes those of both normalizers.
     """
     raster = check_data(model_a, data)
-    a, log_z_a = _log_probs(model_a, raster)
-    b, log_z_b = _log_probs(model_b, other := check_data(model_b, data))
+    a, error_a = _log_probs(model_a, raster, 0)
+    b, error_b = _log_probs(model_b, other := check_data(model_b, data), 1)
     if set(other.unit_ids) != set(raster.unit_ids):
         raise ValueError("Expected two models of the same units. Their likelihoods are of others.")
-    return _mean_bits(a - b, raster, math.hypot(log_z_a.stderr, log_z_b.stderr))
+    return _mean_bits(a - b, raster, math.hypot(error_a, error_b))
 
 
 def check_model(model: object) -> EnergyModel:
+    if isinstance(model, Conditional):
+        raise ValueError(
+            "This needs one distribution over patterns, and a Conditional has another in each "
+            "bin. Use rp.evaluate for its likelihood, or model.simulate for patterns."
+        )
     if not isinstance(model, EnergyModel):
         raise ValueError(
             f"Expected a model such as rp.RPCircuit, got {type(model).__name__}. The model comes "
@@ -156,8 +180,10 @@ def check_model(model: object) -> EnergyModel:
     return model
 
 
-def check_data(model: EnergyModel, data: Patterns) -> Raster:
+def check_data(model: Model, data: Patterns) -> Raster:
     """`data` as a raster, unless it is plainly not of the kind that the model was fitted to."""
+    if isinstance(model, Conditional):
+        return model.matched(data)
     raster = contract.matched(check_model(model), data)
     contract.check_bin_size(model, raster)
     return raster
@@ -168,12 +194,15 @@ def sides_of(evaluation: Evaluation) -> Sides:
     return evaluation._sides  # noqa: SLF001 (of the class above)
 
 
-def _log_probs(model: EnergyModel, raster: Raster) -> tuple[np.ndarray, Estimate]:
+def _log_probs(model: Model, raster: Raster, seed: int) -> tuple[np.ndarray, float]:
+    """log p of each pattern, and the error that log Z gives their mean."""
+    if isinstance(model, Conditional):
+        return model.scores(raster, seed=seed)
     log_z = contract.log_z(model)
     log_probs = -select(model).energies(raster.patterns) - log_z.value
     if impossible := np.count_nonzero(np.isinf(log_probs)):
         warn(f"The model gives {impossible:,} of the patterns an infinite energy. Check its terms.")
-    return log_probs, log_z
+    return log_probs, log_z.stderr
 
 
 def _mean_bits(nats: np.ndarray, raster: Raster, normalizer_error: float) -> Estimate:

@@ -1,11 +1,13 @@
 """The model contract, the random-projection circuit and the baselines."""
 
+from rp_torch.models import drives
 from rp_torch.models.adapted import AdaptedRP
 from rp_torch.models.base import EnergyModel, Estimate
 from rp_torch.models.baselines import Independent, KPairwise, Pairwise, Synchrony
 from rp_torch.models.circuit import RPCircuit
 from rp_torch.models.classifier import RPClassifier
 from rp_torch.models.composite import Composite
+from rp_torch.models.conditional import Conditional
 from rp_torch.models.groups import HighOrder, Parity
 from rp_torch.models.mixture import Mixture
 from rp_torch.models.reshaped import ReshapedRP
@@ -13,6 +15,7 @@ from rp_torch.models.reshaped import ReshapedRP
 __all__ = [
     "AdaptedRP",
     "Composite",
+    "Conditional",
     "EnergyModel",
     "Estimate",
     "HighOrder",
@@ -25,4 +28,5 @@ __all__ = [
     "RPClassifier",
     "ReshapedRP",
     "Synchrony",
+    "drives",
 ]

@@ -6,8 +6,9 @@ from torch import nn
 
 from rp_torch.checks import check_choice, check_options
 from rp_torch.data import Raster
-from rp_torch.models import AdaptedRP, EnergyModel, Mixture, RPClassifier
+from rp_torch.models import AdaptedRP, Conditional, EnergyModel, Mixture, RPClassifier
 from rp_torch.optim.algorithm import Algorithm, Method
+from rp_torch.optim.conditional import fit as conditional
 from rp_torch.optim.echo.epochs import EchoFit, EchoOptions
 from rp_torch.optim.em.ensemble import MixtureFit, MixtureOptions
 from rp_torch.optim.likelihood.linear import LikelihoodOptions, maximum_likelihood
@@ -23,6 +24,10 @@ def _is_energy(model: nn.Module) -> bool:
     return isinstance(model, EnergyModel)
 
 
+def _has_drives(model: nn.Module) -> bool:
+    return isinstance(model, Conditional)
+
+
 def _is_mixture(model: nn.Module) -> bool:
     return isinstance(model, Mixture)
 
@@ -36,6 +41,15 @@ def _has_fixed_features(model: nn.Module) -> bool:
 
 
 METHODS = (  # of the rows with the rule asked for, the first that applies is taken
+    Method(
+        "conditional",
+        "gradient",
+        _has_drives,
+        conditional.ConditionalOptions,
+        conditional.ConditionalFit,
+        normalizes=False,
+        validate=conditional.validate,
+    ),
     Method("mixture", "gradient", _is_mixture, MixtureOptions, MixtureFit),
     Method("adapted", "gradient", _adapts, LikelihoodOptions, Growth),
     Method("gradient", "gradient", _has_fixed_features, LikelihoodOptions, maximum_likelihood),

@@ -4,6 +4,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rp_torch.data import Raster
+from rp_torch.data.covariates import period_of
 
 CENTRES = 10.01 + 0.02 * np.arange(500)
 
@@ -42,6 +43,13 @@ def test_angles_go_the_short_way_round(raster, rate, start, period, turns):
         found = part.covariates["angle"]
         assert apart(found, angle(part.times + part.bin_size / 2), period).max() < 1e-3 * period
         assert start <= found.min() < found.max() <= start + period
+
+
+def test_a_period_is_seen_only_where_values_wrap():
+    walk = np.cumsum(np.random.default_rng(0).normal(0, 0.2, 5000))
+    assert period_of(walk % (2 * np.pi) - np.pi) == 2 * np.pi
+    assert period_of(np.c_[180 + 179 * np.sin(walk), np.degrees(walk) % 360]) == [None, 360]
+    assert period_of(np.random.default_rng(0).uniform(0, 360, 5000)) is None
 
 
 def test_a_jump_back_to_the_start_of_a_track_is_not_crossed(raster):

@@ -1,0 +1,164 @@
+"""Compiled loops over windows of the past and over spline bases.
+
+Window k holds the lags from edges[k − 1] + 1 to edges[k]. From one bin to the next its count
+changes only by the spikes that enter and leave it. So a linear function of the counts is a running
+sum, which costs a row of weights for each spike and edge, however many neurons are silent.
+`crossings` are the lags 1, edges[0] + 1, …, at which a spike passes from one window to the next.
+`spikes` are rows of a bin and a neuron, from as far back in its run as the bin `first` sees.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from rp_torch.kernels.lanes import intrinsic
+from rp_torch.kernels.runtime import inline, kernel
+
+Array = np.ndarray
+
+
+@kernel
+def count_windows(patterns: Array, depth: Array, rows: Array, edges: Array, out: Array) -> None:
+    """out `[rows, windows, neurons]` += the spike counts in the windows before each row."""
+    for r in range(len(rows)):
+        t, first = rows[r], 1
+        for k in range(len(edges)):
+            counts = out[r, k]
+            for lag in range(first, min(edges[k], depth[t]) + 1):
+                pattern = patterns[t - lag]
+                for i in range(len(counts)):
+                    counts[i] += pattern[i]
+            first = edges[k] + 1
+
+
+@kernel
+def add_changes(
+    spikes: Array,
+    depth: Array,
+    crossings: Array,
+    columns: Array,
+    first: int,
+    changes: Array,
+    steps: Array,
+    out: Array,
+) -> None:
+    """out[t − first] += the sum of `changes[crossing, neuron]` over the crossings up to bin t.
+
+    With `columns`, a spike changes only its own neuron's column, or none if that is −1.
+    `steps` is zeros of the shape of `out`, to work in.
+    """
+    for s in range(len(spikes)):
+        t, neuron = spikes[s, 0], spikes[s, 1]
+        own = columns[neuron] if len(columns) else 0
+        for e in range(len(crossings) if own >= 0 else 0):
+            row = _landing(t, crossings[e], depth, first, len(out))
+            if row < 0:
+                break
+            if len(columns):
+                steps[row, own] += changes[e, 0, own]
+            else:
+                _add(steps[row], changes[e, neuron])
+    for row in range(len(out)):
+        if row > 0 and depth[first + row] > 0:
+            _add(steps[row], steps[row - 1])
+        _add(out[row], steps[row])
+
+
+@kernel
+def collect_changes(
+    spikes: Array,
+    depth: Array,
+    crossings: Array,
+    columns: Array,
+    first: int,
+    tails: Array,
+    out: Array,
+) -> None:
+    """The transpose of `add_changes`, for the values in `tails`, which it works in."""
+    for row in range(len(tails) - 1, 0, -1):
+        if depth[first + row] > 0:
+            _add(tails[row - 1], tails[row])
+    for s in range(len(spikes)):
+        t, neuron = spikes[s, 0], spikes[s, 1]
+        own = columns[neuron] if len(columns) else 0
+        for e in range(len(crossings) if own >= 0 else 0):
+            row = _landing(t, crossings[e], depth, first, len(tails))
+            if row < 0:
+                break
+            if len(columns):
+                out[e, 0, own] += tails[row, own]
+            else:
+                _add(out[e, neuron], tails[row])
+
+
+@kernel
+def own_counts(
+    spikes: Array, depth: Array, crossings: Array, columns: Array, first: int, out: Array
+) -> None:
+    """out[column, window, t − first] += the spikes of that column's neuron in the window."""
+    n_rows = out.shape[2]
+    for s in range(len(spikes)):
+        t, own = spikes[s, 0], columns[spikes[s, 1]]
+        for k in range(len(crossings) - 1 if own >= 0 else 0):
+            counts = out[own, k]
+            for lag in range(max(crossings[k], first - t), crossings[k + 1]):
+                if t + lag >= first + n_rows or depth[t + lag] < lag:
+                    break
+                counts[t + lag - first] += 1
+
+
+@inline
+def _landing(t: int, lag: int, depth: Array, first: int, n_rows: int) -> int:
+    """The first row that feels a spike of bin t crossing at `lag`, or −1 if its run ends before."""
+    if t + lag >= first + n_rows or depth[t + lag] < lag:
+        return -1
+    return max(t + lag - first, 0)
+
+
+@intrinsic
+def _add_eight(typing: Any, target: Any, source: Any, start: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector, places = ir.VectorType(ir.FloatType(), 8), []
+        for kind, array in zip(signature.args[:2], args[:2], strict=True):
+            data = context.make_array(kind)(context, builder, array).data
+            place = builder.gep(data, [args[2]], source_etype=ir.FloatType())
+            places.append(builder.bitcast(place, vector.as_pointer()))
+        loaded = (builder.load(place, align=4, typ=vector) for place in places)
+        builder.store(builder.fadd(*loaded), places[0], align=4)
+
+    fits = all(a.layout == "C" and a.dtype == types.float32 for a in (target, source))
+    return (types.void(target, source, types.intp), emit) if fits else None
+
+
+@inline
+def _add(target: Array, source: Array) -> None:
+    """target += source. The compiler would leave rows of a few dozen numbers unvectorized."""
+    whole = len(target) & -8
+    for start in range(0, whole, 8):
+        _add_eight(target, source, start)
+    for i in range(whole, len(target)):
+        target[np.uintp(i)] += source[np.uintp(i)]
+
+
+@kernel
+def add_basis(indices: Array, heights: Array, weights: Array, out: Array) -> None:
+    """out[r] += Σ_b heights[r, b] · weights[indices[r, b]]."""
+    for r in range(len(out)):
+        row = out[r]
+        for b in range(indices.shape[1]):
+            height, weight = heights[r, b], weights[indices[r, b]]
+            for i in range(len(row)):
+                row[i] += height * weight[i]
+
+
+@kernel
+def collect_basis(indices: Array, heights: Array, values: Array, out: Array) -> None:
+    """The transpose of `add_basis`."""
+    for r in range(len(values)):
+        row = values[r]
+        for b in range(indices.shape[1]):
+            height, sums = heights[r, b], out[indices[r, b]]
+            for i in range(len(row)):
+                sums[i] += height * row[i]

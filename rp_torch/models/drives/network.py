@@ -1,0 +1,90 @@
+"""The drive of a covariate through any torch module."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rp_torch.checks import check_count
+from rp_torch.errors import ArgumentError
+from rp_torch.models.drives.base import Context, Drive, check_name
+
+
+class Network(Drive):
+    """Logits that a module of your own computes from a covariate, such as the frames of a movie.
+
+    The covariate comes in the module's dtype, but integers stay integers if it has an
+    `nn.Embedding`. A fit starts from the module's present weights. A file never rebuilds your
+    code, so load a saved model with `rp.load(path, into=model)`.
+
+    Args:
+        module: maps `[batch, ...]`, or with lags `[batch, lags, ...]`, to `[batch, neurons]`.
+        covariate: the name of a covariate, `[patterns, ...]`.
+        lags: how many bins of the covariate the module sees: the earliest first, and last the
+            bin itself. Or the lags themselves in the order wanted, with 0 for the bin itself.
+            Before the first bin of a trial, and after a gap, the covariate is 0.
+
+    Example:
+        >>> raster = rp.Raster(np.eye(4)).with_covariates(light=np.ones((4, 3)))
+        >>> module = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(2 * 3, 4))
+        >>> rp.Conditional(None, rp.drives.Network(module, "light", lags=2)).logits(raster).shape
+        torch.Size([4, 4])
+    """
+
+    covariate: str
+
+    def __init__(
+        self, module: nn.Module, covariate: str, *, lags: int | Iterable[int] | None = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(module, nn.Module):
+            raise ArgumentError(
+                f"Expected a torch module and then a covariate, got {type(module).__name__}.",
+                "module",
+            )
+        self.module, self.covariate = module, check_name(covariate)
+        self.lags: list[int] | None = None
+        if isinstance(lags, Iterable):
+            self.lags = [check_count("lags", lag, minimum=0) for lag in lags]
+            check_count("lags", len(self.lags))
+        elif lags is not None:
+            self.lags = list(range(check_count("lags", lags)))[::-1]
+
+    @property
+    def parts(self) -> list[nn.Module]:
+        return [self.module]
+
+    @property
+    def looks_back(self) -> bool:
+        return any(self.lags or ())
+
+    def forward(self, values: Tensor) -> Tensor:
+        """The module's logits: `[batch, ...]` or `[batch, lags, ...]` → `[batch, neurons]`."""
+        return self.module(values)
+
+    def check(self, context: Context) -> None:
+        if context.covariate(self.covariate).dtype.kind not in "biuf":
+            raise ArgumentError(
+                f"A network needs numbers, and the covariate {self.covariate!r} holds names. "
+                "Number them, or use rp.drives.Tuning.",
+                "covariate",
+            )
+
+    def inputs(self, context: Context, rows: np.ndarray) -> Tensor:
+        covariate = context.covariate(self.covariate)
+        if self.lags is None:
+            values = covariate[rows]
+        else:
+            is_known = context.depth[rows, None] >= self.lags
+            values = covariate[(rows[:, None] - self.lags) * is_known]
+            values[~is_known] = 0
+        tensors = (*self.parameters(), *self.buffers())
+        like = next((t for t in tensors if t.is_floating_point()), torch.empty(0))
+        embeds = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in self.modules())
+        dtype = torch.long if embeds and values.dtype.kind != "f" else like.dtype
+        return torch.from_numpy(values).to(like.device, dtype)
+
+    def rebuild_settings(self) -> dict[str, Any]:
+        return {"covariate": self.covariate, "lags": self.lags}

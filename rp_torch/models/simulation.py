@@ -1,0 +1,125 @@
+"""Running a conditional model forward in time, and telling when it has run away."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import torch
+from scipy.special import expit
+from torch import Tensor
+
+from rp_torch.backends import select
+from rp_torch.checks import warn
+from rp_torch.data.units import UnitId, abridge
+from rp_torch.errors import ResultWarning
+from rp_torch.kernels.bits import LANES, n_blocks
+from rp_torch.models.base import EnergyModel
+from rp_torch.models.drives.base import Context, Drive, batches
+from rp_torch.sampling import Gibbs
+
+_SATURATED = 0.95  # the share of a stretch's bins in which a stuck neuron fires
+_SHORTEST_STRETCH = 50  # bins
+
+
+class RunawayWarning(ResultWarning):
+    """A simulation ran away: `units` fire without pause, the first of them from the bin `start`."""
+
+    def __init__(self, message: str, units: Sequence[UnitId], start: int) -> None:
+        super().__init__(message)
+        self.units, self.start = tuple(units), start
+
+
+def run_forward(
+    energy: EnergyModel | None,
+    drives: Sequence[Drive],
+    context: Context,
+    out: np.ndarray,
+    batch_size: int,
+    rng: np.random.Generator,
+) -> None:
+    """Draw each bin's pattern into `out`.
+
+    If that is the context's own patterns, all runs advance together, a bin at a time.
+    """
+    stages = [np.arange(len(context))]
+    if out is context.patterns and any(drive.reach for drive in drives):
+        order = np.argsort(context.depth, kind="stable")
+        stages = np.split(order, np.cumsum(np.bincount(context.depth))[:-1])
+    sampler = None if energy is None else _Sampler(energy, rng)
+    for stage in stages:
+        for rows in batches(stage, batch_size):
+            logits = context.logits(drives, rows)
+            values = logits.float().numpy(force=True)
+            if np.isnan(values).any():
+                raise ValueError("The drives give NaN logits. Check their weights.")
+            if sampler is None:
+                out[rows] = rng.random(values.shape) < expit(values)
+            else:
+                out[rows] = sampler.draw(values).numpy()
+
+
+class _Sampler:
+    """Draws a pattern under each row of logits, from chains whose mixing time is measured.
+
+    It is measured again each time the number of draws has grown eightfold, since the first bins
+    of a run have no past and are not typical.
+    """
+
+    def __init__(self, energy: EnergyModel, rng: np.random.Generator) -> None:
+        self.energy, self.backend, self.rng = energy, select(energy), rng
+        self.n_calls, self.next_measure, self.n_sweeps = 0, 0, 0
+        self.chains = self.backend.chains(torch.zeros(LANES, energy.n_neurons).byte(), rng)
+
+    def draw(self, logits: np.ndarray) -> Tensor:
+        if (exact := self.backend.draw(len(logits), self.rng, logits)) is not None:
+            return exact
+        size = LANES * n_blocks(len(logits))
+        rows = logits[np.arange(size) % len(logits)]
+        if self.n_calls == self.next_measure:
+            some = torch.from_numpy(logits[self.rng.integers(len(logits), size=4 * LANES)])
+            pilot = Gibbs(self.energy, len(some), logits=some, seed=int(self.rng.integers(2**62)))
+            self.n_sweeps = max(self.n_sweeps, 8, 4 * pilot.measured_spacing())
+            self.next_measure = 8 * (self.n_calls + 1)
+        self.n_calls += 1
+        if size != self.chains.n_chains:
+            self.chains = self.backend.chains(torch.zeros(rows.shape).byte(), self.rng)
+        self.chains.condition(rows)
+        self.chains.sweep(self.n_sweeps)
+        return self.chains.patterns()[: len(logits)]
+
+
+def report_runaway(
+    simulated: Context,
+    data: Context,
+    reach: int,
+    pastless: Callable[[np.ndarray], Iterable[tuple[np.ndarray, Tensor]]],
+    unit_ids: Sequence[UnitId],
+) -> None:
+    """Warn of neurons that fire in nearly every bin of a stretch, far more often than in `data`.
+
+    `pastless` gives batches of rows with their logits after silence, which may explain it too.
+    """
+    length = min(max(_SHORTEST_STRETCH, 2 * reach), max((data.depth.max() + 1) // 2, 20))
+    ends = np.flatnonzero(data.depth % length == length - 1)
+    if not len(ends):
+        return
+
+    def saturated(context: Context) -> np.ndarray:
+        counts = np.zeros((len(ends), len(unit_ids)), np.int32)
+        for lag in range(length):
+            counts += context.patterns[ends - lag]
+        return counts >= _SATURATED * length
+
+    is_quiet = torch.cat([logits.cpu() < 0 for _, logits in pastless(ends - length // 2)])
+    ours = saturated(simulated) & is_quiet.numpy()
+    usual = saturated(data).mean(axis=0)
+    is_stuck = ours.mean(axis=0) > np.minimum(10 * usual, (1 + usual) / 2)
+    if is_stuck.any():
+        units = [unit_ids[i] for i in np.flatnonzero(is_stuck)]
+        start = int(ends[ours[:, is_stuck].any(axis=1)][0]) - length + 1
+        message = (
+            f"The simulation ran away: from bin {start:,} on, {len(units)} of {len(unit_ids)} "
+            f"neurons ({abridge(units)}) fire in nearly every bin for far longer than in the data. "
+            "The model's likelihoods still hold. To simulate, refit with a stronger l2, fewer "
+            "edges, coupled=False or a hidden layer."
+        )
+        warn(RunawayWarning(message, units, start))

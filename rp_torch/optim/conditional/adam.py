@@ -1,0 +1,277 @@
+"""Stochastic training of what is not linear: hidden layers, networks and the energy.
+
+A step is a round of minibatches, whose mean weights are scored on the held-out bins. The model
+keeps the best of those. When rounds stop improving, training goes back to the best and slows down;
+after a few such plateaus it ends.
+
+An energy is learned by contrastive divergence: each bin's pattern is set against itself after a
+few Gibbs sweeps under that bin's logits. Rounds are then scored by the pseudolikelihood.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rp_torch import contract, losses
+from rp_torch.backends import select
+from rp_torch.kernels.bits import LANES, n_blocks
+from rp_torch.models.conditional import Conditional
+from rp_torch.models.drives.base import Context
+from rp_torch.optim.algorithm import Metrics, State
+from rp_torch.optim.conditional.linear import LinearFit
+from rp_torch.optim.ranks import Ranks
+
+SWEEPS = 2
+PATIENCE, PLATEAUS, SLOWING = 2, 3, 0.3
+_ROUND = (64, 256)  # the fewest and most minibatches; between them it is one pass over the data
+_GAIN = 1e-4  # the share of the loss by which a round must improve
+_DECAY = 0.1  # of the weight matrices of hidden layers and networks
+_LINEAR_RATE = 0.3  # times the learning rate, for weights that the linear fit has placed
+_MOST_LINEAR = 2**21  # a larger block of them stays where it is
+_ENERGY_PRIOR = 4.0  # the precision of a Gaussian prior on an energy's readout
+_SCORED = {True: 2**15, False: 2**11}  # the most held-out bins under a compiled energy, or another
+
+
+@dataclass
+class _Progress:
+    rounds: int = 0
+    best: float = math.inf  # the held-out loss of the model's weights
+    stale: int = 0  # rounds since it improved
+    plateaus: int = 0
+
+
+class AdamFit:
+    """Goes on from a linear fit, if there is one, with Adam on all of the model's parameters."""
+
+    def __init__(
+        self,
+        model: Conditional,
+        context: Context,
+        linear: LinearFit | None,
+        fitted: np.ndarray,
+        held_out: np.ndarray,
+        lr: float,
+        batch_size: int,
+        seed: int,
+        ranks: Ranks,
+    ) -> None:
+        self.model, self.context, self.linear = model, context, linear
+        self.seed, self.ranks, self.progress = seed, ranks, _Progress()
+        self.rows, self.held_out = np.flatnonzero(fitted), np.flatnonzero(held_out)
+        if model.model is not None:
+            most = _SCORED[select(model.model).compiled]
+            self.held_out = self.held_out[:: math.ceil(len(self.held_out) / most)]
+        self.batch_size = min(batch_size, max(len(self.rows), ranks.size))
+        self.n_batches = int(np.clip(len(self.rows) // self.batch_size, *_ROUND))
+        self.terms = (
+            [t for t in linear.terms if t.parameter.numel() < _MOST_LINEAR] if linear else []
+        )
+        groups = self._groups(lr)
+        self.parameters = [p for group in groups for p in group["params"]]
+        self.optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), foreach=True)
+        self.weights: list[Tensor] = []  # the latest, while the model holds the best
+
+    @property
+    def done(self) -> bool:
+        return self.progress.plateaus == PLATEAUS
+
+    @property
+    def remaining(self) -> int:
+        """About how many steps are left."""
+        return 2 * PATIENCE * (PLATEAUS - self.progress.plateaus) - self.progress.stale
+
+    def step(self) -> Metrics:
+        progress = self.progress
+        rng = np.random.default_rng([self.seed, progress.rounds])
+        if progress.rounds == 0:
+            self._match_rates(rng)
+            progress.best = self._held_out_loss()
+        best = _copy(self._tensors())
+        _assign(self.parameters, self.weights or self.parameters)
+        mean = self._train(rng)
+        self.weights = _copy(self.parameters)
+        _assign(self.parameters, mean)
+        loss = self._held_out_loss() if all(w.isfinite().all() for w in mean) else math.inf
+
+        progress.rounds += 1
+        progress.stale = 0 if loss < progress.best * (1 - _GAIN) else progress.stale + 1
+        if loss < progress.best:
+            progress.best = loss
+        else:
+            _assign(self._tensors(), best)
+        if progress.stale == PATIENCE or loss == math.inf:
+            progress.stale, progress.plateaus, self.weights = 0, progress.plateaus + 1, []
+            self.optimizer.state.clear()
+            for group in self.optimizer.param_groups:
+                group["lr"] *= SLOWING
+        name = "held_out_bits" if self.model.model is None else "held_out_pseudo_bits"
+        return {name: -min(loss, 2 * progress.best) / math.log(2)}
+
+    def state_dict(self) -> State:
+        state = {"optimizer": self.optimizer.state_dict(), "weights": self.weights}
+        return copy.deepcopy(state) | {"progress": asdict(self.progress)}
+
+    def load_state_dict(self, state: State) -> None:
+        self.optimizer.load_state_dict(copy.deepcopy(state["optimizer"]))
+        self.weights, self.progress = _copy(state["weights"]), _Progress(**state["progress"])
+
+    def _groups(self, lr: float) -> list[dict]:
+        placed = {t.parameter for t in self.linear.terms} if self.linear else set()
+        ours = [p for drive in self.model.drives for p in drive.parameters() if p not in placed]
+        energy = list(self.model.model.parameters()) if self.model.model else []
+        # Adam moves every weight alike, and the moves of many features add up in the energy.
+        energy_rate = min(3, 30 / math.sqrt(1 + sum(p.numel() for p in energy)))
+        groups = [
+            ([t.parameter for t in self.terms], _LINEAR_RATE, 0),
+            ([p for p in ours if p.ndim > 1], 1, _DECAY),
+            ([p for p in ours if p.ndim <= 1], 1, 0),
+            (energy, energy_rate, 0),
+        ]
+        return [
+            {
+                "params": [p for p in dict.fromkeys(parameters) if p.requires_grad],
+                "lr": rate * lr,
+                "weight_decay": decay,
+            }
+            for parameters, rate, decay in groups
+        ]
+
+    def _tensors(self) -> list[Tensor]:
+        """What training changes: the parameters, and a network's running statistics."""
+        return [*self.parameters, *(b for drive in self.model.drives for b in drive.buffers())]
+
+    def _train(self, rng: np.random.Generator) -> list[Tensor]:
+        """Take a round of minibatches, and return the mean weights over them."""
+        mean = [torch.zeros_like(parameter) for parameter in self.parameters]
+        own = np.random.default_rng([rng.integers(2**62), self.ranks.rank])
+        with seeded(own), _training(self.model), torch.enable_grad():
+            for rows in self._batches():
+                gradients = self._gradients(rows[self.ranks.share(len(rows))], own)
+                for parameter, gradient in zip(self.parameters, gradients, strict=True):
+                    parameter.grad = gradient
+                self._add_penalties()
+                self.optimizer.step()
+                for total, parameter in zip(mean, self.parameters, strict=True):
+                    total.add_(parameter.detach(), alpha=1 / self.n_batches)
+                if not mean[-1].isfinite().all():
+                    break
+        self.optimizer.zero_grad()
+        for moments in self.optimizer.state.values():  # denormal numbers would slow every step
+            for name in ("exp_avg", "exp_avg_sq"):
+                moments[name].masked_fill_(moments[name].abs() < 1e-24, 0)
+        return mean
+
+    def _batches(self) -> np.ndarray:
+        """This round's rows `[minibatches, rows]`, from one shuffled pass after another."""
+        size = self.n_batches * self.batch_size
+        first, skipped = divmod(self.progress.rounds * size, len(self.rows))
+        passes = range(first, first + math.ceil((skipped + size) / len(self.rows)))
+        orders = [np.random.default_rng([self.seed, 1, k]).permutation(self.rows) for k in passes]
+        return np.concatenate(orders)[skipped : skipped + size].reshape(self.n_batches, -1)
+
+    def _gradients(self, rows: np.ndarray, rng: np.random.Generator) -> list[Tensor]:
+        """Of the mean −log p over the whole minibatch, of which these rows are this rank's."""
+        logits = self.context.logits(self.model.drives, rows)
+        x = torch.from_numpy(self.context.patterns[rows])
+        expected = model_side(self.model, x, logits.detach(), SWEEPS, rng)
+        loss = (logits * (expected.to(logits) - x.to(logits))).sum()
+        if (energy := self.model.model) is not None:
+            signs = np.repeat([1.0, -1.0], len(x))
+            loss = loss + select(energy).weighted_energy(torch.cat([x, expected]), signs)
+        gradients = torch.autograd.grad(
+            loss / self.batch_size, self.parameters, materialize_grads=True
+        )
+        if self.ranks.size == 1:
+            return list(gradients)
+        flat = torch.cat([gradient.flatten().float() for gradient in gradients])
+        parts = torch.from_numpy(self.ranks.sum(flat.numpy(force=True)))
+        pairs = zip(parts.split([g.numel() for g in gradients]), gradients, strict=True)
+        return [part.view_as(gradient).to(gradient) for part, gradient in pairs]
+
+    def _add_penalties(self) -> None:
+        for term in self.terms:
+            if self.linear and (gradient := term.parameter.grad) is not None:
+                gradient += torch.from_numpy(self.linear.pull(term)).to(gradient) / len(self.rows)
+        readout = getattr(self.model.model, "readout", None)
+        for weight in readout.parameters() if readout else ():
+            if weight.grad is not None:
+                weight.grad += weight.detach() * (_ENERGY_PRIOR / len(self.rows))
+
+    @torch.no_grad()
+    def _match_rates(self, rng: np.random.Generator) -> None:
+        """Shift the intercept by whatever a network or a trained energy adds to the log-odds."""
+        if self.linear is None:
+            return
+        rows = self.rows[:: math.ceil(len(self.rows) / 4096)]
+        x = torch.from_numpy(self.context.patterns[rows])
+        linear = [drive for drive in self.model.drives if drive.bias is not None]
+        target = torch.cat([v.cpu() for _, v in self.model.stream(self.context, rows, linear)])
+        logits = torch.cat([v.cpu() for _, v in self.model.stream(self.context, rows)])
+        if (energy := self.model.model) is not None:
+            some = x[:: math.ceil(len(x) / 256)]
+            logits -= select(energy).spike_costs(some).mean(0).to(logits).nan_to_num(0, 0, 0)
+        self.linear.bias += (target - logits).mean(0).to(self.linear.bias)
+
+    @torch.no_grad()
+    def _held_out_loss(self) -> float:
+        total, energy = 0.0, self.model.model
+        rows = self.held_out[self.ranks.share(len(self.held_out))]
+        with seeded(np.random.default_rng(self.seed)):
+            for batch, logits in self.model.stream(self.context, rows):
+                x = torch.from_numpy(self.context.patterns[batch]).to(logits)
+                if energy is None:
+                    each = nn.functional.logsigmoid(logits * (2 * x - 1))
+                    total -= float(each.sum(1).cpu().double().sum())
+                else:
+                    total += len(batch) * float(losses.conditional(energy, x, logits))
+        return float(self.ranks.sum(np.array([total]))[0]) / len(self.held_out)
+
+
+def model_side(
+    model: Conditional, x: Tensor, logits: Tensor, n_sweeps: int, rng: np.random.Generator
+) -> Tensor:
+    """The model's side of the gradient: the rates, or with an energy `x` after some sweeps."""
+    if model.model is None:
+        return logits.sigmoid()
+    padded = np.arange(LANES * n_blocks(len(x))) % len(x)
+    with torch.no_grad():
+        chains = select(model.model, host=True).chains(x[padded], rng)
+        chains.condition(logits.float().nan_to_num().numpy(force=True)[padded])
+        chains.sweep(n_sweeps)
+        return chains.patterns()[: len(x)]
+
+
+@contextmanager
+def seeded(rng: np.random.Generator) -> Iterator[None]:
+    """Torch's own draws, such as dropout's, follow `rng` and leave the global generator alone."""
+    with torch.random.fork_rng(range(torch.cuda.device_count() * torch.cuda.is_initialized())):
+        torch.manual_seed(int(rng.integers(2**62)))
+        yield
+
+
+@contextmanager
+def _training(model: Conditional) -> Iterator[None]:
+    """The drives in training mode, and the energy in eval mode."""
+    with contract.evaluating(model):
+        try:
+            for drive in model.drives:
+                drive.train()
+            yield
+        finally:
+            model.eval()
+
+
+def _copy(tensors: list) -> list[Tensor]:
+    return [tensor.detach().clone() for tensor in tensors]
+
+
+@torch.no_grad()
+def _assign(targets: list, values: list) -> None:
+    for target, value in zip(targets, values, strict=True):
+        target.copy_(value)

@@ -1,0 +1,116 @@
+"""The Bernoulli likelihood of the drives' linear terms, for a group of neurons."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from rp_torch.kernels.runtime import in_parallel, kernel
+from rp_torch.models.drives.base import Context
+from rp_torch.models.drives.terms import Term
+from rp_torch.optim.ranks import Ranks
+
+_CHUNK = 2**16  # logits at a time, which stay in the cache
+_PARTS = 4  # sums are grouped in this many, so their rounding does not depend on the threads
+
+
+class Sums(NamedTuple):
+    """Sums over bins. The last axis runs over the neurons, and row 0 is the intercept's."""
+
+    loss: np.ndarray  # −log p in nats, [neurons]
+    gradient: np.ndarray  # [weights, neurons]
+    variances: np.ndarray  # the features weighted by p (1 − p), [weights, neurons]
+    products: list[np.ndarray]  # each term's own further sums
+
+
+class Objective:
+    """Σ −log p over some bins, as a function of `weights [1 + Σ sizes, neurons]`.
+
+    With no energy each neuron is a problem of its own, so any group can be fitted apart.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        terms: Sequence[Term],
+        neurons: np.ndarray,
+        mask: np.ndarray,
+        ranks: Ranks,
+    ) -> None:
+        self.terms, self.neurons, self.ranks = terms, neurons, ranks
+        self.patterns, self.n_bins = context.patterns, int(mask.sum())
+        self.blocks = blocks_of(terms)
+        self.size = 1 + sum(term.size for term in terms)
+        length = max(256, min(_CHUNK // len(neurons), 4096))
+        stretches = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+        chunks = [
+            slice(start, min(start + length, stop))
+            for first, stop in stretches.tolist()
+            for start in range(first, stop, length)
+        ]
+        self.chunks = chunks[ranks.share(len(chunks))]
+
+    def __call__(self, weights: np.ndarray, order: int) -> Sums:
+        """The loss; from `order` 1 its gradient too, and from 2 the sums for its curvature."""
+        encoded = [t.encode(weights[b]) for t, b in zip(self.terms, self.blocks, strict=True)]
+
+        def work(parts: slice) -> list[list[np.ndarray]]:
+            chunks = [self.chunks[part::_PARTS] for part in range(_PARTS)[parts]]
+            return [self._sum(weights[0], encoded, order, part) for part in chunks]
+
+        parts = [part for share in in_parallel(work, _PARTS) for part in share]
+        loss, gradient, variances, *products = (
+            self.ranks.sum(total) if (total := sum(arrays[1:], arrays[0])).size else total
+            for arrays in zip(*parts, strict=True)
+        )
+        return Sums(loss, gradient, variances, products)
+
+    def _sum(
+        self, bias: np.ndarray, encoded: list[np.ndarray], order: int, chunks: list[slice]
+    ) -> list[np.ndarray]:
+        neurons, width = self.neurons, len(self.neurons)
+        loss, totals = np.zeros(width), np.zeros((2, width))
+        sums = [[np.zeros_like(array) for array in encoded] for _ in range(order)]
+        nothing = np.zeros((0, width), np.float32)
+        products = [term.products(nothing, slice(0, 0), neurons) for term in self.terms]
+        for rows in chunks:
+            x = self.patterns[rows]
+            x = x if width == x.shape[1] else x.take(neurons, axis=1)
+            logits = np.repeat(bias[None], len(x), axis=0)
+            for term, array in zip(self.terms, encoded, strict=True):
+                term.add(array, rows, neurons, logits)
+            odds = np.exp(-np.abs(logits).clip(max=30))
+            logs = np.log(1 + odds)
+            _score(x.ravel(), logits.ravel(), odds.ravel(), logs.ravel())
+            ones = np.ones(len(x), np.float32)
+            loss += ones @ logs
+            totals += [ones @ logits, ones @ odds]
+            for values, arrays in zip((logits, odds), sums, strict=False):
+                for term, array in zip(self.terms, arrays, strict=True):
+                    term.collect(values, rows, neurons, array)
+            if order == 2:
+                for term, array in zip(self.terms, products, strict=True):
+                    array += term.products(odds, rows, neurons)
+        moments = [nothing, nothing]
+        for k, arrays in enumerate(sums):
+            decoded = [term.decode(array) for term, array in zip(self.terms, arrays, strict=True)]
+            moments[k] = np.concatenate([totals[k][None], *decoded], dtype=np.float32)
+        return [loss, *moments, *products]
+
+
+def blocks_of(terms: Sequence[Term]) -> list[slice]:
+    """Each term's rows among the weights."""
+    return [slice(*ends) for ends in pairwise(accumulate((t.size for t in terms), initial=1))]
+
+
+@kernel
+def _score(x: np.ndarray, logits: np.ndarray, odds: np.ndarray, logs: np.ndarray) -> None:
+    """Turn logits, odds = exp(−|logit|) and log(1 + odds) into p − x, p (1 − p) and −log p."""
+    one, zero = np.float32(1), np.float32(0)
+    for k in range(len(x)):
+        logit, spike, likelier = logits[k], np.float32(x[k]), one / (one + odds[k])
+        rarer = odds[k] * likelier
+        logs[k] += max(logit, zero) - spike * logit
+        logits[k] = (likelier if logit > 0 else rarer) - spike
+        odds[k] = rarer * likelier
