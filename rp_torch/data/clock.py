@@ -70,7 +70,7 @@ def unwrap(spikes: Spikes) -> None:
         return
     steps = np.diff(times.astype(np.int64))
     falls = np.flatnonzero(steps < 0)
-    if not falls.size or (steps[falls] > -0.99 * period).any():
+    if not falls.size or (steps[falls] > period // 100 - period).any():
         return
     if np.isin(spikes.columns[: falls[0] + 1], spikes.columns[falls[0] + 1 :]).any():
         warn(f"The spike times overflowed {times.dtype}, and were unwrapped. Export them as int64.")

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rp_torch.checks import warn
+from rp_torch.data.alignment import Covariate, attach, take_rows
 from rp_torch.data.binning import raster_from_spikes
 from rp_torch.data.clock import ticks_per_second, unwrap
 from rp_torch.data.errors import Alternative, ReadError, decoding, naming
 from rp_torch.data.intervals import in_seconds
-from rp_torch.data.io.covariates import Covariate, attach, find_covariates, take_rows
+from rp_torch.data.io.covariates import find_covariates
 from rp_torch.data.io.layouts.objects import read_object, read_trains
 from rp_torch.data.io.registry import open_source, read_recording
 from rp_torch.data.io.source import Source
@@ -101,7 +102,7 @@ def load_raster(
     if not isinstance(path, str | os.PathLike):
         recording, tree = read_object(path, options)
         own = path.covariates if isinstance(path, Raster) else {}
-        carried = {name: Covariate(values, is_given=True) for name, values in own.items()}
+        carried = {name: Covariate(values) for name, values in own.items()}
         return _finish(recording, options, Variables([lambda: tree]), carried=carried)
 
     path = Path(path).expanduser()

@@ -66,23 +66,18 @@ def _orient(binned: Binned, options: Options) -> tuple[list[Matrix], int, list[i
     is_settled = binned.is_oriented or options.neuron_axis is None
     stated = binned.neuron_axis if is_settled else options.neuron_axis
     advice = "Save a part of the recording"
-    if isinstance(values, list) or values.ndim == 2:
-        matrices = values if isinstance(values, list) else [values]
-        if (
-            options.trial_axis is not None
-            and options.neuron_axis is None
-            and not isinstance(values, list)
-        ):
-            binned.values = _one_neurons_trials(binned, options)
-            return _orient(binned, options)
-        axis = neuron_axis_of([matrix.shape for matrix in matrices], stated)
-        if (
-            options.neuron_axis is None
-            and len({matrix.shape for matrix in matrices}) == 1
-            and stated is None
-        ):
-            other = f"{matrices[0].shape[1 - axis]:,} neurons in {'rows' if axis else 'columns'}"
-            binned.alternatives.append(Alternative({"neuron_axis": 1 - axis}, other))
+    is_single = not isinstance(values, list) and values.ndim == 2
+    if is_single and options.trial_axis is not None and options.neuron_axis is None:
+        binned.values = _one_neurons_trials(binned, options)
+        return _orient(binned, options)
+    if is_single or isinstance(values, list):
+        matrices = [values] if is_single else values
+        shapes = [matrix.shape for matrix in matrices]
+        axis = neuron_axis_of(shapes, stated)
+        if stated is None and len(set(shapes)) == 1:
+            meaning = f"{shapes[0][1 - axis]:,} neurons in {'rows' if axis else 'columns'}"
+            binned.alternatives.append(Alternative({"neuron_axis": 1 - axis}, meaning))
+        binned.neuron_axis = axis
         n_patterns = sum(matrix.shape[1 - axis] for matrix in matrices)
         options.check_size(n_patterns, matrices[0].shape[axis], advice)
         binned.notes.append(f"neurons on axis {axis} ({'columns' if axis else 'rows'})")

@@ -98,10 +98,10 @@ def _from_frame(frame: Frame) -> np.ndarray:
 def _from_array(x: object, n_neurons: int | None) -> torch.Tensor:
     if isinstance(x, sparse.sparray | sparse.spmatrix):
         _check_shape(x.shape, n_neurons)
-        x = x.tocoo(copy=True)
-        x.sum_duplicates()
-        _check_values(x.data)
-        return torch.from_numpy(x.astype(np.uint8).toarray(order="C"))
+        entries = x.tocoo(copy=True)
+        entries.sum_duplicates()
+        _check_values(entries.data)
+        return torch.from_numpy(entries.astype(np.uint8).toarray(order="C"))
     if np.ma.is_masked(x):
         raise ValueError("The patterns have masked entries. Drop those bins or fill them with 0.")
     try:

@@ -46,11 +46,10 @@ def _names(recording: Recording, raster: Raster, options: Options) -> Doubts:
     if 2 * len(trials) > raster.n_neurons > 1:
         hint = f"they are named {abridge(trials, 2)}"
     if hint and options.neuron_axis is None and raster.n_neurons > 1:
-        is_matrix = isinstance(recording, Binned)
-        axis = int(isinstance(recording, Binned) and recording.neuron_axis == 1)
+        axis = recording.neuron_axis or 0 if isinstance(recording, Binned) else 0
         yield ResultWarning(
             f"The {raster.n_neurons} neurons may be the trials of one neuron: {hint}. Give "
-            f"trial_axis={axis} if they are, or neuron_axis{f'={axis}' * is_matrix} to confirm "
+            f"trial_axis={axis} if they are, or neuron_axis={axis} to confirm "
             "that they are neurons.",
             "trial_axis",
             "neuron_axis",
@@ -112,15 +111,10 @@ def _has_bursts(spikes: Spikes, counts: np.ndarray, ticks: float) -> bool:
     for neuron in np.argsort(counts)[-5:]:
         own = spikes.columns == neuron
         seconds = spikes.times[own].astype(np.float64) / ticks
-        offsets = (
-            0
-            if spikes.trials is None
-            else spikes.trials[own] * (np.ptp(seconds) + 1)
-            if own.any()
-            else 0
-        )
+        offsets = 0 if spikes.trials is None else spikes.trials[own] * 1e5  # keeps trials apart
         intervals.append(np.diff(np.unique(seconds + offsets)))
     pooled = np.concatenate(intervals)
+    pooled = pooled[pooled < 5e4]
     return bool(pooled.size and np.mean(pooled < BURST) > 0.01 + 2 * BURST / pooled.mean())
 
 
@@ -150,13 +144,14 @@ def _restarts(spikes: Spikes, options: Options, ticks: float) -> Doubts:
     if spikes.trials is not None:
         return
     counts = np.bincount(spikes.columns)
-    falls = []
-    for neuron in np.argsort(counts)[-3:][counts[np.argsort(counts)[-3:]] > 1]:
+    falls: list[int] = []
+    for neuron in np.argsort(counts)[-3:]:
         times = spikes.times[spikes.columns == neuron].astype(np.float64)
-        steps = np.diff(times)
-        is_ordered = np.sum(steps < 0) < len(steps) / 2 - 3 * np.sqrt(len(steps) / 12)
-        falls.append(int(np.sum(steps < -np.ptp(times) / 4)) if is_ordered else 0)
-    if falls and min(falls):
+        if len(times) > 1:
+            steps = np.diff(times)
+            is_ordered = np.sum(steps < 0) < len(steps) / 2 - 3 * np.sqrt(len(steps) / 12)
+            falls.append(int(np.count_nonzero(steps < -np.ptp(times) / 4) * is_ordered))
+    if falls and 0 not in falls:
         yield ResultWarning(
             f"Each unit's spike times restart about {max(falls):,} times, as if they counted from "
             "the start of each trial or segment, or had wrapped around. They were laid over each "
@@ -205,10 +200,8 @@ def _matrix(binned: Binned, raster: Raster, options: Options) -> Doubts:
             "covariates",
         )
 
-    is_guessed = (
-        binned.neuron_axis is None and options.neuron_axis is None and raster.trials is None
-    )
-    if is_guessed and n_neurons >= 100 and active.any():
+    is_guessed = any("neuron_axis" in other.options for other in binned.alternatives)
+    if is_guessed and raster.trials is None and n_neurons >= 100 and active.any():
         across_neurons, across_bins = (_excess(active.sum(axis=axis)) for axis in (0, 1))
         if across_bins > max(4 * across_neurons, 0.1) and across_neurons < 0.1:
             yield ResultWarning(

@@ -88,7 +88,7 @@ class Spikes(_Described):
 class Binned(_Described):
     """Activity per bin as it was stored, in any orientation."""
 
-    values: Matrix | list[Matrix]  # two or three axes, or one matrix for each trial
+    values: Matrix  # of two or three axes, or a list of one for each trial
     neuron_axis: int | None = None  # where the source makes it plain
     trial_axis: int | None = None
     unit_ids: Sequence[UnitId] | None = None

@@ -61,13 +61,13 @@ def find_units(unit_ids: Sequence[UnitId], units: Units) -> np.ndarray:
     if isinstance(units, slice):
         return columns[units]
     given = units.tolist() if hasattr(units, "tolist") else units
-    wanted = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if wanted and all(isinstance(unit, bool | np.bool_) for unit in wanted):
-        if len(wanted) != len(unit_ids):
-            raise ValueError(f"Expected a mask of {len(unit_ids)} neurons, got {len(wanted)}.")
-        return columns[np.array(wanted)]
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if items and all(isinstance(unit, bool | np.bool_) for unit in items):
+        if len(items) != len(unit_ids):
+            raise ValueError(f"Expected a mask of {len(unit_ids)} neurons, got {len(items)}.")
+        return columns[np.array(items)]
 
-    wanted = [plain_id(unit) for unit in wanted]
+    wanted = [plain_id(unit) for unit in items]
     by_text = {str(unit): column for column, unit in enumerate(unit_ids)}
     column_of: dict[UnitId, int] = {unit: column for column, unit in enumerate(unit_ids)}
     is_text = all(isinstance(unit, str) for unit in unit_ids)
@@ -79,8 +79,8 @@ def find_units(unit_ids: Sequence[UnitId], units: Units) -> np.ndarray:
                 "If they are ids, give them as text too.",
                 "units",
             )
-    found = [column_of.get(unit, by_text.get(_as_text(unit))) for unit in wanted]
-    if missing := [unit for unit, column in zip(wanted, found, strict=True) if column is None]:
+    found = [column_of.get(unit, by_text.get(_as_text(unit), -1)) for unit in wanted]
+    if missing := [unit for unit, column in zip(wanted, found, strict=True) if column < 0]:
         raise ArgumentError(
             f"The data have no units {abridge(missing)}; their units are {abridge(unit_ids)}. "
             "Give units from that list, or pick columns with a slice or a mask.",

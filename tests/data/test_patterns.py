@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import rp_torch as rp
 from rp_torch.data import check_patterns
 from rp_torch.data.patterns import column_names
 
@@ -25,3 +26,14 @@ def test_columns_of_mixed_types(frame, matrix):
 def test_a_column_that_is_no_neuron_is_named(frame, values):
     with pytest.raises(ValueError, match=r"columns \['extra'\].*load_raster"):
         check_patterns(frame.assign(extra=values), 7)
+
+
+def test_column_names_become_unit_names(frame, matrix):
+    assert rp.Raster(frame).unit_ids == tuple("abcdefg")
+    model = rp.Independent(7)
+    rp.fit(model, frame, progress=False)
+    assert tuple(model.unit_ids) == tuple("abcdefg")
+    assert_array_equal(model.log_prob(frame).detach(), model.log_prob(matrix).detach())
+    assert_array_equal(
+        model.log_prob(frame.iloc[:, ::-1]).detach(), model.log_prob(matrix).detach()
+    )

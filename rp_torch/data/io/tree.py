@@ -232,7 +232,3 @@ def narrow(node: Tree, path: list[str]) -> tuple[Tree, list[str]]:
         child, rest = narrow(node[path[0]], path[1:])
         return node | {path[0]: child}, [path[0], *rest]
     return node, path
-
-
-def shape_of(node: Tree) -> str:
-    return " × ".join(map(str, node.shape)) or "1"

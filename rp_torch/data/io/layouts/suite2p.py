@@ -74,7 +74,7 @@ def _read(tree: dict[str, Tree], variable: str | None) -> Binned | None:
             "Take both from the same run of suite2p."
         )
     for settings in (tree.get(key) for key in _SETTINGS):
-        rate = np.ravel(settings.get("fs") if isinstance(settings, dict) else None)
+        rate = np.ravel(settings.get("fs", ()) if isinstance(settings, dict) else ())
         if rate.size == 1 and rate.dtype.kind in "iuf" and 0 < rate[0] < np.inf:
             binned.bin_size = binned.bin_size or 1 / float(rate[0])
     binned.alternatives = [Alternative({"variable": k}, TRACES[k]) for k in present if k != name]

@@ -1,7 +1,8 @@
 """Files that are handed to neo: those of acquisition systems, and neo's own."""
 
 import warnings
-from pathlib import Path
+from contextlib import redirect_stderr
+from io import StringIO
 
 from rp_torch.data.errors import Alternative, ReadError, require
 from rp_torch.data.io.layouts.objects import read_trains
@@ -42,25 +43,19 @@ def is_neo_matlab(source: Source) -> bool:
 def read_vendors(source: Source) -> Spikes:
     reader = next(name for mark, name in _READERS.items() if source.head.startswith(mark))
     io = require("neo.io", "neo", f"a {reader.removesuffix('IO')} file")
-    settings = {"PlexonIO": {"progress_bar": False}, "BlackrockIO": _events_only(source.path)}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), redirect_stderr(StringIO()):  # progress bars
         warnings.simplefilter("ignore")  # of signals and waveforms, which are not read
-        block = getattr(io, reader)(str(source.path), **settings.get(reader, {})).read_block(
-            lazy=True
-        )
+        block = getattr(io, reader)(str(source.path)).read_block(lazy=True)
         for segment in block.segments:
-            loaded = [train.load() for train in segment.spiketrains]
-            segment.spiketrains = loaded
+            trains = [train.load() for train in segment.spiketrains]
+            for train in trains if reader == "PlexonIO" else ():
+                train.name = train.annotations["id"]  # its name is that of its channel
+            segment.spiketrains = trains
     spikes = read_trains(block)
-    if reader != "NeuroExplorerIO":
-        numbers = [str(train.annotations["id"]).rpartition("#")[2] for train in loaded]
-        labels = [_UNIT_NUMBERS.get(number, "good") for number in numbers]
-        spikes.quality = Quality("unit number", labels) if len(labels) == spikes.n_neurons else None
+    if reader != "NeuroExplorerIO" and spikes.unit_ids:
+        numbers = [str(unit).rpartition("#")[2] for unit in spikes.unit_ids]
+        spikes.quality = Quality("unit number", [_UNIT_NUMBERS.get(n, "good") for n in numbers])
     return spikes
-
-
-def _events_only(path: Path) -> dict[str, object]:
-    return {"nev_override": str(path)}
 
 
 def read_nix(source: Source) -> Spikes:

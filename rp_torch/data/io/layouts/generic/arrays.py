@@ -35,6 +35,7 @@ class Candidate:
     read: Callable[[], Recording]
     is_matrix: bool = False
     may_be_activity: bool = False  # though it is not plausible without a threshold
+    left_out: tuple[str, ...] = ()  # variables that look like further units of it
 
 
 def array_candidate(name: str, array: Matrix, options: Options) -> Candidate | None:
@@ -125,10 +126,8 @@ def _as_spikes(array: Matrix, sample: np.ndarray, options: Options) -> Callable[
 
     if sample.ndim != 2:
         return None
-    if options.columns is not None:
-        return lambda: spikes_from_rows(
-            columns(array), stated_roles(columns(array), options.columns)
-        )
+    if (stated := options.columns) is not None:
+        return lambda: spikes_from_rows(columns(array), stated_roles(columns(array), stated))
     axis = train_axis(sample, options.neuron_axis)
     is_narrow = min(sample.shape) <= MAX_ROW_WIDTH and (axis is None or _repeats(sample, axis))
     if is_narrow and (roles := find_roles(columns(sample))):

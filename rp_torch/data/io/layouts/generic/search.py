@@ -85,6 +85,13 @@ def find_recording(tree: Tree, options: Options, *, unasked: bool = True) -> Rec
                 "variable to say which it is.",
                 "variable",
             )
+        if best[0].left_out and not path:
+            warn(
+                f"{best[0].name!r} was read without {abridge(best[0].left_out)}, which look like "
+                "spike times too. Give that as variable to confirm it, or end it in * alone to "
+                "read them all as units.",
+                "variable",
+            )
         recording = best[0].read()
         recording.alternatives += _alternatives(
             [

@@ -1,6 +1,7 @@
 """Recordings that take several fields of a struct, or several variables of a file."""
 
 import re
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +22,7 @@ from rp_torch.data.io.tree import (
     join,
     one_each,
     peek,
+    steps,
 )
 from rp_torch.data.options import Options
 from rp_torch.data.recording import Spikes, is_whole
@@ -35,7 +37,7 @@ def joint_candidates(
     for stem, keys in _families(struct).items():
         members = cells([struct[key] for key in keys])
         for candidate in cell_candidates(join(name, f"{stem}*"), members, options, keys):
-            found.append(candidate)
+            found.append(replace(candidate, left_out=_other_trains(struct, keys)))
             used |= set(keys) if candidate.plausible else set()
 
     if by_trial := _trains_with_trials(name, struct):
@@ -57,6 +59,9 @@ def joint_candidates(
             plausible = bool(stated) or _is_irregular(columns[roles.time])
             found.append(Candidate(join(name, roles.time), description, length, plausible, read))
 
+    if steps(str(options.variable)) == [*steps(name), "*"]:  # every vector, whatever its family
+        whole = _named_trains(name, {k: v for k, v in struct.items() if is_vector(v)}, options)
+        return [*(whole or found)], used
     vectors = {key: node for key, node in struct.items() if is_vector(node) and key not in used}
     if not any(candidate and candidate.plausible for candidate in found):
         found += _end_to_end(name, vectors) or _named_trains(name, vectors, options)
@@ -73,6 +78,21 @@ def _families(struct: dict[str, Tree]) -> dict[str, list[str]]:
             if is_vector(node) or is_part or (not stem and isinstance(node, dict)):
                 families.setdefault(stem, []).append(key)
     return {stem: keys for stem, keys in families.items() if len(keys) > 1}
+
+
+def _other_trains(struct: dict[str, Tree], keys: list[str]) -> tuple[str, ...]:
+    """Fields outside a family that look like spike trains, and whose names do not say otherwise."""
+    return tuple(
+        key
+        for key, node in struct.items()
+        if key not in keys
+        and (suggests_spikes(key) or not suggests_spikes(keys[0]))
+        and not suggests_other(key)
+        and is_vector(node)
+        and node.size > 2
+        and rises(times := np.ravel(peek(node)))
+        and _is_irregular(times)
+    )
 
 
 def _trains_with_trials(name: str, struct: dict[str, Tree]) -> Candidate | None:
