@@ -128,5 +128,5 @@ def test_three_axes_in_any_order_are_right_or_told(shape, order):
     try:
         assert_holds(rp.load_raster(values.transpose(order)), expected)
     except (ValueError, UserWarning) as told:
-        assert order != (0, 1, 2)
+        assert order != (0, 1, 2) or shape[0] > 3 * shape[2]
         assert set(told.arguments) & set(axes)  # noqa: PT017

@@ -13,6 +13,7 @@ from lab import (
     OCTAVE,
     activity,
     axion_spike_list,
+    cell_array,
     spike_list,
     spikeinterface_folder,
     suite2p_plane,
@@ -20,6 +21,8 @@ from lab import (
     write_rows,
     zarr_nwb,
 )
+from scipy import sparse
+from scipy.io import savemat
 
 import rp_torch as rp
 from rp_torch.data.errors import ReadError
@@ -70,6 +73,12 @@ def suite2p(folder):
     return folder
 
 
+def matlab(folder):
+    variables = {"spikes": cell_array(trains(ACTIVE)), "info": {"rig": "B", "map": sparse.eye(3)}}
+    savemat(folder / "a.mat", variables)
+    return folder / "a.mat"
+
+
 def npz(folder):
     ticks = np.int64(TIMES * 3e4)
     np.savez(
@@ -100,6 +109,7 @@ GOOD_FILES = {
     "Axion": lambda folder: axion_spike_list(
         folder / "a.csv", ACTIVE, [f"A1_1{k}" for k in range(5)]
     ),
+    "MATLAB": matlab,
     "NumPy": arrays(x=ACTIVE),
     "SpikeInterface": lambda folder: spikeinterface_folder(folder / "a", [ACTIVE, ACTIVE]),
     "SpikeInterface npz": npz,

@@ -68,7 +68,9 @@ def _is_pickled(file: IO[bytes]) -> bool:
     """Whether the header, which this reads, announces Python objects."""
     is_first = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
-    return read(file)[2].hasobject
+    field = file.read(2 if is_first else 4)
+    length = min(int.from_bytes(field, "little"), 1 << 20)  # a damaged one may be gigabytes
+    return read(io.BytesIO(field + file.read(length)))[2].hasobject
 
 
 def _archive_advice(members: list[str]) -> str:
