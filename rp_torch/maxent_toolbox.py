@@ -18,6 +18,7 @@ from rp_torch.contract import read_readout, write_readout
 from rp_torch.data.errors import damaged
 from rp_torch.data.io.formats.matlab import read_matlab
 from rp_torch.data.io.tree import dense, is_cells
+from rp_torch.errors import ArgumentError
 from rp_torch.kernels.form import Form
 from rp_torch.models import (
     Composite,
@@ -45,23 +46,29 @@ def load(
     normalize: bool = True,
     seed: int | None = None,
 ) -> EnergyModel:
-    """Read a toolbox model from a .mat file.
+    """Returns the model that a .mat file of the toolbox holds, as one of ours on the CPU.
 
     Args:
         variable: the model's name, where the file holds several.
         normalize: estimate log Z here. The file's `z` is never used: it comes without an error,
             and in a model that was not normalized it is 0 or out of date.
         seed: fixes that estimate.
+
+    Example:
+        >>> rp.maxent_toolbox.save(rp.KPairwise(5), "model.mat")
+        >>> rp.maxent_toolbox.load("model.mat").n_features
+        21
     """
     path = Path(path).expanduser()
     found = dict(_structs(_read(path), ""))
     if variable is None and len(found) == 1:
         (variable,) = found
     if variable not in found:
-        raise ValueError(
+        raise ArgumentError(
             f"Give variable to choose one of the models in {path}: {', '.join(found)}."
             if found
-            else f"{path} holds no maxent_toolbox model. Save one with save('model.mat', 'model')."
+            else f"{path} holds no maxent_toolbox model. Save one with save('model.mat', 'model').",
+            "variable",
         )
     try:
         model = _from_struct(found[variable])
@@ -73,7 +80,10 @@ def load(
 
 
 def save(model: EnergyModel, path: str | os.PathLike[str]) -> None:
-    """Write a .mat file whose variable `model` the toolbox takes, with `z` if it is known."""
+    """Write a .mat file whose variable `model` the toolbox takes, with `z` if it is known.
+
+    Returns nothing. The file appears whole or not at all.
+    """
     from scipy.io import savemat
 
     if not isinstance(select(model).form, Form):

@@ -23,6 +23,13 @@ class Match:
         strongest: for correlations, the same for the 2% that are strongest in the model, each
             signed so that the model's is positive. That choice favours the model's upward noise,
             so only a model value below the data's is evidence of a miss.
+
+    Example:
+        >>> model = rp.Independent(2)  # untrained: each neuron fires half of the time
+        >>> log_z = rp.normalize(model)
+        >>> rates = rp.evaluate(model, [[0, 0], [0, 1]] * 500).rates()
+        >>> rates.data, rates.model, rates.misses()
+        (array([0. , 0.5]), array([0.5, 0.5]), array([ True, False]))
     """
 
     items: np.ndarray
@@ -38,7 +45,7 @@ class Match:
     strongest: "Match | None" = field(default=None, repr=False)
 
     def misses(self, false_alarms: float = 0.01, *, n_train: int | None = None) -> np.ndarray:
-        """Which statistics differ by more than chance explains, as a mask.
+        """Returns which statistics differ by more than chance explains, `bool [statistics]`.
 
         Args:
             false_alarms: the greatest chance that a true model is charged with any miss at all.

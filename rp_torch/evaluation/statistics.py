@@ -23,9 +23,14 @@ _MOST_PATTERNS = 3000
 def funnel(
     probabilities: np.ndarray, n_patterns: int, level: float = 0.99
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and highest frequency that chance gives a pattern among independent patterns.
+    """Returns the lowest and the highest frequency that chance gives among independent patterns.
 
-    These are the ends of the central binomial interval that holds `level` of the probability.
+    These are the ends of the central binomial interval that holds `level` of the probability, as
+    shares of `n_patterns`. Each has the shape of `probabilities`.
+
+    Example:
+        >>> rp.evaluation.funnel(np.array([0.01, 0.5]), 1000)
+        (array([0.003, 0.459]), array([0.019, 0.541]))
     """
     level = check_probability("level", level)
     low, high = stats.binom.interval(level, n_patterns, np.minimum(probabilities, 1))
