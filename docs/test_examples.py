@@ -4,7 +4,9 @@ import re
 from pathlib import Path
 
 import pytest
-from build_api import build
+import yaml
+
+import rp_torch
 
 DOCS = Path(__file__).parent
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -29,5 +31,6 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_reference_is_current():
-    assert (DOCS / "api.md").read_text("utf-8") == build(), "run python docs/build_api.py"
+def test_the_citation_has_this_version():
+    citation = yaml.safe_load((DOCS.parent / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == rp_torch.__version__
