@@ -4,18 +4,16 @@ from typing import Any
 
 from torch import nn
 
-from rp_torch import normalization
-from rp_torch.checks import warn
-from rp_torch.optim.algorithm import Algorithm, FitReport
+from rp_torch.contract.matching import Patterns
+from rp_torch.optim.algorithm import FitReport
 from rp_torch.optim.loop import Loop
 from rp_torch.optim.ranks import ALONE
 from rp_torch.optim.structure.pruning import Pruning
-from rp_torch.optim.table import RULES  # noqa: F401
 
 
 def fit(
     model: nn.Module,
-    data: Any,
+    data: Patterns,
     *,
     rule: str = "gradient",
     prune: Pruning | str | None = None,
@@ -36,6 +34,15 @@ def fit(
         progress: show a progress bar.
         normalize: end with `rp.normalize(model)`, which `log_prob` needs.
 
+    Returns:
+        How the fit ended. The model stays on its device and in its mode, and frozen parameters
+        stay as they are. If the model and the raster name the same units, they are matched by name.
+
+    Example:
+        >>> model = rp.Pairwise(8)
+        >>> rp.fit(model, rp.data.synthetic(8, 2000), seed=0, progress=False).converged
+        True
+
     Options of `rule="gradient"`:
         l2: the precision of a Gaussian prior on the readout: one number, or one for each kind of
             feature (`"rates"`, `"pairs"`, `"synchrony"`, `"projections"`, `"groups"`, and
@@ -45,7 +52,7 @@ def fit(
         optimizer: `"preconditioned"`, or the paper's `"nesterov"`, which always samples.
         criterion: `"default"` asks for feature errors of at most 1 SD in root mean square and
             1 + √(2 ln features) in the largest; `"paper"` for every error to be at most 1 SD.
-        n_chains: the number of persistent chains (1,024).
+        n_chains: the number of persistent chains: 1,024, and down to 256 for thousands of neurons.
         max_iterations: the steps after which to give up (6,500).
 
     Options of `rule="echo"`:
@@ -56,24 +63,16 @@ def fit(
         l2: as above. It becomes a decay that shrinks the readout about as much.
 
     An `rp.Mixture` takes `shrinkage`, `temperature` and `max_iterations` instead, and chooses the
-    first two on held-out patterns. `rp.ReshapedRP`, and your own model with only a `forward`, take
-    `l2` (one number), `n_chains` and `max_iterations`.
+    first two on held-out patterns. `rp.ReshapedRP`, and any model whose energy is not a plain
+    readout of 0/1 features, take `l2` (one number), `n_chains` and `max_iterations`.
 
-    The echo rule has *converged* when its updates cancel to within the data's sampling noise, and
-    the model's samples stay near the data. It does not aim to match the features' means, so the
+    An `rp.Conditional` needs a `Raster`, is not normalized, and takes `l2`, `lr`, `batch_size` and
+    `max_iterations`. Its penalties and when it stops come from held-out runs.
+
+    The echo rule has *converged* when its updates cancel, the model's samples stay near the data,
+    and a trial of more epochs gains little. It does not aim to match the features' means, so the
     report's errors, which are measured as for `"gradient"`, are often several SDs.
     """
     loop = Loop(model, data, rule=rule, prune=prune, seed=seed, ranks=ALONE, resume=None, **options)
     loop.run(progress=progress)
     return loop.finish(normalize=normalize)
-
-
-def start_fit(model: nn.Module, data: Any, **arguments: Any) -> Algorithm:
-    return Loop(model, data, **arguments).algorithm
-
-
-def finish_fit(model: Any, report: FitReport, *, seed: int | None) -> FitReport:
-    if not report.converged:
-        warn(report.message)
-    normalization.normalize(model, seed=seed)
-    return report

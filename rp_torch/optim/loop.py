@@ -5,20 +5,24 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from time import perf_counter as now
 from typing import Any
 
 from tqdm import tqdm
 
-from rp_torch import normalization
+from rp_torch import contract, normalization
 from rp_torch.checks import warn
-from rp_torch.data import as_raster
+from rp_torch.errors import ConvergenceWarning
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.ranks import ALONE, Ranks
 from rp_torch.optim.structure.pruning import Pruning
 from rp_torch.optim.table import find_method, start_algorithm
 
 Callback = Callable[["Loop", Metrics], None]  # called after each step
+Normalize = (
+    bool | Callable[[Any], object]
+)  # whether to call `rp.normalize`, or what to call instead
 
 
 class Loop:
@@ -45,7 +49,7 @@ class Loop:
         """`resume` is a `state_dict` that was saved together with the model's present state."""
         self.model, self.method = model, find_method(model, rule)
         self.seed, self.seconds = ranks.agree_on_seed(seed), 0.0
-        raster = as_raster(data, model.n_neurons)
+        raster = contract.matched(model, data, rename=True)
         restored = resume and copy.deepcopy(model.state_dict())
         with self._working():
             self.algorithm = start_algorithm(
@@ -82,13 +86,16 @@ class Loop:
             report = self.algorithm.report()
         return dataclasses.replace(report, seconds=self.seconds)
 
-    def finish(self, report: FitReport | None = None, *, normalize: bool = True) -> FitReport:
+    def finish(self, report: FitReport | None = None, *, normalize: Normalize = True) -> FitReport:
         """Warn of an unconverged fit, normalize the model, and return the report."""
         report = report or self.report()
         if not report.converged:
-            warn(report.message)
+            options = [field.name for field in dataclasses.fields(self.method.options)]
+            helps = [name for name in options if name in ("max_iterations", "epochs", "lr", "l2")]
+            warn(ConvergenceWarning(report.message, report, *helps))
         if normalize and self.method.normalizes:
-            normalization.normalize(self.model, seed=self.seed)
+            default = partial(normalization.normalize, seed=self.seed)
+            (normalize if callable(normalize) else default)(self.model)
         return report
 
     def state_dict(self) -> State:
@@ -98,7 +105,8 @@ class Loop:
     @contextmanager
     def _working(self) -> Iterator[None]:
         started = now()
-        yield
+        with contract.evaluating(self.model):
+            yield
         self.seconds += now() - started
 
 

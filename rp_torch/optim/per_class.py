@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from rp_torch.contract import Gated
 from rp_torch.data import Raster
-from rp_torch.models import RPClassifier
+from rp_torch.errors import ArgumentError
 from rp_torch.optim.algorithm import FitReport, Metrics, Start, State
 
 
 class PerClassFit:
     """Runs an algorithm from `start` for one class after another."""
 
-    def __init__(self, model: RPClassifier, raster: Raster, start: Start, seed: int) -> None:
-        classes, self.codes = _classes(raster, model.n_classes)
+    def __init__(self, model: Gated, raster: Raster, start: Start, seed: int) -> None:
+        classes, self.codes = _classes(raster, len(model.circuits))
         self.model, self.raster, self.start, self.seed = model, raster, start, seed
         self.iteration = 0
         self.reports: list[FitReport] = []  # of the classes that are finished
@@ -26,16 +27,17 @@ class PerClassFit:
         if raster.trials is not None:
             trials = np.unique(raster.trials, return_inverse=True)[1]
             trial_codes = np.unique(trials * len(classes) + self.codes) % len(classes)
-        for prior, codes in ((model.log_prior, self.codes), (model.log_trial_prior, trial_codes)):
-            prior.copy_(torch.from_numpy(np.log(np.bincount(codes) / len(codes))))
+        for name, codes in {"log_prior": self.codes, "log_trial_prior": trial_codes}.items():
+            prior = model.get_buffer(name)
+            prior.copy_(torch.from_numpy(np.log(np.bincount(codes) / len(codes))).to(prior.dtype))
 
     @property
     def done(self) -> bool:
-        return self.inner.done and len(self.reports) == self.model.n_classes - 1
+        return self.inner.done and len(self.reports) == len(self.model.circuits) - 1
 
     @property
     def planned(self) -> int:
-        left = self.model.n_classes - len(self.reports)
+        left = len(self.model.circuits) - len(self.reports)
         return self.iteration - self.inner.iteration + left * self.inner.planned
 
     def step(self) -> Metrics:
@@ -103,10 +105,14 @@ def _classes(raster: Raster, n_classes: int) -> tuple[tuple[Any, ...], np.ndarra
     listed = ", ".join(map(repr, classes[:10])) + ", …" * (len(classes) > 10)
     facts = f"The classifier has {n_classes} classes, and the labels have {len(classes)}: {listed}."
     if len(classes) > n_classes:
-        raise ValueError(f"{facts} Set n_classes={len(classes)}, or leave some patterns out.")
+        raise ArgumentError(
+            f"{facts} Set n_classes={len(classes)}, or leave some patterns out.", "n_classes"
+        )
     missing = "Some class"
     for numbering in (range(n_classes), range(1, n_classes + 1)):
         if set(classes) < set(numbering):
             missing = f"Class {min(set(numbering) - set(classes))}"
             break
-    raise ValueError(f"{missing} has no patterns. {facts} Add its patterns, or lower n_classes.")
+    raise ArgumentError(
+        f"{missing} has no patterns. {facts} Add its patterns, or lower n_classes.", "n_classes"
+    )

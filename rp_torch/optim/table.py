@@ -4,40 +4,42 @@ from collections.abc import Mapping
 
 from torch import nn
 
+from rp_torch import backends
 from rp_torch.checks import check_choice, check_options
+from rp_torch.contract import Energy, Gated
 from rp_torch.data import Raster
-from rp_torch.models import AdaptedRP, Conditional, EnergyModel, Mixture, RPClassifier
 from rp_torch.optim.algorithm import Algorithm, Method
 from rp_torch.optim.conditional import fit as conditional
 from rp_torch.optim.echo.epochs import EchoFit, EchoOptions
-from rp_torch.optim.em.ensemble import MixtureFit, MixtureOptions
+from rp_torch.optim.echo.rule import can_echo, refusal
+from rp_torch.optim.em.ensemble import MixtureFit, MixtureOptions, components_of
 from rp_torch.optim.likelihood.linear import LikelihoodOptions, maximum_likelihood
 from rp_torch.optim.likelihood.natural_gradient import NaturalGradient, NaturalGradientOptions
 from rp_torch.optim.per_class import PerClassFit
 from rp_torch.optim.ranks import Ranks
-from rp_torch.optim.structure.growth import Growth
+from rp_torch.optim.structure.growth import Growth, adapting
 from rp_torch.optim.structure.pruned_fit import PrunedFit
 from rp_torch.optim.structure.pruning import SELECTIONS, Pruning
 
 
 def _is_energy(model: nn.Module) -> bool:
-    return isinstance(model, EnergyModel)
+    return isinstance(model, Energy)
 
 
 def _has_drives(model: nn.Module) -> bool:
-    return isinstance(model, Conditional)
+    return hasattr(model, "drives") and hasattr(model, "logits")
 
 
 def _is_mixture(model: nn.Module) -> bool:
-    return isinstance(model, Mixture)
+    return components_of(model) is not None
 
 
 def _adapts(model: nn.Module) -> bool:
-    return isinstance(model, AdaptedRP)
+    return bool(adapting(model))
 
 
-def _has_fixed_features(model: nn.Module) -> bool:
-    return isinstance(model, EnergyModel) and model._is_linear() and not _adapts(model)
+def _is_linear(model: nn.Module) -> bool:
+    return isinstance(model, Energy) and backends.select(model, host=True).linear
 
 
 METHODS = (  # of the rows with the rule asked for, the first that applies is taken
@@ -52,18 +54,18 @@ METHODS = (  # of the rows with the rule asked for, the first that applies is ta
     ),
     Method("mixture", "gradient", _is_mixture, MixtureOptions, MixtureFit),
     Method("adapted", "gradient", _adapts, LikelihoodOptions, Growth),
-    Method("gradient", "gradient", _has_fixed_features, LikelihoodOptions, maximum_likelihood),
+    Method("gradient", "gradient", _is_linear, LikelihoodOptions, maximum_likelihood),
     Method("energy", "gradient", _is_energy, NaturalGradientOptions, NaturalGradient),
-    Method("echo", "echo", _has_fixed_features, EchoOptions, EchoFit),
+    Method("echo", "echo", can_echo, EchoOptions, EchoFit),
 )
 RULES = tuple(dict.fromkeys(method.rule for method in METHODS))
 
 
 def find_method(model: nn.Module, rule: str) -> Method:
-    """The row that fits `model` by `rule`. For a classifier, it is that of its circuits."""
+    """The row that fits `model` by `rule`. For a classifier, it must fit all the circuits."""
     check_choice("rule", rule, RULES)
-    subject = model.circuits[0] if isinstance(model, RPClassifier) else model
-    methods = [method for method in METHODS if method.applies(subject)]
+    parts = model.circuits if isinstance(model, Gated) else [model]
+    methods = [method for method in METHODS if all(map(method.applies, parts))]
     if not methods:
         raise ValueError(
             f"Expected a model such as rp.RPCircuit(n_neurons), got {type(model).__name__}. "
@@ -72,10 +74,7 @@ def find_method(model: nn.Module, rule: str) -> Method:
     for method in methods:
         if method.rule == rule:
             return method
-    raise ValueError(
-        f"The {rule} rule learns only a readout of fixed features, and {type(model).__name__} "
-        "has more to learn. Use rule='gradient', or rp.losses.probability_flow."
-    )
+    raise refusal(model)
 
 
 def start_algorithm(
@@ -91,6 +90,13 @@ def start_algorithm(
     check_options(f"rule={method.rule!r}", options, method.options)
     checked = method.options(**options)
 
+    for part in model.circuits if isinstance(model, Gated) else [model]:
+        if isinstance(part, Energy) and not any(p.requires_grad for p in part.parameters()):
+            raise ValueError(
+                f"{type(part).__name__} has no parameters to learn, or all are frozen. Set "
+                "requires_grad on some, or call rp.normalize(model) to use it as it is."
+            )
+
     def start(model: nn.Module, raster: Raster, seed: int) -> Algorithm:
         return method.start(model, raster, checked, seed, ranks)
 
@@ -98,6 +104,6 @@ def start_algorithm(
         if not isinstance(prune, Pruning):
             prune = Pruning(check_choice("prune", prune, SELECTIONS))
         return PrunedFit(model, raster, prune, start, seed, ranks)
-    if isinstance(model, RPClassifier):
+    if isinstance(model, Gated):
         return PerClassFit(model, raster, start, seed)
     return start(model, raster, seed)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from rp_torch import backends, contract
 from rp_torch.checks import check_positive, warn
 from rp_torch.data import Raster, as_raster
 from rp_torch.evaluation.errors import blocks_of, mean_of
@@ -161,7 +162,7 @@ class _Contest:
             model, report = budget.fit_before(deadline, design, self.raster[~held], self.seed)
             fits.append(_Fitted(design, model, report))
             costs.append(budget.normalize_roughly(model, self.rng, tolerance))
-            energies[held] = model._energies(self.raster.patterns[held])
+            energies[held] = backends.select(model).energies(self.raster.patterns[held])
 
         bits, stderr, doubt = self._bits(fits, energies)
         if bits + 4 * doubt >= self.best:  # only one that may win is worth a careful log Z
@@ -172,7 +173,7 @@ class _Contest:
 
     def _bits(self, fits: list[_Fitted], energies: np.ndarray) -> tuple[float, float, float]:
         """The score, its standard error, and the part of that which comes from log Z."""
-        log_z, errors = np.array([fit.model._log_z() for fit in fits]).T / math.log(2)
+        log_z, errors = np.array([contract.log_z(fit.model) for fit in fits]).T / math.log(2)
         log_probs = -energies[self.scored] / math.log(2) - log_z[self.fold_of[self.scored]]
         mean = mean_of(log_probs, blocks_of(self.raster[self.scored]))
         doubt = float(np.linalg.norm(errors)) / len(fits)

@@ -7,8 +7,8 @@ import numpy as np
 
 from rp_torch.data import Raster
 from rp_torch.models import EnergyModel
-from rp_torch.normalization.annealed import forward, log_mean, pilot_sample, silent_chains
-from rp_torch.normalization.checked import cross_check
+from rp_torch.normalization.ais import forward, log_mean, pilot_sample, silent_chains
+from rp_torch.normalization.cross_check import cross_check
 from rp_torch.normalization.exact import closed_form
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.optim.loop import Loop

@@ -9,6 +9,7 @@ import zoo
 from scipy import sparse
 
 import rp_torch as rp
+from rp_torch.contract import Snapshot
 from rp_torch.kernels import bits
 from rp_torch.kernels.candidates import soft_counts, spike_lists
 from rp_torch.optim.loop import Loop
@@ -70,10 +71,10 @@ def test_a_few_projections_recover_planted_assemblies(tmp_path):
     assert (adapted != 0).sum(1).max() <= 6
     for members in (range(5), range(5, 10)):
         assert set(members) in [set(row.abs().topk(5).indices.tolist()) for row in adapted]
-    assert model._compiled().wiring.rest.dtype == np.int16
+    assert rp.backends.select(model).form.wiring.rest.dtype == np.int16
 
     x = test[:640]
-    assert np.array_equal(bits.unpack(model._feature_bits(x)), model.features(x))
+    assert np.array_equal(bits.unpack(rp.backends.select(model).feature_bits(x)), model.features(x))
     rp.save(model, tmp_path / "model.pt")
     assert torch.equal(rp.load(tmp_path / "model.pt").log_prob(x), model.log_prob(x))
 
@@ -119,7 +120,7 @@ def test_a_resumed_fit_ends_the_same_on_any_number_of_threads():
             resumed.load_state_dict(state)
             while not resumed.done:
                 resumed.step()
-            assert other._fingerprint() == model._fingerprint()
+            assert Snapshot(other).checksum == Snapshot(model).checksum
     finally:
         torch.set_num_threads(threads)
 

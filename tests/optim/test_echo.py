@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import rp_torch as rp
+from rp_torch.contract import read_readout, write_readout
 from rp_torch.optim import EchoRule
 from rp_torch.optim.echo.rule import draw_echoes
 
@@ -48,12 +49,12 @@ def patterns(size, rate=0.3, seed=0):
 
 def started(model):
     model = model.double()
-    model._set_weights(np.random.default_rng(1).normal(0, 0.2, model.n_features))
+    write_readout(model, np.random.default_rng(1).normal(0, 0.2, model.n_features))
     return model
 
 
 def naive(model, x, echoes, lr, batch_size):
-    weights, mean_square, flows = model._weights(), model.n_features, []
+    weights, mean_square, flows = read_readout(model), model.n_features, []
     for batch in (model.features(x) - model.features(echoes)).split(batch_size):
         batch = batch.numpy()
         flow = np.exp(batch @ weights / 2)
@@ -75,7 +76,7 @@ def test_kernel_agrees_with_a_naive_loop(name, batch_size):
     rule.observe(x[:70], echoes[:70])
     rule.observe(x[70:].numpy(), echoes[70:].float())
     assert rule.step() == pytest.approx(flow)
-    np.testing.assert_allclose(model._weights(), expected, atol=1e-10)
+    np.testing.assert_allclose(read_readout(model), expected, atol=1e-10)
     assert model.readout.weight.grad is None
 
 
@@ -85,10 +86,10 @@ def flow_gradient(model, x, echoes):
 
 
 def move(model, x, echoes=None, **options):
-    before, rule = model._weights(), EchoRule(model, seed=0, **options)
+    before, rule = read_readout(model), EchoRule(model, seed=0, **options)
     rule.observe(x, echoes)
     rule.step()
-    return model._weights() - before
+    return read_readout(model) - before
 
 
 def cosine(a, b):
@@ -119,7 +120,7 @@ def test_echoes_flip_every_entry_independently(chance):
 
 def test_weight_decay_alone_shrinks_the_readout():
     model, x = started(circuit()), patterns(64)
-    before = model._weights()
+    before = read_readout(model)
     rate = 0.01 / math.sqrt(40 * (1 - 1e-4) ** 64)
     change = move(model, x, x, lr=0.01, weight_decay=0.1)
     np.testing.assert_allclose(change, -64 * rate * 0.1 * before, rtol=0.02)
@@ -135,19 +136,19 @@ def test_a_stream_teaches_the_rates_under_a_scheduler():
         buffer.fill_(1)
         rule.step()
         schedule.step()
-    np.testing.assert_allclose(model._weights(), math.log(4), atol=0.1)
-    before = model._weights()
+    np.testing.assert_allclose(read_readout(model), math.log(4), atol=0.1)
+    before = read_readout(model)
     rule.param_groups[0]["lr"] = 0
     rule.step(lambda: rule.observe(buffer))
     assert rule.step() is None
-    np.testing.assert_array_equal(model._weights(), before)
+    np.testing.assert_array_equal(read_readout(model), before)
 
 
 def test_state_dict_and_deepcopy_carry_on_exactly():
     def advance(rule):
         rule.observe(patterns(200))
         rule.step()
-        return rule.model._weights()
+        return read_readout(rule.model)
 
     state = torch.get_rng_state()
     rule = EchoRule(circuit(), 0.03, flip_probability=0.1, seed=0)
@@ -164,10 +165,10 @@ def test_state_dict_and_deepcopy_carry_on_exactly():
 @pytest.mark.parametrize(("lr", "batch_size"), [(1e3, 1), (1e300, None)])
 def test_divergence_leaves_the_last_finite_readout(lr, batch_size):
     model = started(circuit()).float()
-    before = model._weights()
+    before = read_readout(model)
     with pytest.raises(ValueError, match=r"diverged.*smaller lr"):
         move(model, patterns(500), lr=lr, batch_size=batch_size)
-    np.testing.assert_array_equal(model._weights(), before)
+    np.testing.assert_array_equal(read_readout(model), before)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def sampled(monkeypatch):
 @pytest.mark.parametrize("name", [*zoo.BUILT_IN, "own_features"])
 def test_small_models_match_the_data_means_exactly(name):
     model = zoo.ALL[name](zoo.N)
-    report = fit(model, l2=dict.fromkeys(dict(model._groups()), 0.001))
+    report = fit(model, l2=dict.fromkeys((group.kind for group in model.feature_groups()), 0.001))
     assert report.converged
     assert report.iterations < 40
     assert abs(true_errors(model)).max() < 0.05
@@ -85,7 +85,7 @@ def test_the_preconditioner_whitens_the_features(monkeypatch, full_limit):
     monkeypatch.setattr(preconditioner, "_RANK", 128)
     raster, model = rp.data.synthetic(30, 5000), rp.RPCircuit(30, 300, seed=0)
     objective = Objective(model, raster, None, "default")
-    tool = preconditioner.Curvature(model, raster.patterns, objective, np.random.default_rng(0))
+    tool = preconditioner.Curvature(raster.patterns, objective, np.random.default_rng(0))
     covariance = np.cov(model.features(raster).T)
     solve = tool.inverse()
     assert 0.9 < np.linalg.eigvals([solve(row) for row in covariance]).real.max() < 2
@@ -177,6 +177,7 @@ def test_bad_options_are_named(options, message):
         fit(rp.Pairwise(zoo.N), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("recordings")
 @pytest.mark.parametrize(
     ("recording", "build", "bits", "slack"),

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import rp_torch as rp
+from rp_torch.contract import read_readout, write_readout
 from rp_torch.nn.drawing import unread_neurons
 from rp_torch.optim import Pruning
 from rp_torch.optim.loop import Loop
@@ -83,7 +84,7 @@ def test_a_model_that_runs_away_from_the_data_has_not_converged():
     """Echoes of sparse data never reach the deep well in which most neurons fire."""
     data = rp.Raster(np.random.default_rng(0).random((50, 12)) < 0.05)
     model = rp.Composite(rp.Independent(12), rp.RPCircuit.from_weights(np.ones((1, 12)), 5.5))
-    model._set_weights(np.r_[np.full(12, 1.9), -30])
+    write_readout(model, np.r_[np.full(12, 1.9), -30])
     algorithm = Loop(model, data, rule="echo", flip_probability=0.01, l2=0, seed=0).algorithm
     assert "unlike the data" in algorithm.report().message
 
@@ -95,7 +96,7 @@ def test_a_diverging_fit_stops():
     assert model.readout.weight.isfinite().all()
 
 
-@pytest.mark.parametrize("options", [{}, {"rule": "echo", "epochs": 20}])
+@pytest.mark.parametrize("options", [{}, {"rule": "echo"}])
 def test_greedy_beats_random_and_random_beats_none(options):
     rng, scores = np.random.default_rng(0), []
     assemblies = (rng.random((3000, 4)) < 0.15).repeat(3, 1)  # structure for projections to find
@@ -113,7 +114,7 @@ def test_a_round_replaces_the_weakest_projections_and_nothing_else(selection, tm
     model = rp.Composite(circuits[0], rp.Composite(rp.Independent(8), circuits[1]))
     weights = np.full(28, 0.5)
     weights[[3, 12, 20, 27]] = 0.1, 0.0, -0.1, 0.2  # 12 is a rate
-    model._set_weights(weights)
+    write_readout(model, weights)
     rp.normalize(model)
     x = population(8, 2000).patterns
     before = model.features(x)
@@ -122,7 +123,7 @@ def test_a_round_replaces_the_weakest_projections_and_nothing_else(selection, tm
     assert replaced.tolist() == [3, 20, 27]
     assert (model.features(x) != before).any(0).nonzero().ravel().tolist() == [3, 20, 27]
     weights[replaced] = 0
-    np.testing.assert_array_equal(model._weights(), weights)
+    np.testing.assert_array_equal(read_readout(model), weights)
     assert model.normalizer is None
     rp.normalize(model)
     torch.testing.assert_close(model.log_prob(x), -model(x) - model.normalizer.value)

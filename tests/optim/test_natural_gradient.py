@@ -11,6 +11,7 @@ import zoo
 from torch import nn
 
 import rp_torch as rp
+from rp_torch.contract import Snapshot
 from rp_torch.optim.likelihood.gradients import Gradients, inverse
 from rp_torch.optim.loop import Loop
 from rp_torch.optim.ranks import Ranks
@@ -99,7 +100,7 @@ def test_a_resumed_fit_ends_the_same(make):
     second.load_state_dict(state)
     while not second.done:
         second.step()
-    assert other._fingerprint() == model._fingerprint()
+    assert Snapshot(other).checksum == Snapshot(model).checksum
 
 
 @pytest.mark.parametrize("kind", [rp.ReshapedRP, rp.AdaptedRP])
@@ -119,12 +120,12 @@ def test_ranks_end_with_the_same_model(kind):
         algorithm = Loop(model, raster, ranks=Ranks(rank, 2, add), max_iterations=8).algorithm
         while not algorithm.done:
             algorithm.step()
-        return model._fingerprint(), algorithm.report()
+        return Snapshot(model).checksum, algorithm.report()
 
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(run, range(2))
     assert first == second
-    assert first[0] != kind(22, 40, seed=0)._fingerprint()
+    assert first[0] != Snapshot(kind(22, 40, seed=0)).checksum
 
 
 @pytest.mark.parametrize(

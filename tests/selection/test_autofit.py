@@ -185,7 +185,7 @@ def test_a_bad_budget_is_refused(budget):
     ],
 )
 def test_the_composite_has_the_groups_asked_for(n, options, groups):
-    assert dict(composite(n, seed=0, **options)._groups()) == groups
+    assert dict(g[:2] for g in composite(n, seed=0, **options).feature_groups()) == groups
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from rp_torch import backends
 from rp_torch.checks import check_count, check_memory, check_positive, check_probability
+from rp_torch.contract import Energy, read_readout, write_readout
 from rp_torch.data import Raster
 from rp_torch.kernels import bits
-from rp_torch.kernels.changes import new_tracer
 from rp_torch.kernels.echo import Learner, Rule
-from rp_torch.models import EnergyModel
+from rp_torch.kernels.form import Form
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.echo import rule as echo
 from rp_torch.optim.echo.convergence import N_PAIRS, drift, judge
@@ -21,6 +22,8 @@ from rp_torch.optim.ranks import Ranks
 
 _FEWEST_STEPS = 100  # so that the step size falls smoothly, and there is a curve to log
 _BRIEF = 0.1  # of the epochs, in an abridged fit
+_FEWEST_UPDATES = 2e5  # in a default fit, and in the trial of more epochs
+_TRIAL_STEPS = 20
 _WORK = 3e8  # in a step, in the units of `_cost`
 
 
@@ -47,7 +50,7 @@ class EchoFit:
     """Shuffled epochs of the echo rule, cut into steps."""
 
     def __init__(
-        self, model: EnergyModel, raster: Raster, options: EchoOptions, seed: int, ranks: Ranks
+        self, model: Energy, raster: Raster, options: EchoOptions, seed: int, ranks: Ranks
     ) -> None:
         self.model, self.raster, self.seed, self.ranks = model, raster, seed, ranks
         self.epochs = epochs = int(options.epochs or default_epochs(raster))
@@ -58,16 +61,18 @@ class EchoFit:
             size * 600,
             f"Fitting {size:,} features",
             "Lower n_projections, or select fewer neurons.",
+            "n_projections",
         )
         self.objective = Objective(model, raster, options.l2, "default", ranks)
+        self.backend = self.objective.backend
         precision, centre = self.objective.prior
         decay = precision / len(raster) * _stiffness(raster, self.flip_probability)
         self.rule = Rule(lr, batch_size, decay, centre)
-        if not model._weights().any():
-            model._set_weights(centre)
+        if not read_readout(model).any():
+            write_readout(model, centre)
 
         self.n_updates = epochs * len(raster)
-        most = _WORK / _cost(model, self.flip_probability, batch_size)
+        most = _WORK / _cost(self.backend, self.flip_probability, batch_size)
         wanted, batch = max(epochs * len(raster) / _FEWEST_STEPS, 64), batch_size * ranks.size
         self.stride = batch * math.ceil(min(most, wanted) / batch)  # patterns in a step
         self.iteration, self.mean_square = 0, 0.0
@@ -94,23 +99,38 @@ class EchoFit:
         # Ranks learn apart and then average. Longer steps make up for the patterns each one misses.
         rule = self.rule._replace(lr=lr * min(self.ranks.size, 4))
         self.mean_square = self.mean_square or self._typical_square()
-        learner = Learner(self.model._weights(), self.mean_square, rule, len(rows))
-        diverged = not echo.present(self.model, learner, self._pairs(rows, rng))
+        learner = Learner(read_readout(self.model), self.mean_square, rule, len(rows))
+        diverged = not echo.present(self.backend, learner, self._pairs(rows, rng))
         if self.ranks.sum(np.array([float(diverged)]))[0]:
             raise echo.divergence(lr)
         mine = np.r_[learner.mean_flow, learner.mean_square, learner.weights]
         shared = self.ranks.sum(mine * (len(rows) / (stop - start)))
         flow, self.mean_square = shared[:2].tolist()
-        self.model._set_weights(shared[2:])
+        write_readout(self.model, shared[2:])
         self.iteration += 1
         return {"flow": flow, "step_size": lr, "passes": stop / len(self.raster)}
 
     def report(self) -> FitReport:
-        model, raster, ranks = self.model, self.raster, self.ranks
+        raster, ranks = self.raster, self.ranks
         rng = np.random.default_rng([self.seed, 2, ranks.rank])
         rows = self._rows(0, N_PAIRS)[ranks.share(N_PAIRS)]
-        moving = drift(model, self._pairs(rows, rng), self.rule, len(raster), ranks)
-        return judge(model, raster, self.objective, moving, self.iteration, rng, ranks)
+        moving = drift(self.backend, self._pairs(rows, rng), self.rule, len(raster), ranks)
+        return judge(raster, self.objective, moving, self._carry_on, self.iteration, rng, ranks)
+
+    def _carry_on(self) -> np.ndarray:
+        """Where more epochs, from the default step size down, would take the readout."""
+        usual = default_epochs(self.raster) * len(self.raster)
+        size = int(max(min(4 * self.n_updates, usual / 4), _FEWEST_UPDATES)) // _TRIAL_STEPS
+        rng = np.random.default_rng([self.seed, 4])  # every rank makes the same trial
+        weights, mean_square = read_readout(self.model), self._typical_square()
+        for step in range(_TRIAL_STEPS):
+            lr = EchoOptions.lr * (1 - step / _TRIAL_STEPS) ** 2
+            learner = Learner(weights, mean_square, self.rule._replace(lr=lr, batch_size=1), size)
+            pairs = self._pairs(self._rows(step * size, (step + 1) * size), rng)
+            if not echo.present(self.backend, learner, pairs):
+                return read_readout(self.model)
+            mean_square = learner.mean_square
+        return weights
 
     def _typical_square(self) -> float:
         """The squared gradient of a fitted model: the number of features that an echo changes.
@@ -118,7 +138,7 @@ class EchoFit:
         Starting the running mean here saves the tens of thousands of updates it takes to settle.
         """
         rng = np.random.default_rng([self.seed, 3])
-        features, size = self.model._feature_bits, 256
+        features, size = self.backend.feature_bits, 256
         pairs = self._pairs(rng.integers(len(self.raster), size=size), rng)
         return 1 + float(sum(bits.count(features(x) ^ features(y)).sum() for x, y in pairs)) / size
 
@@ -166,17 +186,17 @@ def default_epochs(raster: Raster) -> int:
     Little data is spent sooner: once each neuron of each pattern has been flipped some 30 times.
     """
     n, size = raster.n_neurons, len(raster)
-    return math.ceil(min(max(20 * n * size, 2e5), 4e6 * (n / 50) ** 0.25) / size)
+    return math.ceil(min(max(20 * n * size, _FEWEST_UPDATES), 4e6 * (n / 50) ** 0.25) / size)
 
 
-def _cost(model: EnergyModel, flip_probability: float, batch_size: int) -> float:
+def _cost(backend: backends.Backend, flip_probability: float, batch_size: int) -> float:
     """Roughly the nanoseconds that a pattern takes. A clock would make the fit irreproducible."""
-    n, size = model.n_neurons, len(model.readout.weight)
-    if (form := model._compiled()) is None:
+    n, size, form = backend.model.n_neurons, len(backend.model.readout.weight), backend.form
+    if not backend.compiled or not isinstance(form, Form):
         return 500 + size * (10 + n / 10)
     cost = 200 + 3 * n + form.units.nnz * (0.05 + 5 * flip_probability)
     cost += n * n * flip_probability * form.has_pairs + size / batch_size * (batch_size > 1)
-    return cost if new_tracer(form) else cost + form.n_terms / 2
+    return cost if echo.tracer_of(backend) else cost + form.n_terms / 2
 
 
 def _stiffness(raster: Raster, flip_probability: float) -> float:

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from rp_torch import backends, contract
 from rp_torch.checks import check_count, check_positive, check_probability
-from rp_torch.data import check_patterns
+from rp_torch.contract import Energy, like, read_readout, write_readout
+from rp_torch.errors import ArgumentError
 from rp_torch.kernels import bits
-from rp_torch.kernels.changes import new_tracer
+from rp_torch.kernels.changes import Tracer, new_tracer
 from rp_torch.kernels.echo import Learner, Rule
-from rp_torch.models import AdaptedRP, EnergyModel
+from rp_torch.kernels.form import Form
 from rp_torch.optim.ranks import ALONE
 
 _WORDS = 2**17  # packed words (1 MB) that are held at once
@@ -43,11 +45,17 @@ class EchoRule(torch.optim.Optimizer):
         seed: fixes the echoes.
 
     All but `model` and `seed` can be changed in `param_groups[0]` at any time.
+
+    Example:
+        >>> rule = rp.optim.EchoRule(rp.RPCircuit(8, 40, seed=0), seed=0)
+        >>> rule.observe(rp.data.synthetic(8, 500))
+        >>> rule.step() < 1  # the flow, which is 1 before any learning
+        True
     """
 
     def __init__(
         self,
-        model: EnergyModel,
+        model: Energy,
         lr: float = 0.005,
         *,
         flip_probability: float | None = None,
@@ -73,7 +81,7 @@ class EchoRule(torch.optim.Optimizer):
 
     def observe(self, patterns: Any, echoes: Any = None) -> None:
         """Hold `patterns [..., neurons]` until the next step, with `echoes` or newly drawn ones."""
-        given = check_patterns(patterns, self.model.n_neurons)
+        given = contract.patterns_for(self.model, patterns)
         x = _as_rows(given)
         if echoes is None:
             chance = check_probability("flip_probability", self.param_groups[0]["flip_probability"])
@@ -81,7 +89,7 @@ class EchoRule(torch.optim.Optimizer):
             self._state["n_draws"] += 1
             self._observed.append((x, draw_echoes(x, chance, rng)))
             return
-        echoes = check_patterns(echoes, self.model.n_neurons)
+        echoes = contract.patterns_for(self.model, echoes)
         if echoes.shape != given.shape:
             raise ValueError(
                 f"Expected echoes of the patterns' shape {tuple(given.shape)}, "
@@ -101,7 +109,10 @@ class EchoRule(torch.optim.Optimizer):
         pairs, self._observed = self._observed, []
         if not pairs:
             return None
-        group, weights = self.param_groups[0], self.model._weights()
+        if not self.model.readout.weight.requires_grad:  # frozen since, as any optimizer allows
+            return None
+        backend = check_echo_model(self.model)
+        group, weights = self.param_groups[0], read_readout(self.model)
         n_patterns = sum(len(x) for x, _ in pairs)
         size = n_patterns if group["batch_size"] is None else group["batch_size"]
         rule = Rule(
@@ -111,9 +122,9 @@ class EchoRule(torch.optim.Optimizer):
             np.zeros_like(weights),
         )
         learner = Learner(weights, self._state["mean_square"], rule, n_patterns)
-        if not present(self.model, learner, pairs):
+        if not present(backend, learner, pairs):
             raise divergence(rule.lr)
-        self.model._set_weights(weights)
+        write_readout(self.model, weights)
         self._state["mean_square"] = learner.mean_square
         return learner.mean_flow
 
@@ -130,20 +141,36 @@ class EchoRule(torch.optim.Optimizer):
         return {**super().__getstate__(), "model": self.model, "_observed": self._observed}
 
 
-def check_echo_model(model: Any) -> None:
-    if not isinstance(model, EnergyModel):
+def can_echo(model: nn.Module) -> bool:
+    """Whether the whole readout is all that there is to learn, and the energy is linear in it."""
+    if not isinstance(model, Energy) or not backends.select(model, host=True).linear:
+        return False
+    adapts = any(projections.adapts for projections in model.rewirable_projections())
+    return not adapts and not any(group.frozen for group in model.feature_groups())
+
+
+def refusal(model: nn.Module) -> ValueError:
+    return ArgumentError(
+        f"The echo rule learns only a whole readout of fixed 0/1 features, and "
+        f"{type(model).__name__} has more to learn, a frozen part, or a hook, layer or forward "
+        "that changes its energy. Use rule='gradient', or rp.losses.probability_flow.",
+        "rule",
+    )
+
+
+def check_echo_model(model: nn.Module) -> backends.Backend:
+    """The backend of a model that can learn by the echo rule."""
+    if not isinstance(model, Energy):
         raise ValueError(
             f"Expected a model such as rp.RPCircuit(n_neurons), got {type(model).__name__}. "
             "The echo rule takes the model itself, not its parameters."
         )
-    if isinstance(model, AdaptedRP) or not model._is_linear():
-        raise ValueError(
-            f"The echo rule learns only a readout of fixed features, and {type(model).__name__} "
-            "has more to learn. Use rule='gradient', or rp.losses.probability_flow."
-        )
+    if not can_echo(model):
+        raise refusal(model)
+    return backends.select(model, host=True)
 
 
-def choose_flip_probability(model: EnergyModel, given: float | None) -> float:
+def choose_flip_probability(model: Energy, given: float | None) -> float:
     if given is None:
         return min(1.5 / model.n_neurons, 0.5)
     return check_probability("flip_probability", given)
@@ -168,26 +195,34 @@ def in_chunks(pairs: Pairs, width: int) -> Pairs:
         yield from zip(patterns.split(size), echoes.split(size), strict=True)
 
 
-def present(model: EnergyModel, learner: Learner, pairs: Pairs) -> bool:
+def tracer_of(backend: backends.Backend) -> Tracer | None:
+    """What follows each flip to the features that it changes, where the kernels can."""
+    form = backend.form
+    return new_tracer(form) if backend.compiled and isinstance(form, Form) else None
+
+
+def present(backend: backends.Backend, learner: Learner, pairs: Pairs) -> bool:
     """Take `learner` through patterns and their echoes. False if its readout diverges."""
-    if (form := model._compiled()) and (tracer := new_tracer(form)):
+    model = backend.model
+    if tracer := tracer_of(backend):
         results = (
             learner.trace(tracer, bits.pack(x.numpy()), bits.pack(echoes.numpy()), len(x))
             for x, echoes in in_chunks(pairs, model.n_neurons)
         )
     else:
         results = (
-            learner.learn(model._feature_bits(x), model._feature_bits(echoes), len(x))
+            learner.learn(backend.feature_bits(x), backend.feature_bits(echoes), len(x))
             for x, echoes in in_chunks(pairs, len(learner.weights))
         )
-    return all(results) and np.abs(learner.weights).max() < torch.finfo(model._like().dtype).max
+    return all(results) and np.abs(learner.weights).max() < torch.finfo(like(model).dtype).max
 
 
 def divergence(lr: float) -> ValueError:
-    return ValueError(
+    return ArgumentError(
         f"The echo rule diverged at a step size of {lr:g}: patterns became vastly less probable "
         "than their echoes. The model keeps its last finite readout. Start again from a new model "
-        "with a smaller lr."
+        "with a smaller lr.",
+        "lr",
     )
 
 
@@ -198,5 +233,5 @@ def _as_rows(x: Tensor) -> Tensor:
 
 def _check_not_negative(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise ValueError(f"Expected {name} to be a number from 0 up, got {value!r}.")
+        raise ArgumentError(f"Expected {name} to be a number from 0 up, got {value!r}.", name)
     return float(value)

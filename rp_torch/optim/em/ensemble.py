@@ -9,13 +9,15 @@ from typing import TypeVar
 
 import numpy as np
 import torch
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp, softmax
+from torch import nn
 
+from rp_torch import backends, contract
 from rp_torch.checks import check_count, check_memory, check_positive
+from rp_torch.contract import Energy, read_readout
 from rp_torch.data import Raster
 from rp_torch.kernels.mixture import Spikes, log_sums, make_table
 from rp_torch.kernels.runtime import in_parallel
-from rp_torch.models import Mixture
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.cross_validation import (
     MIN_PATTERNS,
@@ -55,6 +57,15 @@ class MixtureOptions:
         check_count("max_iterations", self.max_iterations)
 
 
+def components_of(model: nn.Module) -> contract.Components | None:
+    """The components of a mixture, if they and its readout are just what it has to learn."""
+    form = backends.select(model, host=True).form if isinstance(model, Energy) else None
+    if not isinstance(model, Energy) or not isinstance(form, contract.Components):
+        return None
+    learned = {id(value) for value in model.parameters() if value.requires_grad}
+    return form if learned == {id(form.log_odds), id(model.readout.weight)} else None
+
+
 class MixtureFit:
     """Pilots at rising temperatures, for as long as that pays; then the members, on all the data.
 
@@ -66,12 +77,17 @@ class MixtureFit:
     """
 
     def __init__(
-        self, model: Mixture, raster: Raster, options: MixtureOptions, seed: int, ranks: Ranks
+        self, model: Energy, raster: Raster, options: MixtureOptions, seed: int, ranks: Ranks
     ) -> None:
+        components = components_of(model)
+        assert components is not None
+        self.log_odds, self.n_members = components
+        self.n_components = len(self.log_odds) // self.n_members
         check_memory(
-            100 * _TEAM * splits_needed(len(raster)) * model.n_components * (model.n_neurons + 1),
-            f"Fitting {model.n_components:,} components",
+            100 * _TEAM * splits_needed(len(raster)) * self.n_components * (model.n_neurons + 1),
+            f"Fitting {self.n_components:,} components",
             "Lower n_components.",
+            "n_components",
         )
         self.model, self.raster, self.max_iterations = model, raster, options.max_iterations
         self.shrinkage = shrinkage = options.shrinkage and float(options.shrinkage)
@@ -89,7 +105,7 @@ class MixtureFit:
 
     @property
     def planned(self) -> int:
-        n_teams = math.ceil(self.model.n_members / _TEAM)
+        n_teams = math.ceil(self.n_members / _TEAM)
         if self.pilots[-1].finished:
             return self._pilot_steps + n_teams * self._best.n_epochs
         return self._pilot_steps + (1 + n_teams) * max(len(self.pilots[-1].scores), 10)
@@ -103,7 +119,9 @@ class MixtureFit:
         """The errors are those of the neurons' mean rates, which shrinkage moves on purpose."""
         size = len(self.raster)
         rates = (self.raster.patterns.numpy().sum(0, dtype=np.int64) + 0.5) / (size + 1)
-        modelled = (self.model.gate @ self.model.rates).double().numpy(force=True)
+        modelled = softmax(-read_readout(self.model)) @ expit(
+            self.log_odds.detach().cpu().double().numpy()
+        )
         errors = np.abs(modelled - rates) / np.sqrt(rates * (1 - rates) / size)
         if converged := self.iteration >= self.planned:
             best = self._best
@@ -149,7 +167,7 @@ class MixtureFit:
         return [Spikes.of(self.raster.patterns.numpy()[fold_of == k]) for k in np.unique(fold_of)]
 
     def _pilot_epoch(self) -> Metrics:
-        pilot, size = self.pilots[-1], min(_TEAM, self.model.n_members)
+        pilot, size = self.pilots[-1], min(_TEAM, self.n_members)
         splits = [split for split in range(splits_needed(len(self.raster))) for _ in range(size)]
         self._train(pilot, len(pilot.scores), splits, first=0)
         independent = self._independent_score(self.team[::size])
@@ -169,7 +187,7 @@ class MixtureFit:
         shrinkage = self.shrinkage or climb(score, pilot.shrinkages[-1])
         if all(score(shrinkage) > earlier for p in self.pilots for earlier in p.scores):
             for slot in range(size):  # the model is usable from the first step on
-                self._write(self.team[slot], shrinkage, range(slot, self.model.n_members, size))
+                self._write(self.team[slot], shrinkage, range(slot, self.n_members, size))
         pilot.shrinkages.append(shrinkage)
         pilot.scores.append(score(shrinkage))
 
@@ -192,7 +210,7 @@ class MixtureFit:
     def _member_epoch(self) -> Metrics:
         recipe = self._best
         n_teams, epoch = divmod(self.iteration - self._pilot_steps, recipe.n_epochs)
-        slots = range(self.model.n_members)[n_teams * _TEAM :][:_TEAM]
+        slots = range(self.n_members)[n_teams * _TEAM :][:_TEAM]
         self._train(recipe, epoch, [None] * len(slots), first=slots[0])
         if epoch + 1 == recipe.n_epochs:
             for slot, member in zip(slots, self.team, strict=True):
@@ -211,7 +229,7 @@ class MixtureFit:
             else:
                 kept = [fold for k, fold in enumerate(folds) if k % N_SPLITS != splits[index]]
                 rng = np.random.default_rng([self.seed, 1, first + index])
-                member = Member(Folds.of(kept, self.model.n_neurons), self.model.n_components, rng)
+                member = Member(Folds.of(kept, self.model.n_neurons), self.n_components, rng)
             for shrinkage in shrinkages:
                 member.epoch(shrinkage, recipe.temperature)
             return member
@@ -223,8 +241,8 @@ class MixtureFit:
         log_odds, _, log_gate = member.estimate(shrinkage)
         for slot in slots:
             rows = slice(slot * member.n_components, (slot + 1) * member.n_components)
-            self.model.log_odds[rows] = torch.from_numpy(log_odds.T)
-            self.model.readout.weight[rows] = torch.from_numpy(-log_gate)
+            self.log_odds[rows] = torch.from_numpy(log_odds.T).to(self.log_odds)
+            self.model.readout.weight[rows] = torch.from_numpy(-log_gate).to(self.log_odds)
 
 
 def _map(function: Callable[[int], T], indices: range) -> list[T]:

@@ -1,17 +1,18 @@
 """Sampling a model in training: persistent chains shared among ranks, or one quick sample."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from rp_torch import backends
 from rp_torch.data import Raster
+from rp_torch.errors import ArgumentError
 from rp_torch.kernels.bits import LANES, n_blocks
-from rp_torch.models import EnergyModel
 from rp_torch.optim.algorithm import State
 from rp_torch.optim.ranks import Ranks
-from rp_torch.sampling.engines import start_engine
 from rp_torch.sampling.mixing import MAX_SPACING, Mixing, measure_mixing
 
 LONGEST_STEP = 0.3
@@ -19,19 +20,21 @@ LONGEST_STEP = 0.3
 
 _STUCK = 0.5  # chains this correlated at the largest spacing tell nothing about the model
 
+StartChains = Callable[[Tensor, np.random.Generator], backends.Chains]
+
 
 class PersistentChains:
     """Chains that start on data patterns. `engine` holds this rank's `n_mine` of `n_all`."""
 
     def __init__(
-        self, model: EnergyModel, patterns: Tensor, n_chains: int, seed: int, ranks: Ranks
+        self, start: StartChains, patterns: Tensor, n_chains: int, seed: int, ranks: Ranks
     ) -> None:
         self.ranks = ranks
         self.n_mine = LANES * n_blocks(math.ceil(n_chains / ranks.size))
         self.n_all = self.n_mine * ranks.size
         rng = np.random.default_rng([seed, 0, ranks.rank])
         rows = rng.integers(len(patterns), size=self.n_mine)
-        self.engine = start_engine(model, patterns[rows], rng)
+        self.engine = start(patterns[rows], rng)
         self.mixing = Mixing(1, 0.0)
 
     @property
@@ -56,21 +59,26 @@ class PersistentChains:
     def load_state_dict(self, state: State) -> None:
         size, each = state["chains"]["patterns"].shape[:2]
         if (size, each) != (self.ranks.size, self.n_mine):
-            raise ValueError(
+            raise ArgumentError(
                 f"This state has {size * each} chains on {size} processes, and this run "
-                f"{self.n_all} on {self.ranks.size}. Resume with the same numbers."
+                f"{self.n_all} on {self.ranks.size}. Resume with the same numbers.",
+                "n_chains",
             )
-        mine = {key: value[self.ranks.rank].clone() for key, value in state["chains"].items()}
+        mine = {key: value[self.ranks.rank].cpu().clone() for key, value in state["chains"].items()}
         self.engine.load_state_dict(mine)
         self.mixing = Mixing(*state["mixing"])
 
 
 def model_patterns(
-    model: EnergyModel, raster: Raster, size: int, rng: np.random.Generator, burn_in: int = 64
+    backend: backends.Backend,
+    raster: Raster,
+    size: int,
+    rng: np.random.Generator,
+    burn_in: int = 64,
 ) -> Tensor:
     """At least `size` patterns, two sweeps apart, from chains that began on the data."""
     n_chains = 512
-    chains = start_engine(model, raster.patterns[rng.integers(len(raster), size=n_chains)], rng)
+    chains = backend.chains(raster.patterns[rng.integers(len(raster), size=n_chains)], rng)
     chains.sweep(burn_in)
     draws = []
     for _ in range(max(1, math.ceil(size / n_chains))):

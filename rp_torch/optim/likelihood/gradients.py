@@ -11,9 +11,10 @@ import torch
 from scipy import linalg
 from torch import Tensor
 
+from rp_torch import backends
+from rp_torch.contract import Energy
 from rp_torch.kernels import bits
 from rp_torch.kernels.runtime import one_blas_thread
-from rp_torch.models import EnergyModel, ReshapedRP
 
 _CHUNK = 4096  # patterns in one backward pass
 
@@ -21,15 +22,10 @@ _CHUNK = 4096  # patterns in one backward pass
 class Gradients:
     """A model's learnable parameters as one vector, and gradients in that vector."""
 
-    def __init__(self, model: EnergyModel) -> None:
+    def __init__(self, model: Energy) -> None:
         self.model = model
         self.parameters = [p for p in model.parameters() if p.requires_grad]
         self.sizes = [p.numel() for p in self.parameters]
-        if not sum(self.sizes):
-            raise ValueError(
-                f"{type(model).__name__} has no parameters to learn. Make them nn.Parameters, or "
-                "call rp.normalize(model) to use it as it is."
-            )
 
     def read(self) -> np.ndarray:
         return _flat(self.parameters)
@@ -38,18 +34,16 @@ class Gradients:
     def write(self, values: np.ndarray) -> None:
         parts = torch.from_numpy(values).split(self.sizes)
         for parameter, part in zip(self.parameters, parts, strict=True):
-            parameter.copy_(part.view(parameter.shape))
+            parameter.copy_(part.view(parameter.shape).to(parameter.dtype))
 
     @torch.enable_grad()
     def weighted(self, patterns: Tensor, mass: np.ndarray) -> np.ndarray:
         """The gradient of Σ mass · energy over `patterns [patterns, neurons]`."""
         model, result = self.model, np.zeros(sum(self.sizes))
+        backend = backends.select(model, host=True, probe=False)
         for start in range(0, len(patterns), _CHUNK):
             x, weights = patterns[start : start + _CHUNK], mass[start : start + _CHUNK]
-            total = model._stand_in(x, weights) if isinstance(model, ReshapedRP) else None
-            if total is None:
-                energies = model(x.to(model._like()))
-                total = energies @ torch.from_numpy(weights).to(energies)
+            total = backend.weighted_energy(x, weights)
             if not total.requires_grad:
                 raise ValueError(
                     f"No gradient reaches the parameters of {type(model).__name__}. Its forward "

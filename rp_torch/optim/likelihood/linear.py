@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 from rp_torch.checks import check_choice, check_count, check_memory
+from rp_torch.contract import Energy, read_readout
 from rp_torch.data import Raster
-from rp_torch.models import EnergyModel
 from rp_torch.optim.algorithm import Algorithm
 from rp_torch.optim.likelihood.convergence import CRITERIA
 from rp_torch.optim.likelihood.newton import ExactAscent, exact_moments
 from rp_torch.optim.likelihood.objective import Objective
 from rp_torch.optim.likelihood.prior import L2
-from rp_torch.optim.likelihood.stochastic import SampledAscent
+from rp_torch.optim.likelihood.stochastic import SampledAscent, default_chains
 from rp_torch.optim.ranks import Ranks
 
 
@@ -21,41 +21,44 @@ class LikelihoodOptions:
     l2: L2 = None
     optimizer: str = "preconditioned"
     criterion: str = "default"
-    n_chains: int = 1024
+    n_chains: int | None = None
     max_iterations: int = 6500
 
     def __post_init__(self) -> None:
         check_choice("optimizer", self.optimizer, ("preconditioned", "nesterov"))
         check_choice("criterion", self.criterion, CRITERIA)
-        check_count("n_chains", self.n_chains)
+        if self.n_chains is not None:
+            check_count("n_chains", self.n_chains)
         check_count("max_iterations", self.max_iterations)
 
 
 def maximum_likelihood(
-    model: EnergyModel, raster: Raster, options: LikelihoodOptions, seed: int, ranks: Ranks
+    model: Energy, raster: Raster, options: LikelihoodOptions, seed: int, ranks: Ranks
 ) -> Algorithm:
     """Newton's method where the model's moments can be summed, and otherwise stochastic ascent.
 
     A readout that is all zero starts from the prior's centre; any other starts where it is.
     """
-    n_chains, nesterov = options.n_chains, options.optimizer == "nesterov"
+    n_chains, nesterov = options.n_chains or default_chains(model), options.optimizer == "nesterov"
     size = len(model.readout.weight)
     check_memory(
         size * 2000 + n_chains * model.n_neurons * 30,
         f"Fitting {size:,} features with {n_chains:,} chains",
         "Lower n_projections or n_chains, or select fewer neurons.",
+        "n_projections",
+        "n_chains",
     )
     objective = Objective(model, raster, options.l2, options.criterion, ranks)
-    if not model._weights().any():
-        model._set_weights(objective.prior.centre)
-    if not nesterov and (moments := exact_moments(model)):
+    if not read_readout(model).any():
+        objective.write(objective.prior.centre)
+    if not nesterov and (moments := exact_moments(objective.backend)):
         return ExactAscent(model, raster, objective, moments, options.max_iterations)
     return SampledAscent(
         model,
         raster,
         objective,
         nesterov=nesterov,
-        n_chains=n_chains,
+        n_chains=options.n_chains,
         max_iterations=options.max_iterations,
         seed=seed,
         ranks=ranks,

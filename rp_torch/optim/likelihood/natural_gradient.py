@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 
 import numpy as np
@@ -10,9 +10,11 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
+from rp_torch import backends
 from rp_torch.checks import check_count, check_memory
+from rp_torch.contract import Energy
 from rp_torch.data import Raster
-from rp_torch.models import EnergyModel
+from rp_torch.errors import ArgumentError
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains
@@ -42,7 +44,9 @@ class NaturalGradientOptions:
     def __post_init__(self) -> None:
         l2 = 0 if self.l2 is None else self.l2
         if isinstance(l2, bool) or not isinstance(l2, Real) or not 0 <= l2 < math.inf:
-            raise ValueError(f"Expected l2 to be one number from 0 up for this model, got {l2!r}.")
+            raise ArgumentError(
+                f"Expected l2 to be one number from 0 up for this model, got {l2!r}.", "l2"
+            )
         check_count("n_chains", self.n_chains)
         check_count("max_iterations", self.max_iterations)
 
@@ -57,7 +61,7 @@ class NaturalGradient:
 
     def __init__(
         self,
-        model: EnergyModel,
+        model: Energy,
         raster: Raster,
         options: NaturalGradientOptions,
         seed: int,
@@ -73,9 +77,11 @@ class NaturalGradient:
             40 * self.n_groups * len(self.centre) + 30 * n_chains * model.n_neurons,
             f"Fitting {len(self.centre):,} parameters with {n_chains:,} chains",
             "Use a smaller model or lower n_chains, or train with rp.losses.",
+            "n_chains",
         )
         self.criterion = Criterion(max(len(self.centre), 2), subject="gradients")
-        self.chains = PersistentChains(model, raster.patterns, n_chains, seed, ranks)
+        start = partial(backends.start_chains, model, host=True)  # they follow every parameter
+        self.chains = PersistentChains(start, raster.patterns, n_chains, seed, ranks)
         self.chains.engine.energy()  # this checks a user's forward
         is_small = model.n_neurons <= _ENUMERATED
         self.space = torch.cat(list(all_patterns(model.n_neurons))) if is_small else None
@@ -141,7 +147,7 @@ class NaturalGradient:
 
     def _probabilities(self) -> np.ndarray:
         assert self.space is not None
-        return softmax(-self.model._energies(self.space))
+        return softmax(-backends.select(self.model, host=True).energies(self.space))
 
     @cached_property
     def _frequencies(self) -> np.ndarray:

@@ -9,10 +9,12 @@ import torch
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit, gammaln, logsumexp
 
+from rp_torch import backends, contract
+from rp_torch.contract import Energy, read_readout
 from rp_torch.data import Raster
 from rp_torch.kernels import bits
+from rp_torch.kernels.form import Form
 from rp_torch.kernels.runtime import one_blas_thread
-from rp_torch.models import EnergyModel
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.likelihood.objective import Objective
@@ -33,19 +35,26 @@ class Moments(NamedTuple):
 ExactMoments = Callable[[np.ndarray], Moments]
 
 
-def exact_moments(model: EnergyModel) -> ExactMoments | None:
+def exact_moments(backend: backends.Backend) -> ExactMoments | None:
     """The function from a readout to the model's moments, if the model is small or simple."""
-    n, kinds = model.n_neurons, [kind for kind, _ in model._groups()]
-    if model._lower() is not None and kinds == ["rates"]:
+    model, n = backend.model, backend.model.n_neurons
+    if _is_form(backend, contract.rates(n)):
         return _of_rates
-    if model._lower() is not None and kinds == ["synchrony"]:  # one pattern stands for each count
+    if _is_form(backend, contract.synchrony(n)):  # one pattern stands for each count
         k = np.arange(n + 1)
         ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
-        return _summed(model._feature_bits(torch.ones(n + 1, n, dtype=torch.uint8).tril(-1)), ways)
+        return _summed(backend.feature_bits(torch.ones(n + 1, n, dtype=torch.uint8).tril(-1)), ways)
     if n <= _MOST_NEURONS and 2**n * len(model.readout.weight) <= _MOST_BITS:
-        features = np.concatenate([model._feature_bits(chunk) for chunk in all_patterns(n)])
+        features = np.concatenate([backend.feature_bits(chunk) for chunk in all_patterns(n)])
         return _summed(features, np.zeros(2**n))
     return None
+
+
+def _is_form(backend: backends.Backend, form: Form) -> bool:
+    ours = backend.form
+    if not isinstance(ours, Form) or ours.mixing.shape != form.mixing.shape:
+        return False
+    return not (ours.mixing != form.mixing).nnz
 
 
 def _of_rates(readout: np.ndarray) -> Moments:
@@ -75,7 +84,7 @@ class ExactAscent:
 
     def __init__(
         self,
-        model: EnergyModel,
+        model: Energy,
         raster: Raster,
         objective: Objective,
         moments: ExactMoments,
@@ -84,7 +93,7 @@ class ExactAscent:
         self.model, self.raster, self.objective, self.moments = model, raster, objective, moments
         self.max_iterations = min(max_iterations, _MOST_STEPS)
         self.iteration, self.finished = 0, False
-        self.readout = model._weights()  # in double precision, which the model may not have
+        self.readout = read_readout(model)  # in double precision, which the model may not have
 
     @property
     def done(self) -> bool:
@@ -108,26 +117,28 @@ class ExactAscent:
             if objective.value(readout, there.log_z) > value + 1e-4 * length * slope:
                 self.readout, here, self.finished = readout, there, False
                 break
-        self.model._set_weights(self.readout)
+        objective.write(self.readout)
         self.iteration += 1
         errors = objective.errors(self.readout, here.means)
         self.finished |= errors.largest < _TOLERANCE
         return {"rms_error": errors.rms, "max_error": errors.largest}
 
     def report(self) -> FitReport:
-        readout = self.model._weights()
+        readout = read_readout(self.model)
         errors = self.objective.errors(readout, self.moments(readout).means)
         return self.objective.criterion.report(self.iteration, errors)
 
     @cached_property
     def _solve(self) -> Solve:
         rng = np.random.default_rng(0)
-        return Curvature(self.model, self.raster.patterns, self.objective, rng).inverse()
+        return Curvature(self.raster.patterns, self.objective, rng).inverse()
 
     def _direction(self, here: Moments, gradient: np.ndarray) -> np.ndarray:
         ridge = (self.objective.prior.precision + 0.01) / self.objective.n_patterns
-        shape = len(gradient), len(gradient)
-        hessian = LinearOperator(shape, lambda v: here.covariance_times(v) + ridge * v, dtype=float)
+        free, shape = self.objective.free, (len(gradient), len(gradient))
+        hessian = LinearOperator(
+            shape, lambda v: free * here.covariance_times(v) + ridge * v, dtype=float
+        )
         inverse = LinearOperator(shape, self._solve, dtype=float)
         with one_blas_thread():
             return cg(hessian, gradient, rtol=0.02, maxiter=30, M=inverse)[0]

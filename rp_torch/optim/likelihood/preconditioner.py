@@ -13,15 +13,18 @@ from scipy import linalg
 from torch import Tensor
 
 from rp_torch.kernels import bits
+from rp_torch.kernels.factor import Factor
 from rp_torch.kernels.runtime import one_blas_thread
-from rp_torch.models import EnergyModel
 from rp_torch.optim.likelihood.objective import Objective
 
 _FULL_LIMIT = 3072  # features
-_RANK = 512
+_RANK = 256
 _BASIS_FLOATS = 2**25
 _HELD_WORDS = 2**24
 _PATTERNS = 40_000
+# Finding eigenvectors takes time for each feature that is on. Where many are, they are common
+# ones, whose covariance fewer patterns show.
+_ONES, _FEWEST_PATTERNS = 2**25, 4096
 _DAMPING = 0.02  # the model's covariance is not quite the data's, least so where that is small
 _PSEUDOCOUNTS = 4
 
@@ -31,13 +34,19 @@ Solve = Callable[[np.ndarray], np.ndarray]
 class Curvature:
     """The covariance of the features over a random part of the data, plus the prior's precision."""
 
-    def __init__(
-        self, model: EnergyModel, patterns: Tensor, objective: Objective, rng: np.random.Generator
-    ) -> None:
-        self.model, self.rng, self.size = model, rng, len(objective.means)
-        self.patterns = patterns[np.sort(rng.permutation(len(patterns))[:_PATTERNS])]
+    def __init__(self, patterns: Tensor, objective: Objective, rng: np.random.Generator) -> None:
+        self.features, self.free = objective.backend.feature_bits, objective.free
+        groups = objective.model.feature_groups()
+        self.exclusive = np.repeat(
+            [g.kind == "synchrony" for g in groups], [g.size for g in groups]
+        )
+        self.rng, self.size = rng, len(objective.means)
+        most = _PATTERNS
+        if self.size > _FULL_LIMIT:
+            most = int(np.clip(_ONES / (objective.means.sum() + 1), _FEWEST_PATTERNS, _PATTERNS))
+        self.patterns = patterns[rng.permutation(len(patterns))[:most]]
         self.step = 64 * max(1, _HELD_WORDS // self.size)
-        self.held = [model._feature_bits(self.patterns)] if len(self.patterns) <= self.step else []
+        self.held = [self.features(self.patterns)] if len(self.patterns) <= self.step else []
         self.means: np.ndarray = self._total(bits.count) / len(self.patterns)
         variance = np.max([p * (1 - p) for p in (self.means, objective.means)], axis=0)
         floor = (objective.prior.precision + _PSEUDOCOUNTS) / objective.n_patterns
@@ -45,18 +54,18 @@ class Curvature:
 
     def inverse(self) -> Solve:
         """The function that takes a gradient to an approximate Newton step."""
-        scale = self.variance**-0.5
+        scale = self.free * self.variance**-0.5
         with one_blas_thread():
             if self.size <= _FULL_LIMIT:
-                correlation = self._total(bits.gram).astype(float)
-                correlation /= len(self.patterns)
-                correlation -= np.outer(self.means, self.means)
-                correlation *= scale
-                correlation *= scale[:, None]
+                sd, means = scale.astype(np.float32), (self.means * scale).astype(np.float32)
+                correlation = self._total(bits.gram)
+                correlation *= sd / len(self.patterns)
+                correlation *= sd[:, None]
+                correlation -= np.outer(means, means)
                 np.fill_diagonal(correlation, 1 + _DAMPING)
                 solve = _full_inverse(correlation)
             else:
-                solve = _low_rank_inverse(partial(self._times, scale), self.size, self.rng)
+                solve = _low_rank_inverse(partial(self._times, scale), self.exclusive, self.rng)
         return lambda gradient: scale * solve(scale * gradient)
 
     def largest(self) -> float:
@@ -71,7 +80,7 @@ class Curvature:
 
     def _total(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The sum of `function` over the packed features, which come in chunks if they are many."""
-        chunks = self.held or map(self.model._feature_bits, self.patterns.split(self.step))
+        chunks = self.held or map(self.features, self.patterns.split(self.step))
         return reduce(np.add, map(function, chunks))
 
     def _times(self, scale: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -83,24 +92,31 @@ class Curvature:
 
 
 def _full_inverse(matrix: np.ndarray) -> Solve:
-    factor = linalg.cholesky(matrix.astype(np.float32), lower=True, check_finite=False)
-    lower, _ = linalg.lapack.spotri(factor, lower=True, overwrite_c=True)
-    inverse = bits.padded(lower + np.tril(lower, -1).T)
-    return lambda vector: bits.dense_times(inverse, vector)
+    upper = linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False)
+    return Factor(linalg.lapack.strtri(upper, overwrite_c=True)[0].T, triangular=True).gram_times
 
 
-def _low_rank_inverse(times: Solve, size: int, rng: np.random.Generator) -> Solve:
-    """From a randomized Nyström approximation (Frangella, Tropp and Udell, SIMAX 2023)."""
+def _low_rank_inverse(times: Solve, exclusive: np.ndarray, rng: np.random.Generator) -> Solve:
+    """From a randomized Nyström approximation (Frangella, Tropp and Udell, SIMAX 2023).
+
+    Features that are `exclusive` of each other are known to be uncorrelated, and get a full step.
+    """
+    size = len(exclusive)
     rank = int(np.clip(_BASIS_FLOATS // size // 64 * 64, 64, _RANK))
-    basis = rng.standard_normal((size, rank), np.float32)
-    basis = linalg.qr(times(basis), mode="economic", check_finite=False)[0]
+    basis = times(rng.random((size, rank), np.float32) - np.float32(0.5))
+    for _ in range(2):  # orthonormalize; the second time makes up for rounding
+        values, vectors = linalg.eigh((basis.T @ basis).astype(float))
+        basis = basis @ (vectors / np.sqrt(np.maximum(values, 1e-7 * values[-1] + 1e-20))).astype(
+            np.float32
+        )
     image = times(basis)
     values, vectors = linalg.eigh((basis.T @ image).astype(float))
     keep = values > 1e-5 * max(values[-1], 1)
     half = image @ (vectors[:, keep] / np.sqrt(values[keep])).astype(np.float32)
-    values, vectors = linalg.eigh(half.T.astype(float) @ half)  # half @ half.T is the approximation
+    wide = half.astype(float)
+    values, vectors = linalg.eigh(wide.T @ wide)  # half @ half.T is the approximation
     flat = max(values[0] if keep.all() else 0, 1.0)
     shrink = np.sqrt((1 - flat / np.maximum(values, flat)) / values)
-    basis = half @ (vectors * shrink).astype(np.float32)
-    forth, back = bits.padded(basis.T), bits.padded(basis)
-    return lambda vector: (vector - bits.dense_times(back, bits.dense_times(forth, vector))) / flat
+    leading = Factor((vectors * shrink).astype(np.float32).T @ half.T)
+    diagonal = np.where(exclusive, 1, 1 / flat)
+    return lambda vector: diagonal * vector - leading.gram_times(vector) / flat

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from rp_torch.contract import Energy
 from rp_torch.data import Raster
-from rp_torch.models import EnergyModel
+from rp_torch.errors import ArgumentError
 from rp_torch.sampling.modes import fields_of
 
 L2 = float | Mapping[str, float] | None
@@ -22,7 +23,7 @@ class Prior(NamedTuple):
     centre: np.ndarray
 
 
-def default_l2(model: EnergyModel, raster: Raster) -> dict[str, float]:
+def default_l2(model: Energy, raster: Raster) -> dict[str, float]:
     """A strength for each kind of feature in the model.
 
     The more features read a neuron, the less each one should matter, so their strength grows with
@@ -30,7 +31,7 @@ def default_l2(model: EnergyModel, raster: Raster) -> dict[str, float]:
     that are nearly copies of their neighbours at full weight.
     """
     sizes: dict[str, int] = {}
-    for kind, size in model._groups():
+    for kind, size, _ in model.feature_groups():
         sizes[kind] = sizes.get(kind, 0) + size
     repeats = redundancy(raster)
     weak = {"rates": 0.1, "synchrony": 1.0, "pairs": 5.0 * repeats}
@@ -60,7 +61,7 @@ def redundancy(raster: Raster, longest: int = 64) -> float:
     return max(1.0, float(np.median(variance[varies] / (width * rates * (1 - rates))[varies])))
 
 
-def strengths(model: EnergyModel, raster: Raster, l2: L2) -> dict[str, float]:
+def strengths(model: Energy, raster: Raster, l2: L2) -> dict[str, float]:
     """`l2` as a strength for each kind. One number sets all kinds but rates and synchrony."""
     chosen = default_l2(model, raster)
     if l2 is None:
@@ -69,22 +70,26 @@ def strengths(model: EnergyModel, raster: Raster, l2: L2) -> dict[str, float]:
         l2 = dict.fromkeys([k for k in chosen if k not in ("rates", "synchrony")] or chosen, l2)
     for kind, value in l2.items():
         if kind not in chosen:
-            raise ValueError(f"Expected l2 for this model's {', '.join(chosen)}; got {kind!r}.")
+            raise ArgumentError(
+                f"Expected l2 for this model's {', '.join(chosen)}; got {kind!r}.", "l2"
+            )
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
-            raise ValueError(f"Expected l2 to be a number from 0 up, got {value!r}.")
+            raise ArgumentError(f"Expected l2 to be a number from 0 up, got {value!r}.", "l2")
     return chosen | {kind: float(value) for kind, value in l2.items()}
 
 
-def make_prior(model: EnergyModel, raster: Raster, l2: Mapping[str, float]) -> Prior:
+def make_prior(model: Energy, raster: Raster, l2: Mapping[str, float]) -> Prior:
     """Rates are pulled towards independent neurons, synchrony as below, and the rest towards 0."""
-    groups = model._groups()
-    centres = {"rates": fields_of(raster.patterns.numpy())} if "rates" in l2 else {}
-    if "synchrony" in l2:
-        centres["synchrony"] = _synchrony_centre(raster, sets_rate="rates" not in l2)
+    groups = [group[:2] for group in model.feature_groups()]
+    n, centres = model.n_neurons, {}
+    if ("rates", n) in groups:
+        centres["rates", n] = fields_of(raster.patterns.numpy())
+    if ("synchrony", n + 1) in groups:
+        centres["synchrony", n + 1] = _synchrony_centre(raster, sets_rate="rates" not in l2)
     return Prior(
         np.concatenate([np.full(size, l2[kind]) for kind, size in groups]),
         # Where a composite holds a kind twice, the first one takes its centre.
-        np.concatenate([centres.pop(kind, np.zeros(size)) for kind, size in groups]),
+        np.concatenate([centres.pop((kind, size), np.zeros(size)) for kind, size in groups]),
     )
 
 

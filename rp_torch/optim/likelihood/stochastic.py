@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from rp_torch.contract import Energy, read_readout
 from rp_torch.data import Raster
-from rp_torch.models import EnergyModel
+from rp_torch.kernels import bits
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains
 from rp_torch.optim.likelihood.convergence import Errors
@@ -18,8 +19,10 @@ from rp_torch.optim.likelihood.objective import Objective
 from rp_torch.optim.likelihood.preconditioner import Curvature, Solve
 from rp_torch.optim.ranks import Ranks
 
+_WARM_UP = 200  # steps
 _NESTEROV_RATE, _MOMENTUM = 0.5, 0.98
 _UNSTABLE = 3.0  # a round that ends this many SDs off was not just short
+_MANY, _DRAWS = 10_000, 6144  # features, and patterns to estimate their covariance in the model
 _BATCHES = 32  # of the test sample, whose spread gives its noise
 
 
@@ -30,14 +33,19 @@ class Round(NamedTuple):
     effort: int  # sweeps a step, as a multiple of the first checked round's; 0 while warming up
 
 
-def _rounds(max_iterations: int) -> Iterator[Round]:
-    """A warm-up, and then rounds that each cost twice the last and take smaller steps."""
-    start = min(200, max_iterations // 2)
+def _rounds(length: int, max_iterations: int) -> Iterator[Round]:
+    """A warm-up, a round of `length` steps, and then ever costlier ones with smaller steps."""
+    start = min(_WARM_UP, max_iterations // 2)
     yield Round(0, start, 0.3, 0)
     for index in count():
-        stop = min(start + 300 * 2 ** ((index + 1) // 2), max_iterations)
+        stop = min(start + (300 * 2 ** ((index + 1) // 2) if index else length), max_iterations)
         yield Round(start, stop, 0.3 / 1.4**index, 2 ** (index // 2))
         start = stop
+
+
+def default_chains(model: Energy) -> int:
+    """Among thousands of neurons, more steps on fewer chains arrive sooner."""
+    return int(np.clip(3e6 / model.n_neurons, 256, 1024))
 
 
 class SampledAscent:
@@ -51,24 +59,31 @@ class SampledAscent:
 
     def __init__(
         self,
-        model: EnergyModel,
+        model: Energy,
         raster: Raster,
         objective: Objective,
         *,
         nesterov: bool,
-        n_chains: int,
+        n_chains: int | None,
         max_iterations: int,
         seed: int,
         ranks: Ranks,
     ) -> None:
         self.model, self.raster, self.objective, self.ranks = model, raster, objective, ranks
         self.nesterov, self.max_iterations, self.seed = nesterov, max_iterations, seed
-        self.chains = PersistentChains(model, raster.patterns, n_chains, seed, ranks)
+        self.n_chains = n_chains
+        self.chains = self._new_chains(n_chains or default_chains(model))
         self.criterion = objective.criterion
         self.iteration = 0
+        # A short recording pins the means so loosely that a small model needs few steps.
+        size = max(objective.n_patterns, len(objective.means))
+        self.length = 300 if nesterov else int(np.clip(size // 100, 100, 300))
         self.total = np.zeros(len(objective.means))  # of λ over the second half of this round
         self.velocity = np.zeros(len(objective.means) if nesterov else 0)
         self.cautious = False
+        self.draws: np.ndarray | None = (
+            None  # packed patterns that precondition in the data's place
+        )
         self.verdict: Errors | None = None  # of the model as it stands, if it has been tested
 
     @property
@@ -81,14 +96,23 @@ class SampledAscent:
             self.iteration
             if self.done
             else next(
-                r.stop for r in _rounds(self.max_iterations) if r.effort and r.stop > self.iteration
+                r.stop
+                for r in _rounds(self.length, self.max_iterations)
+                if r.effort and r.stop > self.iteration
             )
         )
 
     def step(self) -> Metrics:
-        current = next(r for r in _rounds(self.max_iterations) if r.stop > self.iteration)
-        readout = self.model._weights()
-        n_sweeps = self._sweeps_per_step(current)
+        current = next(
+            r for r in _rounds(self.length, self.max_iterations) if r.stop > self.iteration
+        )
+        readout = read_readout(self.model)
+        half = (current.start + current.stop) // 2
+        if self.iteration in (30, 100) or self.iteration == current.start > 0:
+            self._follow_the_model()
+        if self.iteration == current.start == _WARM_UP and self._sweeps_for_data > 1:
+            self.chains.measure_mixing(4, 64)
+        n_sweeps = self._sweeps_per_step(current, averaging=self.iteration >= half)
         gradient = self.objective.gradient(readout, self._sample_means(n_sweeps))
         direction = self._solve(gradient)
         progress = (self.iteration - current.start) / (current.stop - current.start)
@@ -104,19 +128,18 @@ class SampledAscent:
 
         self.iteration += 1
         self.verdict = None
-        half = (current.start + current.stop) // 2
         if self.iteration > half:
             self.total += readout
         if self.iteration == current.stop:
             readout, self.total = self.total / (current.stop - half), np.zeros_like(readout)
-        self.model._set_weights(readout)
+        self.objective.write(readout)
 
         metrics = {"gradient_norm": length, "step_size": rate}
         if self.iteration == current.stop and current.effort:
             self.verdict = self._test(64 * current.effort)
             metrics |= {"rms_error": self.verdict.rms, "max_error": self.verdict.largest}
             if self.verdict.rms > _UNSTABLE and not self.cautious:
-                self.cautious = True
+                self.cautious, self.draws = True, None
                 del self._solve
         return metrics
 
@@ -124,43 +147,100 @@ class SampledAscent:
         errors = self.verdict = self.verdict or self._test(64)
         return self.criterion.report(self.iteration, errors, stuck=self.chains.stuck)
 
+    def _new_chains(self, n_chains: int) -> PersistentChains:
+        start = self.objective.backend.chains
+        return PersistentChains(start, self.raster.patterns, n_chains, self.seed, self.ranks)
+
+    def _follow_the_model(self) -> None:
+        """Precondition by the model's own samples while they vary far less than the data do.
+
+        A large population rises and falls together far more than a regularized model of it. Steps
+        scaled to the data's covariance then hardly move the weights that would couple its neurons.
+        """
+        if (
+            self.cautious
+            or self.nesterov
+            or len(self.total) < max(self.objective.n_patterns, _MANY)
+        ):
+            return
+        engine, seen = self.chains.engine, self.raster.patterns.numpy().sum(1, dtype=np.int32)
+        modelled = self.ranks.gather(engine.linear(np.ones(self.model.n_neurons)))
+        if modelled.std() < seen.std() / 3:
+            draws = []
+            for _ in range(math.ceil(_DRAWS / self.chains.n_all)):
+                engine.sweep(1)
+                draws.extend(self.ranks.gather(engine.packed()))
+            self.draws = np.concatenate(draws)
+            self.__dict__.pop("_solve", None)
+
     @cached_property
     def _solve(self) -> Solve:
         rng = np.random.default_rng([self.seed, 1])
         patterns = self.raster.patterns
+        if self.draws is not None:
+            patterns = torch.from_numpy(bits.unpack(self.draws))
         if self.cautious:
             # Steps overshoot where the data never vary but the model can, as between duplicate
             # neurons. Shuffling the neurons of some patterns apart gives those directions weight.
             patterns = patterns.clone()
             patterns[::4] = torch.from_numpy(rng.permuted(patterns[::4].numpy(), axis=0))
-        curvature = Curvature(self.model, patterns, self.objective, rng)
+        curvature = Curvature(patterns, self.objective, rng)
         if not self.nesterov:
             return curvature.inverse()
         largest = curvature.largest()
         return lambda gradient: gradient / largest
 
-    def _sweeps_per_step(self, current: Round) -> int:
-        """The first tested round draws 20 times the data; steps never far outrun the chains."""
-        wanted = 20 * self.criterion.strictness * len(self.raster) / (300 * self.chains.n_all)
-        return max(1, math.ceil(max(wanted, 2) * current.effort), self.chains.mixing.spacing // 8)
+    @property
+    def _sweeps_for_data(self) -> float:
+        size = 20 * self.criterion.strictness * self.objective.n_patterns
+        return size / (self.length * self.chains.n_all)
+
+    def _sweeps_per_step(self, current: Round, averaging: bool) -> int:
+        """The first average draws 10 times the data, and more from chains that mix slowly.
+
+        Noise in the steps biases the average against bursts, so the sweeps go where it is taken.
+        Before that, steps only must not far outrun the chains.
+        """
+        spacing = self.chains.mixing.spacing
+        wanted = max(self._sweeps_for_data * np.clip(spacing / 16, 1, 4), 2) * current.effort
+        share = 1 if averaging or self.nesterov else 0.25
+        return max(2 if current.effort else 1, math.ceil(share * wanted), spacing // 8)
 
     def _sample_means(self, n_sweeps: int) -> np.ndarray:
         counts = self.chains.engine.sweep(n_sweeps, count_every=1)
         return self.ranks.sum(counts) / (n_sweeps * self.chains.n_all)
 
     def _test(self, longest_spacing: int) -> Errors:
-        """The features' errors on a fresh sample that is worth about as much as the data."""
-        self.chains.measure_mixing(4, longest_spacing)
-        size = max(len(self.raster), 8192) * self.criterion.strictness
-        n_sweeps = math.ceil(size / self.chains.n_all / _BATCHES * self.chains.mixing.spacing)
+        """The features' errors on a fresh sample that is worth at least as much as the data.
+
+        The whole sample is long enough for the slowest thing that the chains do, and most features
+        are much quicker. So it is cut short once the verdict is plain: if the fit fails by more
+        than the noise explains, or passes with that noise counted against it.
+        """
+        self.chains.measure_mixing(
+            max(4, min(self.chains.mixing.spacing, 64) // 2), longest_spacing
+        )
+        spacing, readout = self.chains.mixing.spacing, read_readout(self.model)
+        size = max(self.objective.n_patterns, 8192) * self.criterion.strictness
+        n_sweeps = math.ceil(size / self.chains.n_all / _BATCHES * spacing)
+        looks = (4, 8, 16, _BATCHES) if n_sweeps >= spacing else (_BATCHES,)
         sums, squares = np.zeros((2, len(self.total)))
-        for _ in range(_BATCHES):
+        for n in range(1, _BATCHES + 1):
             batch = self._sample_means(n_sweeps)
             sums += batch
             squares += batch**2
-        means = sums / _BATCHES
-        noise = np.sqrt(np.maximum(squares / _BATCHES - means**2, 0) / (_BATCHES - 1))
-        errors = self.objective.errors(self.model._weights(), means, round(size), noise)
+            if n not in looks:
+                continue
+            means = sums / n
+            noise = np.sqrt(np.maximum(squares / n - means**2, 0) / (n - 1))
+            errors = self.objective.errors(readout, means, round(size), noise)
+            bare, doubt = (
+                self.objective.errors(readout, means),
+                Errors.of((noise / self.objective.sd)[self.objective.free]),
+            )
+            passes = self.criterion.accepts(bare._replace(rms=math.hypot(bare.rms, doubt.rms)))
+            if passes or errors.rms > 1 + doubt.rms:
+                break
         if self.criterion.accepts(errors):
             self.chains.run_until_moving()
         return errors
@@ -171,15 +251,22 @@ class SampledAscent:
             "iteration": self.iteration,
             "total": torch.tensor(self.total),
             "velocity": torch.tensor(self.velocity),
+            "length": self.length,
+            "draws": None if self.draws is None else torch.tensor(self.draws.view(np.int64)),
             "cautious": self.cautious,
             "verdict": self.verdict and list(self.verdict),
             **self.chains.state_dict(),
         }
 
     def load_state_dict(self, state: State) -> None:
+        state = {"length": 300, "draws": None} | state  # as they were in checkpoint format 1
+        if self.n_chains is None:  # the default has not always been the same
+            self.chains = self._new_chains(math.prod(state["chains"]["patterns"].shape[:2]))
         self.chains.load_state_dict(state)
+        draws = state["draws"]
+        self.draws = None if draws is None else draws.numpy().view(np.uint64)
         self.seed, self.iteration = state["seed"], state["iteration"]
-        self.cautious = state["cautious"]
+        self.cautious, self.length = state["cautious"], state["length"]
         self.total, self.velocity = (state[key].numpy().copy() for key in ("total", "velocity"))
         self.verdict = state["verdict"] and Errors(*state["verdict"])
         self.__dict__.pop("_solve", None)

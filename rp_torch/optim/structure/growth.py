@@ -1,4 +1,4 @@
-"""Growing an `AdaptedRP`: rounds of refitting and search, and then maximum likelihood."""
+"""Growing projections that adapt: rounds of refitting and search, and then maximum likelihood."""
 
 import dataclasses
 import math
@@ -6,19 +6,22 @@ from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
+from torch import nn
 
+from rp_torch import backends, contract
+from rp_torch.contract import Energy, read_readout, write_readout
 from rp_torch.data import Raster
 from rp_torch.kernels import bits
 from rp_torch.kernels.candidates import spike_lists
-from rp_torch.models import AdaptedRP, Composite, EnergyModel, Independent, Synchrony
 from rp_torch.optim.algorithm import Algorithm, FitReport, Metrics, State
 from rp_torch.optim.likelihood.linear import LikelihoodOptions, maximum_likelihood
-from rp_torch.optim.likelihood.objective import Objective
+from rp_torch.optim.likelihood.objective import Objective, free_weights
 from rp_torch.optim.likelihood.preconditioner import Curvature
 from rp_torch.optim.likelihood.prior import make_prior, redundancy, strengths
 from rp_torch.optim.ranks import Ranks
+from rp_torch.optim.structure.pruning import positions_of
 from rp_torch.optim.structure.search import Candidates, choose, search
-from rp_torch.sampling.engines import start_engine
+from rp_torch.optim.structure.submodel import Submodel
 
 _CHAINS = 1024
 _FEWEST_PATTERNS = 256  # with fewer, there are too few to search on some and judge on others
@@ -30,6 +33,13 @@ _REPLACING_ROUNDS = 4  # after the last free place is taken
 _LEAST_L2 = 4.0  # a projection that won a search looks stronger than it is
 
 
+def adapting(model: nn.Module) -> list[contract.Rewirable]:
+    """The runs of a model's projections that a fit is to search for."""
+    if not isinstance(model, Energy):
+        return []
+    return [p for p in model.rewirable_projections() if p.adapts and free_weights(model)[p.start]]
+
+
 class Growth:
     """A step is a round while the circuit grows, and then a step of the last fit.
 
@@ -39,12 +49,21 @@ class Growth:
     """
 
     def __init__(
-        self, model: AdaptedRP, raster: Raster, options: LikelihoodOptions, seed: int, ranks: Ranks
+        self, model: Energy, raster: Raster, options: LikelihoodOptions, seed: int, ranks: Ranks
     ) -> None:
         self.model, self.raster, self.seed, self.ranks = model, raster, seed, ranks
+        self.projections, *others = adapting(model)
+        if others or not backends.select(model, host=True).linear:
+            raise ValueError(
+                f"The projections of this {type(model).__name__} cannot be adapted. The search "
+                "needs one adapted part, under a plain readout, with no hook or forward that "
+                "changes the energy. Fit the plain model first, and change it afterwards."
+            )
+        self.positions = positions_of(self.projections)
         self.redundancy, given = redundancy(raster), options.l2
         self.l2 = strengths(model, raster, given)
-        if given is None or (isinstance(given, Mapping) and "projections" not in given):
+        unset = given is None or (isinstance(given, Mapping) and "projections" not in given)
+        if unset and "projections" in self.l2:
             self.l2["projections"] = max(self.l2["projections"], _LEAST_L2 * self.redundancy)
         self.options = dataclasses.replace(options, l2=self.l2)
         self.data = bits.pack(raster.patterns.numpy()[: len(raster) // 64 * 64])
@@ -77,9 +96,10 @@ class Growth:
         return metrics
 
     def _round(self) -> Metrics:
-        model, size = self.model, self.model.n_projections
+        model, size = self.model, len(self.positions)
         if not self.rounds:
-            model._set_weights(make_prior(model, self.raster, self.l2).centre)
+            centre = make_prior(model, self.raster, self.l2).centre
+            write_readout(model, np.where(free_weights(model), centre, read_readout(model)))
         rng = np.random.default_rng([self.seed, 3, self.rounds])
         draws, worth = self._refit(rng)
         wanted = min(max(int(_GROWTH * self.n_grown), 42), math.ceil(size / 8))
@@ -100,33 +120,25 @@ class Growth:
     def report(self) -> FitReport:
         report = (self.last_fit or self._new_fit()).report()
         report = dataclasses.replace(report, iterations=self.iteration)
-        count = f"{self.n_grown:,} of its {self.model.n_projections:,} projections"
+        count = f"{self.n_grown:,} of its {len(self.positions):,} projections"
         if self.growing:
             message = f"The fit stopped while growing, with {count} adapted. Let it run longer."
             return dataclasses.replace(report, converged=False, message=message)
         return dataclasses.replace(report, message=f"{report.message} It adapted {count}.")
 
-    def _grown(self) -> EnergyModel:
-        """A copy of the model without the projections that still wait for their turn."""
-        n, size = self.model.n_neurons, self.n_grown
-        grown: EnergyModel = Composite(Independent(n), Synchrony(n))
-        if size:
-            grown = AdaptedRP(n, size, seed=0)
-            matrix, theta = self.model._units()
-            grown._rewire(matrix[:size], theta[:size])
-        grown._set_weights(self.model._weights()[: 2 * n + 1 + size])
-        return grown
-
     def _refit(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Ascend briefly. Returns packed draws `[draws, blocks, neurons]` and each λ's worth."""
-        grown, raster = self._grown(), self.raster
-        l2 = {kind: self.l2[kind] for kind, _ in grown._groups()}
+        weights, raster = read_readout(self.model), self.raster
+        keep = np.ones(len(weights), bool)
+        keep[self.positions[self.n_grown :]] = False  # these still wait for their turn
+        grown = Submodel(self.model, keep)
+        l2 = {group.kind: self.l2[group.kind] for group in grown.feature_groups()}
         objective = Objective(grown, raster, l2, "default")
         some = raster.patterns[rng.permutation(len(raster))[:20_000]]
-        solve = Curvature(grown, some, objective, rng).inverse()
-        chains = start_engine(grown, self.chains, rng)
+        solve = Curvature(some, objective, rng).inverse()
+        chains = objective.backend.chains(self.chains, rng)
         n_draws = int(np.clip(len(raster) / _CHAINS, 64, 128))
-        readout, total, draws = grown._weights(), 0.0, []
+        readout, total, draws = read_readout(grown), 0.0, []
         for step in range(-48, n_draws):  # long steps to arrive, then short ones while drawing
             n_sweeps = 1 if step < 0 else 2
             means = chains.sweep(n_sweeps, count_every=1) / (n_sweeps * _CHAINS)
@@ -134,17 +146,17 @@ class Growth:
             direction = solve(gradient)
             length = math.sqrt(max((direction * gradient).sum(), 1e-30))
             readout += min(0.2 if step < 0 else 0.05, 0.3 / length) * direction
-            grown._set_weights(readout)
+            write_readout(grown, readout)
             if step >= 0:
                 total += readout / n_draws
                 draws.append(bits.pack(chains.patterns().numpy()))
         self.chains = chains.patterns()
-        weights = self.model._weights()
-        weights[: len(readout)] = total
-        self.model._set_weights(weights)
+        weights[keep] = np.where(objective.free, total, weights[keep])
+        write_readout(self.model, weights)
         # Losing a feature costs λ² · variance / 2 until the others make up for about half of it.
-        worth = weights[: len(readout)] ** 2 * objective.means * (1 - objective.means) / 4
-        return np.stack(draws), worth[2 * grown.n_neurons + 1 :]
+        worth = np.zeros(len(weights))
+        worth[keep] = weights[keep] ** 2 * objective.means * (1 - objective.means) / 4
+        return np.stack(draws), worth[self.positions[: self.n_grown]]
 
     def _find(
         self, draws: np.ndarray, wanted: int, rng: np.random.Generator
@@ -163,7 +175,7 @@ class Growth:
             data[rng.permutation(data.shape[0])],
             sample[rng.permutation(sample.shape[0])],
             _CHOICE * wanted,
-            self.model.indegree,
+            int(self.projections.indegree),
             floor,
             rng,
         )
@@ -172,14 +184,14 @@ class Growth:
         return Candidates(*(values[best] for values in found)), gains
 
     def _install(self, found: Candidates, places: np.ndarray) -> None:
-        matrix, theta = self.model._units()
+        matrix, theta = self.projections.read()
         rows = np.arange(len(theta))
         rows[places] = len(theta) + np.arange(len(places))
         matrix = sparse.vstack([matrix, found.matrix], format="csr")
-        self.model._rewire(matrix[rows], np.r_[theta, found.theta][rows])
-        weights = self.model._weights()
-        weights[2 * self.model.n_neurons + 1 + places] = 0
-        self.model._set_weights(weights)
+        self.projections.write(matrix[rows], np.r_[theta, found.theta][rows])
+        weights = read_readout(self.model)
+        weights[self.positions[places]] = 0
+        write_readout(self.model, weights)
 
     def state_dict(self) -> State:
         return {

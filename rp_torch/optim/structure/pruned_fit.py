@@ -6,6 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from rp_torch.contract import read_readout, write_readout
 from rp_torch.data import Raster
 from rp_torch.optim.algorithm import FitReport, Metrics, Start, State
 from rp_torch.optim.ranks import Ranks
@@ -98,7 +99,7 @@ class PrunedFit:
                 "This state is from a fit with another prune schedule. Resume with the same one."
             )
         self.seed, self.iteration = state["seed"], state["iteration"]
-        weights = self.model._weights()
+        weights = read_readout(self.model)
         self._begin(state["round"])  # on the projections that the model has by now
-        self.model._set_weights(weights)
+        write_readout(self.model, weights)
         self.inner.load_state_dict(state["inner"])
