@@ -25,7 +25,7 @@ class ResumeCheckpoint(Checkpoint):
     It is written every `every_seconds`, at the end of training, and on Ctrl-C or SIGTERM. Those
     two wait for the current step, since half a step cannot be resumed, and then raise
     `Interrupted`. A second Ctrl-C does not wait. submitit's handler for a job that is out of time
-    runs after a save too.
+    runs after a save too; where there is one, SIGTERM only saves, and the fit goes on until then.
     """
 
     def __init__(self, path: str | os.PathLike[str], *, every_seconds: float = 30) -> None:
@@ -36,12 +36,16 @@ class ResumeCheckpoint(Checkpoint):
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         self._saved_at = time.monotonic()
         self._signals: set[int] = set()
+        self._requeues = bool(_requeue_signals())
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM, *_requeue_signals()):
                 self._handlers[number] = signal.signal(number, self._on_signal)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        self._check(trainer, due=time.monotonic() - self._saved_at >= self.every_seconds)
+    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: Any, *_: Any) -> None:
+        if getattr(pl_module, "is_ending", False):  # log Z comes next, which Ctrl-C need not await
+            self.on_train_end(trainer, pl_module)
+        else:
+            self._check(trainer, due=time.monotonic() - self._saved_at >= self.every_seconds)
 
     def on_train_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         self._restore_handlers()
@@ -52,9 +56,13 @@ class ResumeCheckpoint(Checkpoint):
 
     def _check(self, trainer: lightning.Trainer, *, due: bool) -> None:
         # Saving gathers every rank's chains, so all must decide alike.
-        due, stop = ranks_of(trainer).sum(np.array([due, len(self._signals)], int))
+        received = set(self._signals)
+        ending = received - {signal.SIGTERM} if self._requeues else received
+        due, stop = ranks_of(trainer).sum(np.array([due or bool(received), len(ending)], int))
         if due or stop:
             self._save(trainer)
+        if received and not stop:
+            self._signals -= received
         if stop:
             self._restore_handlers()
             for number in self._signals.intersection(_requeue_signals()):
@@ -63,7 +71,8 @@ class ResumeCheckpoint(Checkpoint):
 
     def _on_signal(self, number: int, _: Any) -> None:
         self._signals.add(number)
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if number != signal.SIGTERM or not self._requeues:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _restore_handlers(self) -> None:
         while self._handlers:

@@ -3,10 +3,13 @@
 import zlib
 from typing import Any
 
-from rp_torch.data import Raster
-from rp_torch.models import EnergyModel
+import numpy as np
+from torch import nn
 
-VERSION = 1  # of a checkpoint's "rp_torch" entry
+from rp_torch.data import Raster
+
+# Of a checkpoint's "rp_torch" entry. Since 2, the model's state is that of model format 2.
+VERSION = 2
 
 
 def checksum(raster: Raster) -> int:
@@ -14,9 +17,9 @@ def checksum(raster: Raster) -> int:
 
 
 def identify(
-    model: EnergyModel, raster: Raster, rule: str, options: dict[str, Any]
+    model: nn.Module, raster: Raster, rule: str, options: dict[str, Any], *, context: bool
 ) -> dict[str, str]:
-    """In words, what must stay the same for a fit to go on."""
+    """In words, what must stay the same for a fit to go on, with its `context` if that counts."""
     given = {name: value for name, value in sorted(options.items()) if value is not None}
     return {
         "model": _describe(model),
@@ -25,7 +28,7 @@ def identify(
             f"with checksum {checksum(raster):08x}"
         ),
         "rule": _call(rule, given),
-    }
+    } | ({"context": _describe_context(raster)} if context else {})
 
 
 def check_same(checkpoint: dict[str, Any], identity: dict[str, str]) -> None:
@@ -34,17 +37,28 @@ def check_same(checkpoint: dict[str, Any], identity: dict[str, str]) -> None:
         raise ValueError("This checkpoint was not written by an rp.training module.")
     if checkpoint["rp_torch"]["version"] > VERSION:
         raise ValueError("This checkpoint is from a newer rp-torch. Upgrade to resume it.")
+    if "identity" not in checkpoint["rp_torch"]:  # saved before any fit
+        return
     for name, ours in identity.items():
-        if (theirs := checkpoint["rp_torch"]["identity"][name]) != ours:
+        if (theirs := checkpoint["rp_torch"]["identity"].get(name)) != ours:
             raise ValueError(
                 f"The checkpoint is of another {name}: {theirs}, where this run has {ours}. "
                 f"Resume with the same {name}, or start afresh."
             )
 
 
-def _describe(model: EnergyModel) -> str:
+def _describe_context(raster: Raster) -> str:
+    arrays = {"runs": raster.runs, **raster.covariates}
+    return ", ".join(
+        f"{name} with checksum {zlib.crc32(np.ascontiguousarray(values).tobytes()):08x}"
+        for name, values in sorted(arrays.items())
+    )
+
+
+def _describe(model: Any) -> str:
     parts = " + ".join(map(_describe, getattr(model, "parts", [])))
-    return parts or _call(type(model).__name__, model._settings())
+    settings = getattr(model, "rebuild_settings", dict)  # a drive may hold any torch module
+    return parts or _call(type(model).__name__, settings())
 
 
 def _call(name: str, arguments: dict[str, Any]) -> str:

@@ -1,42 +1,52 @@
 """Lightning modules in which one training step is one step of an algorithm."""
 
 import dataclasses
+import math
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, ClassVar
 
 import lightning
 import torch
-from torch import Tensor
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import Tensor, nn
 
-from rp_torch import losses
+from rp_torch import contract, losses, normalization
 from rp_torch.checks import check_count
-from rp_torch.data import Raster, as_raster
-from rp_torch.models import RPClassifier
-from rp_torch.optim.algorithm import Algorithm, FitReport, Metrics
-from rp_torch.optim.loop import Loop
+from rp_torch.data import Raster
+from rp_torch.optim import Pruning
+from rp_torch.optim.algorithm import Algorithm, FitReport, Metrics, State
+from rp_torch.optim.loop import Loop, Normalize
 from rp_torch.optim.table import find_method
-from rp_torch.training.datamodule import RasterDataModule
+from rp_torch.training.arguments import plain, rebuild_model
 from rp_torch.training.distributed import agree, ranks_of
 from rp_torch.training.identity import VERSION, check_same, identify
+from rp_torch.training.loaders import patterns_of, read_whole
 
 
 class FitModule(lightning.LightningModule):
     """What `GradientModule` and `LocalRuleModule` share: all but the name of their rule."""
 
     rule: ClassVar[str]
+    steps_per_epoch: int
+    model: Any
     loop: Loop
-    _epoch_length: int
 
     def __init__(
         self,
-        model: Any,
+        model: nn.Module | Mapping[str, Any],
         *,
         seed: int | None = None,
-        normalize: bool = True,
+        normalize: Normalize = True,
         steps_per_epoch: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
-        if isinstance(model, RPClassifier):
+        if isinstance(model, Mapping):  # as `load_from_checkpoint` passes them
+            model = rebuild_model(model)
+        if isinstance(options.get("prune"), Mapping):
+            options["prune"] = Pruning(**options["prune"])
+        if isinstance(model, contract.Gated):
             raise ValueError(
                 f"Expected an rp.EnergyModel such as rp.RPCircuit, got {type(model).__name__}. "
                 "Train a classifier with rp.fit."
@@ -44,17 +54,27 @@ class FitModule(lightning.LightningModule):
         self.method = find_method(model, self.rule)
         self.automatic_optimization = False
         self.model, self.seed, self.normalize, self.options = model, seed, normalize, options
-        self.report: FitReport | None = None
         if steps_per_epoch is not None:
-            self._epoch_length = check_count("steps_per_epoch", steps_per_epoch)
+            self.steps_per_epoch = check_count("steps_per_epoch", steps_per_epoch)
+        self.report: FitReport | None = None
         self.metrics: Metrics = {}  # of the last step
         self._last_logged: set[str] = set()
-        self._resumed: dict[str, Any] | None = None
+        # Where the fit stands while none is running: as it ended, or as a checkpoint had it.
+        self._saved: State = {}
+        self._running = self._resuming = False
 
     @property
     def algorithm(self) -> Algorithm:
         """The state of the fit, once it has started."""
         return self.loop.algorithm
+
+    @property
+    def is_ending(self) -> bool:
+        """Whether the step just taken was the fit's last, or the last that the trainer allows."""
+        trainer = self.trainer
+        last_epoch = trainer.current_epoch + 1 == trainer.max_epochs and trainer.is_last_batch
+        at_limit = last_epoch or trainer.global_step == trainer.max_steps
+        return self._running and (self.algorithm.done or at_limit)
 
     def forward(self, x: Any) -> Tensor:
         """The model's energy in nats: `[..., neurons]` → `[...]`."""
@@ -66,22 +86,25 @@ class FitModule(lightning.LightningModule):
         return torch.optim.SGD([torch.zeros(())], lr=0)
 
     def setup(self, stage: str) -> None:
-        self._resumed = None
+        self._running = self._resuming = False
         if stage == "fit":
-            agree(self.trainer, self.model, self._raster())
+            # Lightning's public attribute is set later, and holds only this rank's share.
+            source = self.trainer.fit_loop._data_source  # noqa: SLF001
+            self._raster: Raster = read_whole(source.dataloader(), self.model.n_neurons)
+            agree(self.trainer, self.model, self._raster)
 
     def on_fit_start(self) -> None:
-        self.report, raster = None, self._raster()
-        self._identity = identify(self.model, raster, self.rule, self.options)
+        self.report, self._identity = None, self._identify()
         self.loop = Loop(
             self.model,
-            raster,
+            self._raster,
             rule=self.rule,
             seed=self.seed,
             ranks=ranks_of(self.trainer),
-            resume=self._resumed,
+            resume=self._saved if self._resuming else None,
             **self.options,
         )
+        self._running = True
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         if not self.algorithm.done:
@@ -91,16 +114,87 @@ class FitModule(lightning.LightningModule):
         if self.algorithm.done:
             self.trainer.should_stop = True
 
-    def validation_step(self, batch: Tensor, batch_idx: int) -> None:
-        if self.method.validate:
-            if batch_idx == 0:
-                raster = self.trainer.datamodule.validation  # type: ignore[attr-defined]
-                self.log_dict(self.method.validate(self.model, raster), batch_size=1)
-            return
-        flow = losses.probability_flow(self.model, batch, seed=batch_idx)  # the same echoes always
-        self.log("val_flow", flow, batch_size=len(batch), prog_bar=True, sync_dist=True)
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        if self.is_ending:  # now, so that the checkpoints of this epoch hold the finished model
+            self._finish()
 
     def on_train_end(self) -> None:
+        self._finish()
+        for saver in self.trainer.checkpoint_callbacks:  # they may have saved before the end
+            path = isinstance(saver, ModelCheckpoint) and saver.last_model_path
+            if path and not self.trainer.strategy.broadcast(Path(path).is_symlink()):
+                self.trainer.save_checkpoint(path, saver.save_weights_only)  # type: ignore[attr-defined]
+
+    def on_fit_end(self) -> None:
+        self._finish()  # resumed at the trainer's limit, there was no training to end
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        x = patterns_of(batch)
+        if self.method.validate:
+            metrics: Mapping[str, float | Tensor] = self.method.validate(self.model, x)
+        else:  # with the same echoes always
+            metrics = {"val_flow": losses.probability_flow(self.model, x, seed=batch_idx)}
+        self.log_dict(metrics, batch_size=len(x), prog_bar=True, sync_dist=True)
+
+    def on_test_start(self) -> None:
+        if self.method.normalizes and self.model.normalizer is None:  # as from a mid-fit checkpoint
+            seed = ranks_of(self.trainer).agree_on_seed(self.seed)
+            normalization.normalize(self.model, seed=seed)
+
+    on_predict_start = on_test_start
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        bits = self.model.log_prob(patterns_of(batch)) / math.log(2)
+        self.log("test_bits_per_pattern", bits.mean(), batch_size=bits.numel(), sync_dist=True)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """The surprise of each pattern in nats: `[..., neurons]` → `[...]`."""
+        return self.model.surprise(patterns_of(batch))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["rp_torch"] = self._progress() | {"version": VERSION}
+        state = checkpoint["state_dict"]  # on the CPU, so that it opens on any machine
+        state.update({name: v.cpu() for name, v in state.items() if isinstance(v, Tensor)})
+        if type(self).__init__ is FitModule.__init__:  # a subclass records its own arguments
+            arguments = {name: getattr(self, name) for name in ("model", "seed", "steps_per_epoch")}
+            arguments |= {"normalize": bool(self.normalize), **self.options}
+            checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = plain(arguments)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._saved, self._running = checkpoint.get("rp_torch", {}), False
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            check_same(checkpoint, self._identify())
+            self._resuming = "algorithm" in self._saved
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """What must come back with the weights from a checkpoint or a spawned process."""
+        return {
+            "report": self.report and plain(dataclasses.asdict(self.report)),
+            "unit_ids": self.model.unit_ids,
+            "bin_size": self.model.bin_size,
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.report = state["report"] and FitReport(**state["report"])
+        self.model.unit_ids, self.model.bin_size = state["unit_ids"], state["bin_size"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__() | {"_running": False}
+        return {key: value for key, value in state.items() if key not in ("loop", "_raster")}
+
+    def _identify(self) -> dict[str, str]:
+        context = self.method.validate is not None
+        return identify(self.model, self._raster, self.rule, self.options, context=context)
+
+    def _progress(self) -> State:
+        if self._running:
+            return {"identity": self._identity, **self.loop.state_dict()}
+        return self._saved
+
+    def _finish(self) -> None:
+        if not self._running:
+            return
+        self._saved, self._running = self._progress(), False  # before the verdict moves the chains
         finished, report = self.algorithm.done, self.loop.report()
         if not finished:
             message = (
@@ -114,38 +208,7 @@ class FitModule(lightning.LightningModule):
         if self.method.normalizes:
             self.model.normalizer = self.trainer.strategy.broadcast(self.model.normalizer)
 
-    def on_fit_end(self) -> None:
-        if self.report is None:  # resumed at the trainer's limit, so there was no training to end
-            self.on_train_end()
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["rp_torch"] = {
-            "version": VERSION,
-            "identity": self._identity,
-            **self.loop.state_dict(),
-        }
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self._trainer is not None and self.trainer.state.fn == "fit":
-            check_same(checkpoint, identify(self.model, self._raster(), self.rule, self.options))
-            self._resumed = checkpoint["rp_torch"]
-
-    def get_extra_state(self) -> dict[str, Any]:
-        """What must come back with the weights from a checkpoint or a spawned process."""
-        return {
-            "report": self.report and dataclasses.asdict(self.report),
-            "unit_ids": self.model.unit_ids,
-            "bin_size": self.model.bin_size,
-        }
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.report = state["report"] and FitReport(**state["report"])
-        self.model.unit_ids, self.model.bin_size = state["unit_ids"], state["bin_size"]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "loop"}
-
-    def _log_step(self, metrics: dict[str, float]) -> None:
+    def _log_step(self, metrics: Metrics) -> None:
         """Log a few hundred steps of a fit, and each that measures something new.
 
         The trainer's `log_every_n_steps` would drop the rare steps that test or prune the model.
@@ -157,29 +220,22 @@ class FitModule(lightning.LightningModule):
             for logger in self.loggers:
                 logger.log_metrics(metrics, step)
 
-    def _raster(self) -> Raster:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if not isinstance(data, RasterDataModule):
-            raise ValueError(
-                f"{type(self).__name__} reads a whole raster, not batches. "
-                "Call trainer.fit(module, rp.training.RasterDataModule(train))."
-            )
-        return as_raster(data.train, self.model.n_neurons)
-
 
 class GradientModule(FitModule):
     """`rp.fit(model, train)` under Lightning, with the same result for the same seed.
 
     The fit stops the trainer when it is done, so give that `max_epochs=-1`. The steps' metrics
     are logged, and with validation data so is `val_flow`: the probability flow, which needs no
-    log Z and falls as the model improves.
+    log Z and falls as the model improves. `trainer.test` logs `test_bits_per_pattern`, and
+    `trainer.predict` returns each pattern's surprise in nats. A plain `DataLoader` is read whole
+    before the fit. `load_from_checkpoint(path)` rebuilds a built-in model; others need `model=`.
 
     Args:
         model: trained in place.
         seed: fixes every draw.
         normalize: end with `rp.normalize(model)`.
-        steps_per_epoch: the steps between validations and checkpoints, 50 by default. It does not
-            change the result.
+        steps_per_epoch: the steps between validations and checkpoints, 50 by default; with a plain
+            `DataLoader`, its length. It does not change the result.
         options: those of `rp.fit`, such as `l2`, `n_chains` and `prune`.
 
     Attributes:
@@ -188,7 +244,7 @@ class GradientModule(FitModule):
     """
 
     rule = "gradient"
-    _epoch_length = 50
+    steps_per_epoch = 50
 
 
 class LocalRuleModule(FitModule):
@@ -199,4 +255,4 @@ class LocalRuleModule(FitModule):
     """
 
     rule = "echo"
-    _epoch_length = 5
+    steps_per_epoch = 5

@@ -5,7 +5,7 @@ import warnings
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -118,6 +118,21 @@ def test_a_job_is_queued_again_only_after_its_save(rasters, make_trainer, tmp_pa
         signal.signal(signal.SIGUSR2, before)
 
 
+def test_where_a_job_can_be_queued_again_sigterm_only_saves(rasters, make_trainer, tmp_path):
+    path, seen = tmp_path / "last.ckpt", set()
+    look = LambdaCallback(
+        on_train_batch_start=lambda t, *_: path.exists() and seen.add(t.global_step)
+    )
+    trainer = make_trainer(ResumeCheckpoint(path), Signal(2, signal.SIGTERM), look)
+    module = GradientModule(circuit(), normalize=False, **SHORT)
+    before = signal.signal(signal.SIGUSR2, lambda *_: None)
+    try:
+        trainer.fit(module, RasterDataModule(rasters[0]))
+    finally:
+        signal.signal(signal.SIGUSR2, before)
+    assert (min(seen), module.report.iterations) == (2, 24)
+
+
 def test_a_write_cut_short_leaves_the_last_checkpoint(rasters, make_trainer, tmp_path, monkeypatch):
     trainer = make_trainer(ResumeCheckpoint(tmp_path / "last.ckpt", every_seconds=1e-9))
     save = trainer.save_checkpoint
@@ -203,8 +218,8 @@ def test_a_checkpoint_of_another_fit_is_refused(change, message, rasters, make_t
 
 
 def test_bad_data_is_refused(rasters, make_trainer):
-    loader = torch.utils.data.DataLoader(rasters[0].patterns)
-    with pytest.raises(ValueError, match="RasterDataModule"):
+    loader = torch.utils.data.DataLoader(rasters[0].patterns[:, :7])
+    with pytest.raises(ValueError, match="22 neurons"):
         make_trainer().fit(GradientModule(circuit()), loader)
     with pytest.raises(ValueError, match="5 neurons"):
         make_trainer().fit(GradientModule(rp.Pairwise(5)), RasterDataModule(rasters[0]))
