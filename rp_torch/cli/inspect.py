@@ -29,7 +29,7 @@ examples:
   rp-inspect recording.nwb --trials trials --labels stimulus -o recording.png
   rp-inspect spikes.mat --variable spikes --neuron-axis 0
   rp-inspect suite2p/plane0 --threshold 2"""
-MOST_LINES = 25  # of a file's contents
+MOST_LINES = 40  # of a file's contents
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         del options["overwrite"]
         raster = _inspect(path, options)
         settings = [words.setting(f"dataset.{k}", v) for k, v in {"path": path, **options}.items()]
-        print(f"\nTo fit it\n  {shlex.join(['rp-train', 'dataset=file', *settings])}")
+        print(f"\nTo fit it\n  rp-train dataset=file {' '.join(map(_quoted, settings))}")
         if output:
             _draw(raster, output)
 
@@ -107,6 +107,11 @@ def _describe(raster: Raster) -> list[str]:
     return lines
 
 
+def _quoted(word: str) -> str:
+    """For a shell; in double quotes where Hydra's single ones would make it hard to read."""
+    return f'"{word}"' if "'" in word and not set(word) & set('"$`\\!') else shlex.quote(word)
+
+
 def _flags(options: Mapping[str, object]) -> str:
     pairs = (([] if name == "path" else [flag(name)], str(v)) for name, v in options.items())
     return shlex.join(word for name, value in pairs for word in (*name, value))
@@ -132,7 +137,12 @@ def _section(title: str, paragraphs: Iterable[str]) -> None:
 def _table(title: str, rows: Sequence[tuple[str, str]]) -> None:
     shown = [(_printable(name), _printable(text)) for name, text in rows[:MOST_LINES]]
     width = min(50, max((len(name) for name, _ in shown), default=0))
-    lines = [f"  {name:<{width}}  {text}" for name, text in shown]
+    lines = [
+        textwrap.fill(
+            text, 100, initial_indent=f"  {name:<{width}}  ", subsequent_indent=" " * (width + 4)
+        )
+        for name, text in shown
+    ]
     lines += [f"  and {len(rows) - len(shown):,} more"] * (len(rows) > len(shown))
     if lines:
         print(f"\n{title}", *lines, sep="\n")

@@ -7,8 +7,9 @@ import numpy as np
 
 from rp_torch.checks import warn
 from rp_torch.data.clock import CLOCK_ADVICE
-from rp_torch.data.io.names import mentions, words
+from rp_torch.data.io.names import names_trials, words
 from rp_torch.data.options import Options
+from rp_torch.data.quality import group_of
 from rp_torch.data.raster import Raster
 from rp_torch.data.recording import Binned, Recording, Spikes, one_after_another
 from rp_torch.data.units import abridge, well_of
@@ -23,7 +24,7 @@ FASTEST_GUESSED, FASTEST = 25, 400
 BURST = 0.02  # seconds; even a slow neuron has one interval in a hundred that is shorter
 _BEHAVIOUR = re.compile(
     r"speed|veloc|pos$|position|lick|reward|pupil|run$|running|wheel|choice|stim|heading|behav|"
-    r"motion|movement|whisk|laser|state$|outcome|contrast"
+    r"motion|movement|whisk|laser|state$|outcome|contrast|angle"
 )
 
 
@@ -31,7 +32,7 @@ def check_reading(recording: Recording, raster: Raster, options: Options, ticks:
     """Warn of whatever a real population would not do. `ticks` make a second of spike times."""
     doubts = [*_names(recording, raster, options)]
     if isinstance(recording, Spikes):
-        for judge in (_rates, _signs, _restarts, _listed_trials):
+        for judge in (_rates, _signs, _silence, _restarts, _listed_trials):
             doubts += judge(recording, options, ticks)
     else:
         doubts += _matrix(recording, raster, options)
@@ -41,7 +42,7 @@ def check_reading(recording: Recording, raster: Raster, options: Options, ticks:
 
 def _names(recording: Recording, raster: Raster, options: Options) -> Doubts:
     names = [unit for unit in raster.unit_ids if isinstance(unit, str)]
-    trials = [name for name in names if mentions(name, "trial") and not mentions(name, "unit")]
+    trials = list(filter(names_trials, names))
     hint = recording.trial_hint
     if 2 * len(trials) > raster.n_neurons > 1:
         hint = f"they are named {abridge(trials, 2)}"
@@ -53,6 +54,11 @@ def _names(recording: Recording, raster: Raster, options: Options) -> Doubts:
             "that they are neurons.",
             "trial_axis",
             "neuron_axis",
+        )
+    junk = [name for name in names if name and group_of(name) in ("noise", "unsorted")]
+    if junk and options.units is None:
+        yield ResultWarning(
+            f"{abridge(junk)} are no neurons by their names. List the others in units.", "units"
         )
     wells = sorted({well for name in names if (well := well_of(name))})
     if len(wells) > 1:
@@ -75,7 +81,7 @@ def _rates(spikes: Spikes, options: Options, ticks: float) -> Doubts:
         )
         return
     span = (float(spikes.times.max()) - float(spikes.times.min())) / ticks
-    if len(spikes.times) < ENOUGH or not span:
+    if len(spikes.times) < (10 if span > 200 else ENOUGH) or not span:
         return
     counts = np.bincount(spikes.columns)
     shares_span = spikes.trials is not None and not one_after_another(spikes.times, spikes.trials)
@@ -88,7 +94,7 @@ def _rates(spikes: Spikes, options: Options, ticks: float) -> Doubts:
     slowest, fastest, clock = (SLOWEST_STATED if is_stated else SLOWEST_ASSUMED), FASTEST, ""
     if spikes.nearby_rate is not None and not options.ticks_per_second:
         name, value = spikes.nearby_rate
-        slowest = SLOWEST_GUESSED * (2 if is_stated and value < 5000 else 1)
+        slowest = SLOWEST_GUESSED * (2 if value < 5000 else 1)  # too low a rate to sort spikes at
         fastest = FASTEST_GUESSED if is_stated else FASTEST
         clock = (
             f", taken for samples at {name} = {value:g} Hz,"
@@ -125,10 +131,11 @@ def _signs(spikes: Spikes, options: Options, ticks: float) -> Doubts:
     if spikes.times.min() >= 0:
         return
     negative = spikes.times[spikes.times < 0]
-    if spikes.times.dtype.kind == "i" and negative.min() < np.iinfo(negative.dtype).min / 2:
+    bits = min(32, 8 * negative.dtype.itemsize)
+    if -(2 ** (bits - 1)) <= int(negative.min()) < -(2 ** (bits - 2)):
         yield ResultWarning(
             f"{len(negative):,} spike times are so far negative that they must have overflowed "
-            f"{negative.dtype}. Export them as int64."
+            f"{bits} bits. Export them as int64."
         )
     elif all(value is None for value in (*chosen, *stated)):
         yield ResultWarning(
@@ -136,6 +143,30 @@ def _signs(spikes: Spikes, options: Options, ticks: float) -> Doubts:
             "They may be placeholders, or count from the event of a trial. Give start to say "
             "where the recording begins.",
             "start",
+        )
+
+
+def _silence(spikes: Spikes, options: Options, ticks: float) -> Doubts:
+    """A population is not silent for most of a recording."""
+    chosen = (options.start, options.stop, options.intervals, options.trials, options.events)
+    if (
+        any(v is not None for v in (*chosen, spikes.trials, spikes.intervals))
+        or len(spikes.times) < ENOUGH
+    ):
+        return
+    some = spikes.times[:: len(spikes.times) // 100_000 + 1]
+    seconds = (
+        np.sort(np.r_[spikes.times.min(), some, spikes.times.max()].astype(np.float64)) / ticks
+    )
+    at = int(np.argmax(np.diff(seconds)))
+    if seconds[at + 1] - seconds[at] > max(10, np.ptp(seconds) / 2):
+        yield ResultWarning(
+            f"No unit fires from {seconds[at]:g} to {seconds[at + 1]:g} s, which is most of the "
+            "recording. The times on one side may be placeholders, ids or another session. Keep "
+            "the time that was recorded with start, stop or intervals.",
+            "start",
+            "stop",
+            "intervals",
         )
 
 
@@ -153,7 +184,7 @@ def _restarts(spikes: Spikes, options: Options, ticks: float) -> Doubts:
             falls.append(int(np.count_nonzero(steps < -np.ptp(times) / 4) * is_ordered))
     if falls and 0 not in falls:
         yield ResultWarning(
-            f"Each unit's spike times restart about {max(falls):,} times, as if they counted from "
+            f"Each unit's spike times restart, in {max(falls) + 1:,} runs, as if they counted from "
             "the start of each trial or segment, or had wrapped around. They were laid over each "
             "other. Put them on one clock, or list each spike's trial; if they are merely out of "
             "order, sort them."
@@ -186,10 +217,7 @@ def _matrix(binned: Binned, raster: Raster, options: Options) -> Doubts:
     is_odd = (rates > 0.7) & (rates > 4 * np.quantile(rates, 0.6))
     if np.median(persistence[variance > 0.02] if (variance > 0.02).sum() > 2 else 0) < 0.3:
         is_odd |= (persistence > 0.8) & (options.threshold is None)
-    is_odd |= [
-        isinstance(unit, str) and any(map(_BEHAVIOUR.match, words(unit)))
-        for unit in raster.unit_ids
-    ]
+    is_odd |= _are_odd_names(list(map(str, raster.unit_ids)))
     if 0 < is_odd.sum() <= n_neurons / 2:
         odd = [unit for unit, flag in zip(raster.unit_ids, is_odd, strict=True) if flag]
         yield ResultWarning(
@@ -209,6 +237,16 @@ def _matrix(binned: Binned, raster: Raster, options: Options) -> Doubts:
                 "the bins differ as neurons do. Give neuron_axis to say which side holds them.",
                 "neuron_axis",
             )
+
+
+def _are_odd_names(names: list[str]) -> list[bool]:
+    """Those that speak of behaviour, or that alone have no number among `n1`, `n2`, `n3`, …"""
+    is_numbered = [bool(re.search(r"\d", name)) for name in names]
+    is_usual = sum(is_numbered) >= 0.7 * len(names)
+    return [
+        (is_usual and not numbered) or any(map(_BEHAVIOUR.match, words(name)))
+        for name, numbered in zip(names, is_numbered, strict=True)
+    ]
 
 
 def _excess(counts: np.ndarray) -> float:

@@ -17,7 +17,7 @@ _SYNONYMS = {
     "noise": "noise|noisy|art[ie]fact|bad|reject|rejected",
     "unsorted": "|nan|none|unsorted",
 }
-_VERDICT = re.compile(r"qual|group|label|class|curat|status|type", re.IGNORECASE)
+_VERDICT = re.compile(r"^cgs$|qual|group|label|class|curat|status|type", re.IGNORECASE)
 _SORTER = re.compile(r"ks|kilosort", re.IGNORECASE)
 _FLAG = re.compile(r"is_?(cell|good)|good|accepted", re.IGNORECASE)
 
@@ -39,8 +39,12 @@ def quality_among(columns: Mapping[str, np.ndarray], n_neurons: int) -> Quality 
         if values.shape[:1] != (n_neurons,):
             continue
         if values.dtype.kind == "U" and values.ndim == 1:
-            if {"good", "mua", "noise"} & set(map(_group, np.unique(values).tolist())):
+            if {"good", "mua", "noise"} & set(map(group_of, np.unique(values).tolist())):
                 return Quality(name, values.tolist())
+        elif name == "cgs" and np.isin(values, range(4)).all():  # Phy's, as numbers
+            return Quality(
+                name, np.array(["noise", "mua", "good", "unsorted"])[values.astype(int)].tolist()
+            )
         elif _FLAG.fullmatch(name) and values.dtype.kind in "biuf" and values.size:
             flags = values.reshape(n_neurons, -1)[:, 0]  # suite2p adds a probability
             if np.isin(flags, (0, 1)).all():
@@ -60,8 +64,8 @@ def choose_clusters(quality: Quality | None, options: Options) -> tuple[np.ndarr
     source, labels, is_binding = quality
     if is_default and options.units is not None and not is_binding:
         return None
-    groups = list(labels if is_binding else map(_group, labels))
-    wanted = wanted if is_binding else list(map(_group, wanted))
+    groups = list(labels if is_binding else map(group_of, labels))
+    wanted = wanted if is_binding else list(map(group_of, wanted))
     counts = Counter(groups)
     held = ", ".join(f"{count} {group}" for group, count in counts.items())
     if is_default and not is_binding and not counts["good"] and set(counts) != {"noise"}:
@@ -82,6 +86,7 @@ def choose_clusters(quality: Quality | None, options: Options) -> tuple[np.ndarr
     return kept, f"{kept.sum()} {' or '.join(wanted)} of {len(kept)} clusters by {source}"
 
 
-def _group(label: str) -> str:
+def group_of(label: str) -> str:
+    """`"good"`, `"mua"`, `"noise"` or `"unsorted"` for any of their usual words."""
     plain = re.sub(r"[\W_]", "", label.lower())
     return next((group for group, words in _SYNONYMS.items() if re.fullmatch(words, plain)), plain)

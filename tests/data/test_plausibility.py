@@ -33,7 +33,9 @@ def with_column(values, name=None):
 
 def table_of_blocks():
     rows = [np.column_stack(spike_list(activity(seed=k))) for k in range(3)]
-    return pd.DataFrame(np.vstack(rows), columns=["time", "unit"])
+    return pd.DataFrame(np.vstack(rows), columns=["time", "unit"]).assign(
+        segment=np.repeat(range(3), list(map(len, rows)))
+    )
 
 
 DOUBTFUL = {
@@ -44,8 +46,17 @@ DOUBTFUL = {
     "frames beside a rate": ({"x": [t * 15 for t in trains(LONG)], "fps": 15}, "fps = 15"),
     "frames by name": ({"spike_frames": [t * 5 for t in trains(LONG)]}, "spike_frames"),
     "placeholders": ([np.r_[-1.0, times] for times in trains(LONG, 30.0)], "negative"),
+    "zeros as placeholders": ([np.r_[0, t] for t in trains(LONG, 300.0)], "No unit fires from 0"),
+    "two rates": ({"spikes": samples(3e4), "fs": 2e4, "sample_rate": 3e4}, "sample_rate = 30000"),
+    "a unit called noise": (dict(zip([*"abcd", "Noise"], trains(LONG), strict=True)), "'Noise'"),
+    "segments in order of time": (table_of_blocks().sort_values("time"), "'segment'.*overlap"),
+    "a column unlike the others": (
+        pd.DataFrame(LONG, columns=["n1", "n2", "n3", "n4", "x"]),
+        "'x'",
+    ),
+    "a small table beside traces": ({"C": LONG[:400] + 0.5, "idx": LONG[:60, :3]}, "may be in"),
     "trials end to end": (restarting(), "restart"),
-    "blocks end to end": (table_of_blocks(), "restart"),
+    "blocks end to end": (table_of_blocks().drop(columns="segment"), "restart"),
     "a column of positions": (with_column(np.arange(3000) // 10 % 20), r"\[5\] look like behav"),
     "a column of states": (with_column(np.arange(3000) // 300 % 2), r"\[5\] look like behav"),
     "a column of licks": (with_column(LONG[::-1, 0], "Licks"), "'Licks'"),
@@ -130,3 +141,8 @@ def test_three_axes_in_any_order_are_right_or_told(shape, order):
     except (ValueError, UserWarning) as told:
         assert order != (0, 1, 2) or shape[0] > 3 * shape[2]
         assert set(told.arguments) & set(axes)  # noqa: PT017
+
+
+def test_rows_of_trial_and_time_are_one_neuron():
+    frame = pd.DataFrame(dict(zip(["time", "trial"], spike_list(SWEEPS), strict=True)))
+    assert_holds(rp.load_raster(frame), SWEEPS.T.reshape(-1, 1))

@@ -3,10 +3,13 @@
 import numpy as np
 
 from rp_torch.data.errors import decoding
+from rp_torch.data.io.layouts import nwb
 from rp_torch.data.io.source import Source
 from rp_torch.data.io.tree import Ragged, Series, Table, Tree, Unreadable, is_numeric, peek
 from rp_torch.data.io.variables import Variables
 from rp_torch.data.units import abridge
+
+MOST_VARIABLES = 25  # of more, only the structs are described
 
 
 def describe_contents(source: Source) -> list[tuple[str, str]]:
@@ -17,10 +20,19 @@ def describe_contents(source: Source) -> list[tuple[str, str]]:
         if not source.scopes and is_numeric(source.tree):
             return [("an array", _describe([source.tree]))]
         fields = Variables(source.variables()).fields
+        parts = nwb.describe_units(source) if nwb.is_nwb(source) else []
         if not fields and source.path.is_dir():
             files = sorted(path for path in source.path.glob("[!.]*") if path.is_file())
             return [(path.name, f"{path.stat().st_size:,} bytes") for path in files]
-        return [(name, _describe(found)) for name, found in fields.items()]
+        if len(fields) <= MOST_VARIABLES:
+            return parts + [(name, _describe(found)) for name, found in fields.items()]
+        structs: dict[str, list[str]] = {}
+        for name in fields:
+            structs.setdefault(name.rpartition(".")[0] or name, []).append(name.rpartition(".")[2])
+        return parts + [
+            (name, _describe(fields[name]) if name in fields else f"with {', '.join(members[:40])}")
+            for name, members in structs.items()
+        ]
 
 
 def _describe(found: list[Tree]) -> str:

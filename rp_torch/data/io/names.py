@@ -20,6 +20,7 @@ _ROLES = {
 _GROUPINGS = {  # within which units may be numbered anew
     "area": {"area", "region", "structure", "brain", "population"},
     "well": {"well", "plate", "dish", "culture"},
+    "segment": {"segment", "seg", "block", "epoch", "file", "run"},
     "session": {"session", "day", "animal", "subject", "mouse", "rat", "recording"},
 }
 _VOCABULARY = _FILLER.union(*_ROLES.values())
@@ -58,14 +59,20 @@ def role_of(name: str) -> str | None:
 
 
 def is_grouping(name: str, kind: str) -> bool:
-    """Whether the name says just `"area"`, `"well"` or `"session"`, in any of their usual words."""
-    found = set(words(name)) - _FILLER
+    """Whether the name says just `"area"`, `"well"`, `"segment"` or `"session"`."""
+    found = set(words(name)) - _FILLER - {"label"}
     return bool(found) and found <= _GROUPINGS[kind]
 
 
 def mentions(name: str, role: str) -> bool:
     """Whether any word of the name belongs to a role."""
     return bool(set(words(name)) & _ROLES[role])
+
+
+def names_trials(name: str) -> bool:
+    """Whether the name speaks of trials, in any of the words for them, and not of units."""
+    trials = _ROLES["trial"] | {"episode", "run", "presentation", "stim", "stimulus"}
+    return bool(set(words(name)) & trials) and not mentions(name, "unit")
 
 
 def ticks_in(name: str) -> float | None:

@@ -12,6 +12,7 @@ import numpy as np
 from rp_torch.data.errors import ReadError, require
 from rp_torch.data.io.formats.delimited import parse_table
 from rp_torch.data.io.formats.encodings import decode
+from rp_torch.data.io.names import role_of
 from rp_torch.data.io.tree import Table, Tree, Unreadable, as_tree
 from rp_torch.data.options import Options
 from rp_torch.data.patterns import Frame, frame_columns
@@ -73,7 +74,11 @@ def read_frame(frame: Frame) -> Tree:
     """A table or, if a column holds an array in each row, a struct of the columns."""
     names, columns = list(map(str, frame.columns)), frame_columns(frame)
     index = getattr(frame, "index", None)
-    if _is_nested(columns) and index is not None and "id" not in names:
+    levels = [name for name in getattr(index, "names", ()) if name and name not in names]
+    if index is not None and any(role_of(str(name)) in ("unit", "time") for name in levels):
+        names = [*map(str, levels), *names]
+        columns = [*(np.asarray(index.get_level_values(name)) for name in levels), *columns]
+    elif _is_nested(columns) and index is not None and "id" not in names:
         names, columns = [*names, "id"], [*columns, np.asarray(index)]
     elif index is not None and np.asarray(index).dtype.kind == "m":  # as in MATLAB's timetable
         names, columns = ["time", *names], [np.asarray(index), *columns]

@@ -1,6 +1,7 @@
 """Zarr stores, versions 2 and 3. Their groups are folders; the arrays are left to `zarr`."""
 
 import json
+import warnings
 from functools import cached_property
 from pathlib import Path
 
@@ -56,7 +57,11 @@ class ZarrNode:
             return Unreadable(PICKLE)
         zarr = require("zarr", "zarr", "a Zarr store")
         try:
-            array = zarr.open_array(zarr.storage.LocalStore(self.path, read_only=True), mode="r")
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # of codecs that other programs may lack
+                array = zarr.open_array(
+                    zarr.storage.LocalStore(self.path, read_only=True), mode="r"
+                )
         except ValueError as error:  # such as references, kept as JSON objects
             return Unreadable(f"zarr cannot read {self.path.name} ({error}). Save it as numbers.")
         if array.size > LARGE:

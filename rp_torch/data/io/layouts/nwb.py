@@ -67,6 +67,12 @@ def read_nwb(source: Source) -> Recording:
     else:
         recording = _read_activity(node, options)
         source.scopes.append(lambda: source.tree)
+    if options.trials is None and options.events is None and "intervals" in root.members:
+        recording.alternatives += [
+            Alternative({"trials": table}, f"its {len(bounds):,} rows as trials")
+            for table in root.members["intervals"].members
+            if table != "invalid_times" and (bounds := _bounds(root, table)) is not None
+        ]
     if name != "units":
         recording.notes.append(f"variable {name!r}")
     if not groups and "processing" in root.members:
@@ -77,6 +83,12 @@ def read_nwb(source: Source) -> Recording:
         if other != name and (_is_units(group) or "rois" in group.members)
     ]
     return recording
+
+
+def describe_units(source: Source) -> list[tuple[str, str]]:
+    """The name and the columns of each table of units."""
+    tables = _walk(source.root) if source.root else ()
+    return [(name, f"with {', '.join(node.members)}") for name, node in tables if _is_units(node)]
 
 
 def _alternative(name: str, node: Node) -> Alternative:

@@ -55,7 +55,7 @@ def read_trains(source: Foreign) -> Spikes:
         segments = source
     if segments is not None:
         return _join_segments([read_trains(segment) for segment in segments])
-    source = getattr(source, "spiketrains", source)
+    source = [source] if type(source).__name__ == "Ts" else getattr(source, "spiketrains", source)
     if isinstance(source, str | bytes) or not isinstance(source, Iterable):
         raise ReadError(
             f"Expected an array of spike times for each unit, got a {type(source).__name__}. "

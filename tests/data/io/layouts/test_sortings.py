@@ -111,6 +111,7 @@ LABELLED = {
         "spikes": trains(activity()),
         "label": ["SU", "artifact", "SU", "SU", "MU"],
     },
+    "codes": lambda _: {"spikes": trains(activity()), "cgs": [2, 0, 2, 2, 1]},
     "structs": lambda _: [
         {"times": t, "quality": q} for t, q in zip(trains(activity()), VERDICTS, strict=True)
     ],

@@ -34,6 +34,10 @@ def test_rows_that_begin_with_the_units_id(tmp_path, start):
     rows = [[unit, *times] for unit, times in zip(ids, trains(activity(), start), strict=True)]
     for source in (write_rows(tmp_path / "a", rows), pd.DataFrame(rows).to_numpy()):
         assert_holds(rp.load_raster(source), activity(), ids)
+    ticks = write_rows(
+        tmp_path / "b", [[row[0], *np.int64(np.multiply(row[1:], 3e4))] for row in rows]
+    )
+    assert_holds(rp.load_raster(ticks, sample_rate=3e4), activity(), ids)
 
 
 @pytest.mark.parametrize("index", [False, True])
@@ -53,3 +57,10 @@ def test_trains_outside_a_family_of_names_are_not_dropped_in_silence():
     with pytest.warns(UserWarning, match=r"without \['1e3', 'x', 'y'\]"):
         rp.load_raster(units)
     assert_holds(rp.load_raster(units, variable="*"), activity(), names)
+
+
+def test_a_named_index_is_a_column():
+    times, neurons = spike_list(activity())
+    frame = pd.DataFrame({"time": times, "unit": neurons})
+    for index in ("unit", "time", ["unit", "time"]):
+        assert_holds(rp.load_raster(frame.assign(depth=1.5).set_index(index)), activity())

@@ -181,7 +181,7 @@ def padded_trains(matrix: np.ndarray, axis: int) -> Spikes:
 
 
 def _split_ids(rows: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
-    """A different whole number before each row of fractional times is the unit's id."""
+    """A different whole number before each row of times is the unit's id."""
     first, rest = rows[:, 0], rows[:, 1:]
     if len(rows) < 2 or not np.isfinite(first).all() or not is_whole(first):
         return None, rows
@@ -189,7 +189,14 @@ def _split_ids(rows: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
     # The chance that so many first spikes would all fall on whole numbers:
     chance = ((np.count_nonzero(times % 1 == 0) + 1) / (times.size + 1)) ** len(rows)
     is_ids = chance < 1e-3 and times.size >= 10 and len(np.unique(first)) == len(first)
-    return (first, rest) if is_ids and np.mean(times % 1 > 0) > 0.5 else (None, rows)
+    is_ids = is_ids and np.mean(times % 1 > 0) > 0.5
+    if (
+        len(rows) > 3
+        and times.size >= 10
+        and 0 <= first.min() < first.max() < min(1000, times.min() / 5)
+    ):
+        is_ids = len(np.unique(first)) == len(first)  # far below all the sample numbers
+    return (first, rest) if is_ids else (None, rows)
 
 
 def _without_padding(rows: np.ndarray) -> np.ndarray:

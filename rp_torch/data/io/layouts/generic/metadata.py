@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 
+from rp_torch.checks import warn
 from rp_torch.data.axes import find_neuron_axis
 from rp_torch.data.errors import ReadError
-from rp_torch.data.io.names import role_of, ticks_in, words
-from rp_torch.data.io.tree import Tree, as_column
+from rp_torch.data.io.names import mentions, role_of, ticks_in, words
+from rp_torch.data.io.tree import Tree, as_column, dense, is_numeric
 from rp_torch.data.options import Options
 from rp_torch.data.quality import names_quality, quality_among
 from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
@@ -28,6 +29,8 @@ def add_context(recording: Recording, neighbours: dict[str, Tree], options: Opti
         for name, node in neighbours.items()
         if _is_informative(name) and (column := as_column(node)) is not None
     }
+    if is_numeric(iscell := neighbours.get("iscell")) and iscell.shape[1:] == (2,):
+        vectors["iscell"] = dense(iscell)[:, 0]
     if isinstance(recording, Spikes):
         recording.ticks_per_second = recording.ticks_per_second or _stated_ticks(neighbours)
         _describe_spikes(recording, vectors, options)
@@ -67,9 +70,11 @@ def describe_units(recording: Recording, vectors: dict[str, np.ndarray], n_neuro
     if recording.trials is not None or recording.unit_ids is not None or quality:
         return
     for name, values in vectors.items():
-        is_about_trials = role_of(name) == "trial" or (
-            role_of(name) == "label"
-            and {"trial", "condition", "cond", "stimulus", "stim"} & set(words(name))
+        is_condition = role_of(name) == "label" and {"condition", "cond", "stimulus", "stim"} & set(
+            words(name)
+        )
+        is_about_trials = is_condition or (
+            mentions(name, "trial") and not _TRIAL_COUNT.fullmatch(_plain(name))
         )
         if (is_about_trials and len(values) == n_neurons) or (
             _TRIAL_COUNT.fullmatch(_plain(name)) and values.tolist() == [n_neurons]
@@ -116,9 +121,17 @@ def _describe_spikes(spikes: Spikes, vectors: dict[str, np.ndarray], options: Op
         if len(spikes.times) < MAX_MEAN_RATE * seconds * spikes.n_neurons * max(1, spikes.n_trials):
             spikes.ticks_per_second, spikes.nearby_rate = rate, (name, rate)
             spikes.notes.append(f"sampled at {rate:g} Hz by {name!r}")
+            other, second = _number({k: v for k, v in vectors.items() if k != name}, _SAMPLE_RATE)
+            if second not in (None, rate):
+                warn(
+                    f"The times were read at {name} = {rate:g} Hz, but {other} = {second:g}. Give "
+                    "sample_rate to say which is theirs.",
+                    "sample_rate",
+                )
         return
     name, rate = (name, rate) if rate and rate <= 1000 else _number(vectors, _FRAME_RATE)
-    spikes.nearby_rate = (name, rate) if rate else None
+    if rate and not np.allclose(frames := spikes.times[:1000] * rate, np.round(frames), 0, 0.02):
+        spikes.nearby_rate = name, rate  # seconds that fall on frames would need no doubt
 
 
 def _describe_array(binned: Binned, vectors: dict[str, np.ndarray], options: Options) -> None:
@@ -187,6 +200,7 @@ def _is_informative(name: str) -> bool:
     patterns = (_SAMPLE_RATE, _FRAME_RATE, _TRIAL_COUNT, _BIN_SIZE, _NAMES)
     return (
         role_of(name) is not None
+        or mentions(name, "trial")
         or names_quality(name)
         or any(p.fullmatch(_plain(name)) for p in patterns)
     )

@@ -1,5 +1,6 @@
 """Find the one recording in a tree of variables, or list the candidates."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -17,7 +18,14 @@ from rp_torch.data.io.layouts.generic.structs import (
     records_as_columns,
 )
 from rp_torch.data.io.layouts.generic.tables import read_table, table_candidate
-from rp_torch.data.io.names import names_times, suggests_other, suggests_spikes, ticks_in
+from rp_torch.data.io.names import (
+    mentions,
+    names_times,
+    names_trials,
+    suggests_other,
+    suggests_spikes,
+    ticks_in,
+)
 from rp_torch.data.io.tree import (
     Table,
     Tree,
@@ -30,7 +38,7 @@ from rp_torch.data.io.tree import (
     steps,
 )
 from rp_torch.data.options import Options
-from rp_torch.data.recording import Recording, Spikes, is_whole
+from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
 from rp_torch.data.units import abridge
 
 SMALL = 500  # values; beside something far larger, this is a map of electrodes or the like
@@ -65,18 +73,10 @@ def find_recording(tree: Tree, options: Options, *, unasked: bool = True) -> Rec
                 raise ReadError(leaf.reason)
     best = exact or _prefer_spikes(plausible) or [c for c in found if c.plausible]
     best = _without_copies(best or _prefer_spikes(found))
-    rivals = []
+    rivals: list[str] = []
     if len(best) == 1 and not path and not suggests_spikes(best[0].name):
-        dwarfing = [c for c in found if _dwarfs(c, best[0])]
-        is_small = best[0].is_matrix and best[0].size < 4 * SMALL
-        best += [
-            c for c in dwarfing if is_small or (suggests_spikes(c.name) and names_times(c.name))
-        ]
-        rivals = [c.name for c in dwarfing] + [
-            name
-            for name, _, leaf in leaves(tree)
-            if isinstance(leaf, Unreadable) and suggests_spikes(name)
-        ]
+        rivals, strong = _rivals(best[0], found, tree)
+        best += strong
 
     if len(best) == 1 and (unasked or path):
         if rivals:
@@ -107,6 +107,16 @@ def find_recording(tree: Tree, options: Options, *, unasked: bool = True) -> Rec
         if isinstance(recording, Spikes) and recording.ticks_per_second is None:
             recording.ticks_per_second = ticks_in(best[0].name)
             recording.time_name = recording.time_name or best[0].name.rpartition(".")[2]
+        last = best[0].name.rpartition(".")[2]
+        is_one_matrix = isinstance(recording, Binned) and getattr(recording.values, "ndim", 0) == 2
+        if (
+            is_one_matrix
+            and recording.trials is None
+            and mentions(last, "trial")
+            and names_trials(last)
+            and not re.search(r"\d", last)
+        ):
+            recording.trial_hint = recording.trial_hint or f"the matrix is called {last!r}"
         return _with_trial_hint(recording, options)
     if best:
         raise ReadError(
@@ -132,14 +142,15 @@ def _alternatives(candidates: list[Candidate]) -> list[Alternative]:
 
 
 def _with_trial_hint(recording: Recording, options: Options) -> Recording:
-    """Many brief, unnamed trains of much the same rate are how one neuron's trials look."""
+    """Many brief, unnamed trains, the more so if they fire alike, are how one neuron's trials look."""
     if isinstance(recording, Spikes) and recording.trials is None and recording.times.size:
         counts = np.bincount(recording.columns, minlength=recording.n_neurons)
         ticks = options.ticks_per_second or recording.ticks_per_second or 1.0
         span = (float(recording.times.max()) - float(recording.times.min())) / ticks
         is_alike = counts.var() < 2 * counts.mean() + 0.04 * counts.mean() ** 2
-        if len(counts) >= 8 and span <= BRIEF and is_alike and recording.unit_ids is None:
-            hint = f"they fire alike, and for only {span:.2g} s"
+        is_brief = span <= (BRIEF if is_alike else BRIEF / 4)
+        if len(counts) >= 8 and is_brief and recording.unit_ids is None:
+            hint = f"they fire for only {span:.2g} s"
             recording.trial_hint = recording.trial_hint or hint
     return recording
 
@@ -182,9 +193,29 @@ def _prefer_spikes(candidates: list[Candidate]) -> list[Candidate]:
     ]
 
 
-def _dwarfs(other: Candidate, small: Candidate) -> bool:
-    """Whether `small` may merely list trials or assemblies beside the `other`, such as ΔF/F."""
-    return other.may_be_activity and not suggests_other(other.name) and other.size > 20 * small.size
+def _rivals(
+    chosen: Candidate, others: list[Candidate], tree: Tree
+) -> tuple[list[str], list[Candidate]]:
+    """What `chosen` may merely describe, as a list of trials or assemblies does ΔF/F.
+
+    Returns the names of all such variables, and those whose claim is as good as its own.
+    """
+    is_small = chosen.size < 4 * SMALL
+    larger = [
+        c
+        for c in others
+        if c.may_be_activity
+        and not suggests_other(c.name)
+        and c.size > (3 if is_small else 20) * chosen.size
+    ]
+    strong = [
+        c
+        for c in larger
+        if c.size > 20 * chosen.size
+        and ((is_small and chosen.is_matrix) or (suggests_spikes(c.name) and names_times(c.name)))
+    ]
+    unreadable = [name for name, _, leaf in leaves(tree) if isinstance(leaf, Unreadable)]
+    return [c.name for c in larger] + list(filter(suggests_spikes, unreadable)), strong
 
 
 def _without_copies(candidates: list[Candidate]) -> list[Candidate]:

@@ -101,6 +101,22 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
                 f"columns={[roles.unit, roles.time, roles.session]}; otherwise save one of them.",
                 "columns",
             )
+    for name in columns if roles.trial is None else ():
+        segments = (
+            np.unique(columns[name], return_inverse=True)[1]
+            if is_grouping(name, "segment")
+            else None
+        )
+        if (
+            segments is not None
+            and segments.any()
+            and not one_after_another(spikes.times, segments)
+        ):
+            warn(
+                f"The column {name!r} tells apart segments that overlap in time, and were laid "
+                f"over each other. Make them trials with columns={[roles.unit, roles.time, name]}.",
+                "columns",
+            )
     if roles.electrode is not None:
         _separate_electrodes(spikes, columns[roles.electrode])
         wells = np.unique(columns[roles.electrode]) if is_grouping(roles.electrode, "well") else ()

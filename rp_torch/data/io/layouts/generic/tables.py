@@ -68,6 +68,9 @@ def read_table(table: Table, options: Options) -> Recording:
             columns.pop(name, None)
 
     known = {role_of(name) for name in columns}
+    if {"time", "trial"} <= known <= {"time", "trial", "label"} and options.columns is None:
+        columns["unit"] = np.zeros(len(table.values), int)  # the trials of a single neuron
+        known.add("unit")
     is_spike_table = "time" in known and bool(known & {"unit", "electrode"} or "id" in columns)
     is_spike_table |= options.columns is not None or _may_be_spike_rows(table, columns, options)
     if is_spike_table and (roles := find_roles(columns, options.columns)):
