@@ -24,6 +24,9 @@ def triplets(
 
     over 2n random pairs and 2n random triplets, with α from N(1, ½²) and β and γ from N(0, 1).
     At `kappa=0` a pairwise model is exact. α, β and γ depend on `n_neurons` and `seed` only.
+
+    Returns:
+        A raster `[n_patterns, n_neurons]`, without a bin size.
     """
     check_count("n_patterns", n_patterns)
     p = np.exp(triplet_log_probs(n_neurons, kappa, seed))

@@ -23,6 +23,9 @@ def synthetic(n_neurons: int = 32, n_patterns: int = 60_000, seed: int | None = 
     Both causes tie many neurons together at once, which a pairwise model cannot express.
 
     The population depends on `n_neurons` and `seed` only, not on `n_patterns`.
+
+    Returns:
+        A raster `[n_patterns, n_neurons]`.
     """
     check_count("n_neurons", n_neurons)
     check_count("n_patterns", n_patterns)

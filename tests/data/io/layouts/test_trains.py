@@ -7,6 +7,7 @@ from lab import (
     SORTED_IDS,
     activity,
     assert_holds,
+    spike_list,
     trains,
     write_rows,
 )

@@ -142,7 +142,7 @@ def _alternatives(candidates: list[Candidate]) -> list[Alternative]:
 
 
 def _with_trial_hint(recording: Recording, options: Options) -> Recording:
-    """Many brief, unnamed trains, the more so if they fire alike, are how one neuron's trials look."""
+    """One neuron's trials are many brief, unnamed trains, which often fire alike."""
     if isinstance(recording, Spikes) and recording.trials is None and recording.times.size:
         counts = np.bincount(recording.columns, minlength=recording.n_neurons)
         ticks = options.ticks_per_second or recording.ticks_per_second or 1.0

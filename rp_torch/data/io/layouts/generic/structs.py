@@ -56,7 +56,8 @@ def joint_candidates(
         if roles and (stated or len(np.unique(columns[roles.unit])) < length):
             description = f"{length} spike times with units in {roles.unit!r}"
             read = partial(spikes_from_rows, columns, roles)
-            plausible = bool(stated) or _is_irregular(columns[roles.time])
+            is_all = not name and len(columns) == len(struct) and role_of(roles.unit) == "unit"
+            plausible = bool(stated) or is_all or _is_irregular(columns[roles.time])
             found.append(Candidate(join(name, roles.time), description, length, plausible, read))
 
     if steps(str(options.variable)) == [*steps(name), "*"]:  # every vector, whatever its family
