@@ -106,14 +106,19 @@ class Enumeration(Sample):
         return table
 
 
+def default_size(model: EnergyModel) -> int:
+    """The draws that are taken of a model that is too large to enumerate."""
+    quick = select(model).compiled and isinstance(select(model).form, Form)
+    return min(max(2 * 10**7 // model.n_neurons, 10_000), 100_000 if quick else 20_000)
+
+
 def sample_of(model: EnergyModel, n_samples: int | None, seed: int | None) -> Sample:
     """All patterns of a small model; otherwise, or if `n_samples` is given, about so many draws."""
     n = model.n_neurons
     if n_samples is None:
         if n <= MOST_EXACT:
             return Enumeration(model)
-        quick = select(model).compiled and isinstance(select(model).form, Form)
-        n_samples = min(max(2 * 10**7 // n, 10_000), 100_000 if quick else 20_000)
+        n_samples = default_size(model)
     check_memory(3 * check_count("n_samples", n_samples) * n, "The sample", "Lower n_samples.")
     n_chains = _BLOCKS * min(max(n_samples // 256, 1), 16)
     size = n_chains * math.ceil(n_samples / n_chains)

@@ -8,6 +8,7 @@ from rp_torch.report.figures import (
     plot_synchrony,
 )
 from rp_torch.report.page import write_report
+from rp_torch.report.recording import plot_recording
 from rp_torch.report.surprise import plot_readout, plot_surprise, plot_surprise_over_time
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "plot_pattern_frequencies",
     "plot_rates",
     "plot_readout",
+    "plot_recording",
     "plot_surprise",
     "plot_surprise_over_time",
     "plot_synchrony",

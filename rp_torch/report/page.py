@@ -23,9 +23,11 @@ from rp_torch.errors import ResultWarning
 from rp_torch.evaluation import Evaluation, compare, evaluate
 from rp_torch.evaluation.information import entropy_of, multi_information_of
 from rp_torch.evaluation.likelihood import LN2, check_data, sides_of
+from rp_torch.evaluation.samples import MOST_EXACT, default_size
 from rp_torch.models import EnergyModel, Estimate
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report import figures, misses, surprise, verdict
+from rp_torch.report.recording import plot_recording
 from rp_torch.report.style import colour_of, label_of, make_panel, name_of
 from rp_torch.report.verdict import Finding, with_error
 
@@ -72,7 +74,8 @@ def write_report(
     """
     test = check_data(model, test)
     train = None if train is None else check_data(model, train)
-    evaluation = evaluate(model, test, seed=seed)
+    n_samples = _draws_needed(model, test)
+    evaluation = evaluate(model, test, n_samples=n_samples, seed=seed)
     path = Path(path).expanduser()
     if path.is_dir() or not path.suffix:
         path /= "report.html"
@@ -80,10 +83,11 @@ def write_report(
     folder.mkdir(parents=True, exist_ok=True)
 
     baseline = verdict.independent_model(test if train is None else train)
-    gain, independent = compare(model, baseline, test), evaluate(baseline, test, seed=seed)
+    gain = compare(model, baseline, test)
+    independent = evaluate(baseline, test, n_samples=n_samples, seed=seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        panels = {
+        panels = {"recording": draw_recording(test, train)} | {
             name: _draw(name, title, caption, plot, evaluation, train)
             for name, title, caption, plot in _contents(evaluation, independent)
         }
@@ -122,6 +126,38 @@ def write_report(
     for doubt in doubts.values():
         warn(doubt)
     return {name: panel.figure for name, panel in panels.items() if panel.figure}
+
+
+def _draws_needed(model: EnergyModel, test: Raster) -> int | None:
+    """Ten for each test pattern widen the error of a comparison by 5%. More would be wasted."""
+    if model.n_neurons <= MOST_EXACT:
+        return None
+    return min(max(10 * len(test), 10_000), default_size(model))
+
+
+def draw_recording(test: Raster, train: Raster | None) -> Panel:
+    """The picture that opens the page, so that a misread file is seen at once."""
+    title = "The recording"
+    caption = f"As it was read{f' from {test.origin}' * bool(test.origin)}. "
+    caption += "If this is not what you recorded, rp-inspect FILE says how else it can be read."
+    try:
+        figure = plot_recording(test) if train is None else plot_recording(train, test)
+        return Panel(title, caption, figure, _png(figure, dpi=120))
+    except Exception as error:
+        return _failed(title, caption, error)
+
+
+def _png(figure: Figure, dpi: int) -> bytes:
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=dpi)
+    return file.getvalue()
+
+
+def _failed(title: str, caption: str, error: Exception) -> Panel:
+    """Whatever went wrong with one figure, the rest of the page is still wanted."""
+    note = f"The figure “{title}” could not be drawn. {type(error).__name__}: {error}"
+    warn(note)
+    return Panel(title, caption, note=note)
 
 
 def _contents(
@@ -187,13 +223,10 @@ def _draw(
         plot(axes, evaluation)
         if not axes.axison:
             return Panel(title, caption, note=axes.texts[-1].get_text())
-        check, png = misses.check(name, evaluation, train), io.BytesIO()
-        figure.savefig(png, format="png", dpi=190)
-        return Panel(title, caption, figure, png.getvalue(), check=check)
-    except Exception as error:  # whatever went wrong, the rest of the page is still wanted
-        note = f"The figure “{title}” could not be drawn. {type(error).__name__}: {error}"
-        warn(note)
-        return Panel(title, caption, note=note)
+        check = misses.check(name, evaluation, train)
+        return Panel(title, caption, figure, _png(figure, dpi=190), check=check)
+    except Exception as error:
+        return _failed(title, caption, error)
 
 
 def _numbers(evaluation: Evaluation, gain: Estimate) -> list[tuple[str, str]]:

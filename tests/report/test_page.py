@@ -48,7 +48,8 @@ def test_the_page_is_self_contained_and_names_stay_text(fitted, tmp_path, monkey
     drawn = write_report(model, test, path, train=train, fit=fit, settings=settings, seed=0)
 
     page = Page(path)
-    assert len(drawn) == 9
+    assert len(drawn) == 10
+    assert next(iter(drawn)) == "recording"
     for (name, figure), link in zip(drawn.items(), page.links, strict=True):
         png = (path.parent / "figures" / f"{name}.png").read_bytes()
         assert link == "data:image/png;base64," + base64.b64encode(png).decode()
@@ -67,7 +68,7 @@ def test_the_page_is_self_contained_and_names_stay_text(fitted, tmp_path, monkey
 @pytest.mark.parametrize("n", [1, 40])
 def test_little_data_gives_notes_and_no_nan(fitted, tmp_path, n):
     model, _, test, _ = fitted
-    assert list(write_report(model, test[:n], tmp_path)) == ["readout"]
+    assert list(write_report(model, test[:n], tmp_path)) == ["recording", "readout"]
     text = Page(tmp_path / "report.html").text
     assert "at least 100 test patterns" in text
     assert "could not be tested" in text
@@ -95,5 +96,5 @@ def test_a_figure_that_fails_leaves_a_note_and_the_rest(fitted, tmp_path, monkey
     monkeypatch.setattr(figures, "plot_correlations", lambda *_, **__: 1 / 0)
     with pytest.warns(UserWarning, match="could not be drawn"):
         drawn = write_report(model, test, tmp_path)
-    assert len(drawn) == 6
+    assert len(drawn) == 7
     assert "ZeroDivisionError" in Page(tmp_path / "report.html").text
