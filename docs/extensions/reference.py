@@ -7,6 +7,7 @@ from pathlib import Path
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
+from sphinx.pycode import ModuleAnalyzer
 
 from extensions.public import first_names, members, public_names
 
@@ -53,6 +54,8 @@ def entry(name: str, value: object, classes: set[type]) -> str:
     if not inspect.isclass(value):
         return f".. py:data:: {importable(name)}\n\n   ``{value!r}``\n"
     own = [member for member, attribute in members(value, classes) if attribute.__doc__]
+    commented = ModuleAnalyzer.for_module(value.__module__).find_attr_docs()  # with `#:`
+    own += [field for owner, field in commented if owner == value.__qualname__]
     lines = [f".. autoclass:: {importable(name)}"]
     if own:
         lines += [f"   :members: {', '.join(own)}", "   :member-order: bysource"]

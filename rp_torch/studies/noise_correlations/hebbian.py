@@ -42,7 +42,7 @@ class HebbianLayer(nn.Module):
         self.weight = nn.Parameter(torch.eye(n_neurons) + initial_sd * noise, requires_grad=False)
 
     def forward(self, activity: Tensor) -> Tensor:
-        """Map rates `[runs, trials, neurons]` to hidden rates of the same shape."""
+        """Return the hidden rates for rates `[runs, trials, neurons]`, in the same shape."""
         return activity @ self.weight.mT
 
     @torch.no_grad()
@@ -88,6 +88,9 @@ def learn_correlations(
         n_runs: independent layers, trained at once.
         n_test_trials: further trials without learning, on which correlations are measured.
         seed: for the weights and the trials.
+
+    Returns:
+        The `HebbianResult` of every run.
     """
     check_count("n_trials", n_trials, minimum=0)
     check_count("n_test_trials", n_test_trials, minimum=4)

@@ -85,7 +85,7 @@ class TwoPools:
         return _normal_cdf(2 * self.pool_size / math.sqrt(2 * self.pool_variance))
 
     def sample(self, n_runs: int, *, seed: int | torch.Generator | None = None) -> Trial:
-        """Draw a random stimulus and the response to it, for each of `n_runs` runs."""
+        """Return a `Trial`: a random stimulus and the response, for each of `n_runs` runs."""
         check_count("n_runs", n_runs)
         generator = make_generator(seed)
         stimulus = random_signs((n_runs, 1), generator)
@@ -174,7 +174,7 @@ class CuedPools:
         return _normal_cdf(4 * self.pool_size / math.sqrt(4 * self.pool_variance))
 
     def sample(self, n_runs: int, *, seed: int | torch.Generator | None = None) -> Trial:
-        """Draw a random stimulus, a random cue and the response, for each of `n_runs` runs."""
+        """Return a `Trial`: a random stimulus and cue, and the response, for each of `n_runs` runs."""
         check_count("n_runs", n_runs)
         generator = make_generator(seed)
         stimulus = random_signs((n_runs, 2), generator)

@@ -53,7 +53,7 @@ class Readout(nn.Module):
         self.weight = nn.Parameter(initial_sd * weight, requires_grad=False)
 
     def forward(self, activity: Tensor) -> Tensor:
-        """Map rates `[runs, neurons]` to outputs `[runs, axes, 2]`."""
+        """Return the outputs `[runs, axes, 2]` for rates `[runs, neurons]`."""
         n_runs, n_axes, _, n_neurons = self.weight.shape
         if activity.shape != (n_runs, n_neurons):
             raise ValueError(
@@ -73,7 +73,7 @@ class Readout(nn.Module):
 
     @torch.no_grad()
     def reinforce(self, activity: Tensor, cue: Tensor, choice: Tensor, correct: Tensor) -> Tensor:
-        """Add Δw = α δ x to the chosen output of each run, and return Δw, `[runs, neurons]`."""
+        """Add Δw = α δ x, δ = ±0.5, to each run's chosen output; return Δw, `[runs, neurons]`."""
         n_runs, n_axes, _, n_neurons = self.weight.shape
         error = torch.where(correct, PREDICTION_ERROR, -PREDICTION_ERROR)
         update = (self.learning_rate * error)[:, None] * activity
@@ -121,6 +121,14 @@ def learn_readout(
 
     `initial_sd` and `inverse_temperature` default to those of the population's task; `Readout`
     describes them.
+
+    Returns:
+        The `Learning` of every run.
+
+    Example:
+        >>> from rp_torch.studies.noise_correlations import TwoPools, learn_readout
+        >>> learn_readout(TwoPools(0.2), n_runs=10, n_trials=20, seed=0).correct.shape
+        torch.Size([10, 20])
     """
     check_count("n_trials", n_trials)
     generator = make_generator(seed)

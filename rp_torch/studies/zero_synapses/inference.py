@@ -41,6 +41,7 @@ class Posterior:
     order_parameter: float
     #: Whether the messages came to rest. If not, the other fields describe the last iteration.
     converged: bool
+    #: The updates that were made.
     iterations: int
 
     @property
@@ -58,7 +59,7 @@ class Posterior:
         return self.marginals.argmax(dim=1).float() - 1
 
     def draw_synapses(self, *, seed: int | None = None) -> Tensor:
-        """Draw each synapse from its own marginal, float32 `[neurons]`."""
+        """Return a draw of each synapse from its own marginal, float32 `[neurons]`."""
         drawn = torch.multinomial(self.marginals, 1, generator=make_generator(seed))
         return drawn[:, 0].float() - 1
 
@@ -95,6 +96,9 @@ def infer(
         tolerance: stop once an undamped update would move no message by this much.
         max_iterations: give up after this many updates.
         seed: for the small random messages that break the symmetry between ξ and −ξ.
+
+    Returns:
+        The `Posterior` of each synapse.
     """
     check_number("beta", beta, least=0)
     check_number("damping", damping, least=0)
