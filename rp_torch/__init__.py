@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from rp_torch import studies as studies
     from rp_torch import training as training
     from rp_torch.data import Raster, bin_spikes, load_raster
+    from rp_torch.decoding import Decoding, decode
     from rp_torch.evaluation import Evaluation, evaluate
     from rp_torch.models import (
         AdaptedRP,
@@ -53,6 +54,7 @@ __all__ = [
     "AdaptedRP",
     "Composite",
     "Conditional",
+    "Decoding",
     "EnergyModel",
     "Estimate",
     "Evaluation",
@@ -73,6 +75,7 @@ __all__ = [
     "bin_spikes",
     "contract",
     "data",
+    "decode",
     "drives",
     "errors",
     "evaluate",
@@ -93,7 +96,16 @@ __all__ = [
 
 # Names load on first use, so that `rp-train --help` needs no torch, and a fit no Lightning. Those
 # that are not modules come from the first of these that has them.
-_HOMES = ("data", "models", "storage", "normalization", "evaluation", "optim.fitting", "selection")
+_HOMES = (
+    "data",
+    "models",
+    "storage",
+    "normalization",
+    "decoding",
+    "evaluation",
+    "optim.fitting",
+    "selection",
+)
 
 if not TYPE_CHECKING:
 

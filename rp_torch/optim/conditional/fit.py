@@ -13,6 +13,7 @@ from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives.base import Context
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.conditional.adam import AdamFit, model_side, seeded
+from rp_torch.optim.conditional.decoders import Decoders
 from rp_torch.optim.conditional.linear import LinearFit, Refit
 from rp_torch.optim.cross_validation import assign_folds
 from rp_torch.optim.ranks import Ranks
@@ -124,6 +125,7 @@ class ConditionalFit:
         if not is_linear:
             arguments = options.lr, options.batch_size, seed, ranks
             self.adam = AdamFit(model, context, self.linear, fitted, held_out, *arguments)
+        self.decoders = Decoders(model, raster, self.linear, held_out)
         self.stages: list[Stage] = [s for s in (self.linear, self.adam) if s is not None]
         if self.linear and is_linear and model.covariates:
             self.stages.append(Refit(self.linear))
@@ -138,7 +140,10 @@ class ConditionalFit:
 
     def step(self) -> Metrics:
         self.iteration += 1
-        return next(stage for stage in self.stages if not stage.done).step()
+        metrics = next(stage for stage in self.stages if not stage.done).step()
+        if self.done:
+            self.decoders.calibrate()
+        return metrics
 
     def report(self) -> FitReport:
         converged = self.stages[-1].done and (not self.linear or self.linear.progress.converged)

@@ -1,0 +1,123 @@
+"""`rp.decode` and its result."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rp_torch.checks import check_memory, check_probability
+from rp_torch.contract.matching import Patterns
+from rp_torch.decoding.calibration import Calibration
+from rp_torch.decoding.evidence import Evidence, divide_drives
+from rp_torch.decoding.grid import Grid, as_rows, is_covered
+from rp_torch.errors import ArgumentError
+from rp_torch.models.conditional import Conditional
+from rp_torch.models.drives.base import batches
+
+
+@dataclass(frozen=True, eq=False)
+class Decoding:
+    """What the patterns say of a covariate in each bin. `rp.decode` makes it.
+
+    Attributes:
+        grid: the values that it may take, `[points, dimensions]`: an even lattice over the range
+            of the training data with the last dimension running fastest, or the categories.
+        posterior: their probabilities, `float32 [patterns, points]`.
+        estimate: `[patterns, dimensions]`: the posterior's mean, which for an angle is the
+            circular one, or the most probable category.
+
+    Example:
+        >>> raster = rp.Raster(np.tile(np.eye(2), (50, 1))).with_covariates(cue=[0, 1] * 50)
+        >>> model = rp.Conditional(None, rp.drives.Tuning(2, "cue"))
+        >>> fit = rp.fit(model, raster, seed=0)
+        >>> float(rp.decode(model, raster, "cue").errors(raster.covariates["cue"]).mean())
+        0.0
+    """
+
+    grid: np.ndarray
+    posterior: np.ndarray
+    estimate: np.ndarray
+    _space: Grid = field(repr=False)
+
+    def __repr__(self) -> str:
+        return f"Decoding({len(self.posterior):,} patterns on {len(self.grid):,} points)"
+
+    def errors(self, truth: ArrayLike) -> np.ndarray:
+        """Returns each estimate's distance from `truth`, `[patterns]`, in the covariate's units.
+
+        Angles go the short way round, and a wrong category counts 1.
+        """
+        return self._space.errors(self.estimate, as_rows(self._space, truth, len(self.estimate)))
+
+    def covers(self, truth: ArrayLike, level: float = 0.9) -> np.ndarray:
+        """Returns whether `truth` is in the smallest region of mass `level`, `bool [patterns]`."""
+        level = check_probability("level", level)
+        index = self._space.nearest(as_rows(self._space, truth, len(self.estimate)))
+        parts = batches(np.arange(len(index)), 4096)
+        return np.concatenate([is_covered(self.posterior[p], index[p], level) for p in parts])
+
+
+def decode(
+    model: Conditional,
+    raster: Patterns,
+    covariate: str,
+    *,
+    smooth: bool = True,
+    causal: bool = False,
+) -> Decoding:
+    """Returns the `Decoding` of a covariate from the patterns: its posterior in each bin.
+
+    The covariate is taken to move as it did in training, and nothing is carried over a gap or
+    the edge of a trial. The fit has calibrated the posterior on held-out runs, so that its 90%
+    region holds the truth about 90% of the time in data like those.
+
+    Args:
+        model: fitted by `rp.fit`, with a `Tuning` of the covariate or a `Network` without lags.
+        raster: patterns in time order, with the model's other covariates. This one is never read.
+        covariate: its name.
+        smooth: whether neighbouring bins count. Turn it off for replay, which is faster than
+            behaviour. A bin's own past then still enters through a `History`.
+        causal: use only the bin itself and earlier ones, as in a closed loop.
+
+    Example:
+        >>> side = np.repeat(["left", "right"] * 10, 50)
+        >>> rates = np.where(side == "left", 0.4, 0.1)
+        >>> spikes = np.random.default_rng(0).random((1000, 8)) < rates[:, None]
+        >>> model = rp.Conditional(None, rp.drives.Tuning(8, "side"))
+        >>> fit = rp.fit(model, rp.Raster(spikes).with_covariates(side=side), seed=0)
+        >>> rp.decode(model, spikes, "side").estimate[[25, 75], 0].tolist()
+        ['left', 'right']
+    """
+    calibration = calibration_of(model, covariate)
+    grid, context = calibration.grid, model.context(raster, divide_drives(model, covariate)[1])
+    what = f"A posterior of {len(context):,} patterns on {len(grid):,} points"
+    check_memory(4 * len(context) * len(grid), what, "Decode a part at a time: raster[start:stop].")
+    scores = np.empty((len(context), len(grid)), np.float32)
+    evidence = Evidence(model, covariate, calibration.values, calibration.anchors)
+    for rows, values in evidence.stream(context, np.arange(len(context))):
+        scores[rows] = values
+    mode = "alone" if not smooth else "causal" if causal else "smoothed"
+    posterior = calibration.infer(scores, context.depth == 0, mode)
+    return Decoding(grid.points.copy(), posterior, grid.estimate(posterior), grid)
+
+
+def calibration_of(model: Conditional, covariate: str) -> Calibration:
+    if not isinstance(model, Conditional):
+        raise ArgumentError(
+            f"Expected an rp.Conditional, got {type(model).__name__}, which knows no covariate. "
+            "Fit rp.Conditional(model, rp.drives.Tuning(n, name)).",
+            "model",
+        )
+    if any(drive.looks_back for drive in divide_drives(model, covariate)[0]):
+        raise ArgumentError(
+            f"A drive reads earlier values of {covariate!r}, so one bin's value cannot be decoded "
+            "alone. Fit a model with rp.drives.Tuning of it, and without lags.",
+            "covariate",
+        )
+    if covariate not in model.calibrations:
+        raise ArgumentError(
+            f"The model has no decoder of {covariate!r}. rp.fit makes one at its end, for "
+            "categories and for covariates of up to three dimensions. Fit the model to its end.",
+            "model",
+        )
+    return Calibration.from_dict(model.calibrations[covariate])
