@@ -14,6 +14,7 @@ from rp_torch.kernels.lanes import (
     full,
     load,
     pop_lane,
+    prefetch,
     rezip,
     store,
     unzip,
@@ -132,6 +133,7 @@ def gap(
 @inline
 def deciding(wiring: Wiring, potential: np.ndarray, synapse: int, direction: Any) -> Any:
     """The unzipped mask of chains in which a flip would change the sign of a synapse's unit."""
+    prefetch(potential, wiring.ahead[synapse])
     now = load(potential, wiring.target[synapse])
     return unzipped_signs(now ^ (now + direction * wiring.weight[synapse]))
 

@@ -147,6 +147,24 @@ def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, row: Any) -> Any:
+    """Start to bring what `load` would read into the first-level cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte, word = ir.IntType(8), ir.IntType(32)
+        start = builder.bitcast(
+            _row_pointer(context, builder, signature, args)[0], byte.as_pointer()
+        )
+        kind = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in range(0, LANES * array.dtype.bitwidth // 8, 64):
+            line = builder.gep(start, [word(offset)], source_etype=byte)
+            builder.call(fetch, [line, word(0), word(3), word(1)])  # to read, keep close, data
+
+    return types.void(array, row), emit
+
+
+@intrinsic
 def full(typing: Any, scalar: Any) -> Any:
     """`scalar` in every lane."""
     lanes = Lanes(types.unliteral(scalar))

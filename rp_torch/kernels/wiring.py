@@ -10,6 +10,8 @@ import numpy as np
 from scipy import sparse
 
 EXACT_BITS = 24  # float32 holds every integer below 2²⁴
+_AHEAD = 12  # synapses, which is about as long as the second-level cache takes to answer
+_MOST_TRIED = 9  # inputs of a unit, up to which all their patterns are tried
 
 
 class Wiring(NamedTuple):
@@ -17,6 +19,7 @@ class Wiring(NamedTuple):
 
     starts: np.ndarray  # [neurons + 1]: neuron j owns synapses starts[j] to starts[j + 1]
     target: np.ndarray  # [synapses]: the unit that each feeds
+    ahead: np.ndarray  # [synapses]: the unit that will be needed a little later
     weight: np.ndarray  # [synapses]
     rest: np.ndarray  # [units]: the potential in the silent pattern
     has_counts: bool
@@ -51,6 +54,22 @@ def snap(matrix: sparse.csr_array) -> sparse.csr_array:
     return matrix
 
 
+def _idle(starts: np.ndarray, steps: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """Which synapses decide their unit in no pattern. In a random circuit, an eighth."""
+    idle, indegree = np.zeros(len(steps), bool), np.diff(starts)
+    for k in range(1, _MOST_TRIED + 1):
+        units = np.flatnonzero(indegree == k)
+        synapses = starts[units] + np.arange(k)[:, None]
+        potentials = rest[None, units].astype(np.int32)  # [patterns of the inputs, units]
+        for weights in steps[synapses].astype(np.int32):
+            potentials = np.concatenate([potentials, potentials + weights])
+        fires = potentials >= 0
+        for j in range(k):
+            off, on = fires.reshape(2 ** (k - j - 1), 2, 2**j, len(units)).swapaxes(0, 1)
+            idle[synapses[j]] = (off == on).all((0, 1))
+    return idle
+
+
 def wire(matrix: sparse.csr_array, theta: np.ndarray, has_counts: bool, has_pairs: bool) -> Wiring:
     """The tables for units that fire where `matrix @ x > theta`, in the narrowest exact type."""
     matrix = snap(matrix)
@@ -68,10 +87,13 @@ def wire(matrix: sparse.csr_array, theta: np.ndarray, has_counts: bool, has_pair
     rest = -np.clip(level, lowest - 1, highest) - 1
     dtype = np.int16 if (highest - lowest).max(initial=0) < 2**15 - 1 else np.int32
 
+    steps[_idle(matrix.indptr, steps, rest)] = 0
     by_neuron = sparse.csr_array((steps, matrix.indices, matrix.indptr), matrix.shape).tocsc()
+    by_neuron.eliminate_zeros()
     return Wiring(
         by_neuron.indptr.astype(np.uint32),
         by_neuron.indices.astype(np.uint32),
+        np.roll(by_neuron.indices, -_AHEAD).astype(np.uint32),
         by_neuron.data.astype(dtype),
         rest.astype(dtype),
         has_counts,
