@@ -22,7 +22,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("name", zoo.BUILT_IN)
+@pytest.mark.parametrize("name", zoo.STORABLE)
 def test_a_model_comes_back_whole(name, dtype, tmp_path):
     model = zoo.make(name).to(dtype)
     model.unit_ids, model.bin_size = (*range(9), "=A1 µ"), 0.025
@@ -40,6 +40,25 @@ def test_unit_ids_given_as_numpy_integers_stay_integers(tmp_path):
     model.unit_ids = tuple(np.array([4, 8, 15]))
     rp.save(model, tmp_path / "model.pt")
     assert rp.load(tmp_path / "model.pt").unit_ids == (4, 8, 15)
+
+
+@pytest.mark.parametrize("changes", [False, True])
+def test_a_hook_that_changes_the_energy_is_not_lost_in_silence(changes, path):
+    def hooked():
+        model = zoo.make("rp")
+        model.register_forward_hook(lambda module, args, energy: energy * (1 + changes))
+        return model
+
+    model = hooked()
+    rp.normalize(model)
+    rp.save(model, path)
+    assert torch.equal(rp.load(path, into=hooked()).log_prob(X), model.log_prob(X))
+    if changes:
+        with pytest.raises(ValueError, match=r"altered rp\.RPCircuit.*into="):
+            rp.load(path)
+        assert rp.load(path, into=zoo.make("rp")).normalizer is None
+    else:
+        assert torch.allclose(rp.load(path).log_prob(X), model.log_prob(X), atol=1e-5)
 
 
 def test_a_stale_normalizer_is_not_stored(path):

@@ -26,6 +26,21 @@ class Bowl(rp.EnergyModel):
         return 0.3 * (x.sum(-1) - 3) ** 2 + 0.8 * x[..., 0] - x[..., 1] * x[..., 2]
 
 
+class DeclaredRing(Ring):
+    """The same, declared as thresholds."""
+
+    def compiled_form(self):
+        eye = np.eye(self.n_neurons)
+        runs = eye + np.roll(eye, -1, 1) + np.roll(eye, -2, 1)
+        return rp.contract.rates(self.n_neurons) + rp.contract.thresholds(runs, 2.5)
+
+
+def _mixture(n):
+    model = rp.Mixture(n, 3, seed=0)
+    model.log_odds.data += 1.5
+    return model
+
+
 def _imported(n):
     rng = np.random.default_rng(0)  # off the grid, so on 32-bit potentials
     return rp.RPCircuit.from_weights(rng.normal(size=(30, n)), rng.normal(size=30))
@@ -45,11 +60,19 @@ BUILT_IN = {
     ),
 }
 ALL = {**BUILT_IN, "own_features": Ring, "own_energy": Bowl}
+STORABLE = {
+    **BUILT_IN,
+    "adapted": lambda n: rp.AdaptedRP(n, 20, seed=0),
+    "reshaped": lambda n: rp.ReshapedRP(n, 30, indegree=3, seed=0),
+    "mixture": _mixture,
+}
+DECLARED = {**STORABLE, "own_thresholds": DeclaredRing}
+EVERY = {**ALL, **DECLARED}
 
 
 def make(name, n=N):
     """The named model with a random readout that spreads the energies by a couple of nats."""
-    model = ALL[name](n)
+    model = EVERY[name](n)
     if model.n_features:
         weights = np.random.default_rng(1).normal(0.1, 1, model.n_features)
         model.readout.weight.data = torch.tensor(
@@ -60,6 +83,13 @@ def make(name, n=N):
 
 def every_pattern(n):
     return (torch.arange(2**n)[:, None] >> torch.arange(n).flip(0) & 1).float()
+
+
+def log_probs(model, logits=None):
+    """log p of every pattern under `logits [..., neurons]`, by autograd through `forward`."""
+    x = every_pattern(model.n_neurons)
+    drive = 0 if logits is None else logits.double() @ x.double().T
+    return (drive - model(x).double()).log_softmax(-1)
 
 
 def true_log_z(model):

@@ -50,12 +50,14 @@ class Backend:
 
     def _is_linear(self) -> bool:
         model = self.model
+        if like(model).is_meta:  # nothing can be probed yet
+            return bool(model.n_features)
         if not model.n_features or type(model).forward is not Energy.forward:
             return False
         if is_hooked(model) or is_hooked(model.readout) or type(model.readout) is not Readout:
             return False
         with torch.no_grad(), evaluating(model):
-            chunks = batches(model, probes(model.n_neurons)[:64])
+            chunks = batches(model, probes(model.n_neurons, 64))
             return all(is_binary(model.features(chunk)) for chunk in chunks)
 
     def energies(self, patterns: Tensor) -> np.ndarray:
@@ -143,7 +145,7 @@ class Backend:
         if is_traced() or not is_as_declared(model, "closed_form"):
             return None
         # Under strong enough logits one pattern is all of Z, so its energy can be read off.
-        patterns = probes(model.n_neurons)[:QUICK]
+        patterns = probes(model.n_neurons, QUICK)
         energies = forward_energies(model, patterns)
         strength = 40 + 2 * np.abs(energies[np.isfinite(energies)]).max(initial=0)
         x = widened(patterns.to(like(model)))

@@ -135,7 +135,7 @@ def _declared(model: Energy, proven: bool) -> CompiledForm | None:
 
 
 def _agrees(model: Energy, form: CompiledForm, n_probes: int) -> bool:
-    patterns = probes(model.n_neurons)[:n_probes]
+    patterns = probes(model.n_neurons, n_probes)
     declared = _backend(model, form, compiled=True).energies(patterns)
     return agree(declared, forward_energies(model, patterns), like(model).dtype)
 

@@ -14,6 +14,7 @@ from rp_torch.backends.torch_engines import PotentialEngine
 from rp_torch.backends.units import Terms, Units
 from rp_torch.contract import Energy, Sigmoids, like, read_readout
 from rp_torch.kernels import bits, sigmoid
+from rp_torch.nn.arrays import one_each
 
 
 class SigmoidBackend(Backend):
@@ -67,17 +68,18 @@ class SigmoidBackend(Backend):
     def _units(self, form: Sigmoids) -> Units:
         size, indegree = form.inputs.shape
         unit = torch.arange(size * indegree, device=form.inputs.device) // indegree
-        theta = form.weight.new_full((size,), -form.bias)
+        theta = form.weight.new_zeros(size) - form.bias
         neuron, weight = form.inputs.flatten(), form.weight.flatten()
         return Units(unit, neuron, weight, theta, self.model.n_neurons, smooth=True)
 
     def _arrays(self, beta: float = 1.0) -> sigmoid.Units:
         """`beta` times the energy, as the kernels take it."""
         readout = (beta * read_readout(self.model)).astype(np.float32)
-        return sigmoid.Units(*self._wiring, readout, np.float32(self.form.bias))
+        inputs, weight, bias = self._wiring
+        return sigmoid.Units(inputs, weight, readout, bias)
 
     @cached_property
-    def _wiring(self) -> tuple[np.ndarray, np.ndarray]:
+    def _wiring(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         inputs = self.form.inputs.numpy(force=True).astype(np.uint32)
         weight = np.ascontiguousarray(self.form.weight.float().numpy(force=True))
         if not np.isfinite(weight).all():
@@ -90,4 +92,4 @@ class SigmoidBackend(Backend):
                 f"Expected inputs and weights [{self.model.n_features}, indegree] of "
                 f"{self.model.n_neurons} neurons, got shapes {inputs.shape} and {weight.shape}."
             )
-        return inputs, weight
+        return inputs, weight, one_each("bias", self.form.bias, len(inputs)).astype(np.float32)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rp_torch.backends.units import Group, Terms, Units
 from rp_torch.contract import Energy, evaluating, like
+from rp_torch.contract.matching import already_checked
 from rp_torch.kernels import bits
 from rp_torch.kernels.chains import PROPOSAL_RATE, Moves
 
@@ -96,6 +97,7 @@ class ForwardEngine(TorchEngine):
         x = self.x = self.x.to(like(self.model), copy=True)
         energy = torch.from_numpy(self.energy()).to(x.dtype).to(x.device)  # which checks forward
 
+        @already_checked(x)
         def sweep(chances: Tensor) -> None:
             nonlocal energy
             for neuron, chance in zip(plan.free.tolist(), chances, strict=True):

@@ -52,12 +52,13 @@ class Rewirable(NamedTuple):
 class Sigmoids(NamedTuple):
     """Features sigmoid(bias + Σ_k weight_ik · x[inputs_ik]), whose weights may be learned.
 
-    `inputs` and `weight` are `[features, indegree]`, with no neuron twice in a row.
+    `inputs` and `weight` are `[features, indegree]`, with no neuron twice in a row. `bias` is one
+    number or `[features]`.
     """
 
     inputs: Tensor
     weight: Tensor
-    bias: float
+    bias: float | Tensor
 
 
 class Components(NamedTuple):

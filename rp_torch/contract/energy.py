@@ -111,13 +111,14 @@ class Energy(RemembersLayers):
 
     def set_extra_state(self, state: Tensor) -> None:
         checksum, value, stderr, *energies = state.tolist()
-        snapshot = Snapshot.stored(int(checksum), energies)
+        snapshot = Snapshot.stored(self.n_neurons, int(checksum), energies)
         self._normalizer = None if checksum < 0 else (snapshot, Estimate(value, stderr))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         normalizer = state.get("_normalizer")
         if normalizer and isinstance(normalizer[0], int):  # pickled with a checksum alone
-            state = state | {"_normalizer": (Snapshot.stored(normalizer[0], []), normalizer[1])}
+            snapshot = Snapshot.stored(state["n_neurons"], normalizer[0], [])
+            state = state | {"_normalizer": (snapshot, normalizer[1])}
         super().__setstate__(state)
 
 

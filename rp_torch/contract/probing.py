@@ -65,12 +65,12 @@ def forward_energies(model: nn.Module, patterns: Tensor) -> np.ndarray:
     return torch.cat(parts).numpy()
 
 
-def probes(n_neurons: int) -> Tensor:
+def probes(n_neurons: int, most: int | None = None) -> Tensor:
     """Patterns `uint8 [probes, neurons]` at every level of activity; up to 10 neurons, all.
 
     Their energies are stored in model files, so they must never change.
     """
-    return torch.from_numpy(_probes(n_neurons).copy())
+    return torch.from_numpy(_probes(n_neurons)[:most].copy())
 
 
 @functools.lru_cache(8)
@@ -99,6 +99,8 @@ def checksum(named: Mapping[str, Tensor]) -> int:
     """A hash of the values, so it sees writes through `.data` and survives `.double()`."""
     result = 0
     for _, tensor in sorted(named.items()):
+        if not tensor.numel():
+            continue
         values = tensor.detach().float() if tensor.is_floating_point() else tensor
         result = zlib.crc32(values.contiguous().numpy(force=True).data, result)
     return result
@@ -109,14 +111,16 @@ class Snapshot:
 
     def __init__(self, model: Any) -> None:
         self.checksum = checksum(tensors(model))
-        self.energies: np.ndarray = forward_energies(model, probes(model.n_neurons))
+        self.energies = forward_energies(model, probes(model.n_neurons))
+        self.quick_probes = probes(model.n_neurons, QUICK)
         self._checked: tuple[Hashable, bool] | None = structure(model), is_stock(model)
 
     @classmethod
-    def stored(cls, checksum: int, energies: Sequence[float]) -> Self:
+    def stored(cls, n_neurons: int, checksum: int, energies: Sequence[float]) -> Self:
         """From a file. Model format 1 has no energies."""
         snapshot = cls.__new__(cls)
         snapshot.checksum, snapshot.energies, snapshot._checked = checksum, np.array(energies), None
+        snapshot.quick_probes = probes(n_neurons, QUICK)
         return snapshot
 
     @staticmethod
@@ -132,8 +136,7 @@ class Snapshot:
         known = self._checked is not None and self._checked[0] == now
         if known and self._checked and self._checked[1]:
             return True
-        patterns = probes(model.n_neurons)[: QUICK if known else None]
-        energies = forward_energies(model, patterns)
+        energies = forward_energies(model, self.quick_probes if known else probes(model.n_neurons))
         if not len(self.energies):  # then log Z is that of the model as its class declares it
             declares = any(
                 base.__module__.startswith("rp_torch.models.") and "compiled_form" in vars(base)

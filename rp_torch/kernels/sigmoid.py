@@ -7,6 +7,7 @@ states, and a long run does so again every few sweeps.
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from rp_torch.kernels.chains import Moves, accept
 from rp_torch.kernels.lanes import LANES, aligned, full, load, store, total, where_set
@@ -17,12 +18,12 @@ _REFRESH = 16  # sweeps
 
 
 class Units(NamedTuple):
-    """energy(x) = Σ_i readout_i · sigmoid(rest + Σ_k weight_ik · x[inputs_ik]), in `float32`."""
+    """energy(x) = Σ_i readout_i · sigmoid(rest_i + Σ_k weight_ik · x[inputs_ik]), in `float32`."""
 
     inputs: np.ndarray  # [units, indegree]
     weight: np.ndarray  # [units, indegree]
     readout: np.ndarray  # [units]
-    rest: np.float32
+    rest: np.ndarray  # [units]
 
 
 class Fanout(NamedTuple):
@@ -42,8 +43,10 @@ def fanout(inputs: np.ndarray, n_neurons: int) -> Fanout:
 def energy(units: Units, states: np.ndarray) -> np.ndarray:
     """Energies `float64 [64 * blocks]` of packed patterns `[blocks, neurons]`."""
     out = np.empty((len(states), LANES), np.float32)
-    in_parallel(lambda part: _energy_above_silence(units, states[part], out[part]), len(states))
-    silence = units.readout.sum(dtype=float) * (1 + np.tanh(float(units.rest) / 2)) / 2
+    resting = np.empty((len(units.rest), LANES), np.float32)
+    _resting(units, resting)  # taking it off keeps the sums small, and so precise
+    in_parallel(lambda part: _energy(units, resting, states[part], out[part]), len(states))
+    silence = units.readout.astype(float) @ expit(units.rest.astype(float))
     return out.ravel().astype(float) + silence
 
 
@@ -87,20 +90,25 @@ def _sigmoid(u: Any) -> Any:
 
 @inline
 def _potential(units: Units, unit: int, state: np.ndarray) -> Any:
-    u = full(units.rest)
+    u = full(units.rest[unit])
     for slot in range(units.inputs.shape[1]):
         u = where_set(state[units.inputs[unit, slot]], u + units.weight[unit, slot], u)
     return u
 
 
 @kernel
-def _energy_above_silence(units: Units, states: np.ndarray, out: np.ndarray) -> None:
-    resting = _sigmoid(full(units.rest))  # taking it off keeps the sums small, and so precise
+def _resting(units: Units, rates: np.ndarray) -> None:
+    for unit in range(len(rates)):
+        store(rates, unit, _sigmoid(full(units.rest[unit])))
+
+
+@kernel
+def _energy(units: Units, resting: np.ndarray, states: np.ndarray, out: np.ndarray) -> None:
     for block in range(len(states)):
         sums = full(np.float32(0))
         for unit in range(len(units.readout)):
             rate = _sigmoid(_potential(units, unit, states[block]))
-            sums += (rate - resting) * units.readout[unit]
+            sums += (rate - resting[unit, 0]) * units.readout[unit]
         store(out, block, sums)
 
 

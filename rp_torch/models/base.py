@@ -16,7 +16,6 @@ from rp_torch.contract.structure import is_traced
 from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.models.distribution import PatternDistribution
-from rp_torch.models.tracing import traced_log_z
 from rp_torch.sampling import Gibbs
 
 
@@ -52,7 +51,7 @@ class EnergyModel(Energy):
         gradient reaches the parameters, since it would miss that of log Z: for that, use `given`.
         """
         if is_traced():
-            return -self._input_energy(x) - traced_log_z(self)
+            return -self._input_energy(x) - self._traced_log_z()
         log_z = contract.log_z(self).value
         if isinstance(x, Raster):
             try:
@@ -118,6 +117,21 @@ class EnergyModel(Energy):
             if layer is not self and hasattr(layer, "reset_parameters"):
                 layer.reset_parameters()  # type: ignore[operator]
         self.normalizer = self.unit_ids = self.bin_size = None
+
+    def _traced_log_z(self) -> float:
+        """The normalizer under torch.func, torch.compile or torch.export."""
+        if not torch.compiler.is_compiling():
+            with torch._C._DisableFuncTorch():  # noqa: SLF001 (torch has no public way out)
+                return contract.log_z(self).value
+        if self._normalizer is None:
+            raise RuntimeError("The model is not normalized. Call rp.normalize(model) first.")
+        snapshot, log_z = self._normalizer  # a graph outlives this call, so it tries the probes
+        energies = self._input_energy(snapshot.quick_probes)
+        expected = torch.from_numpy(snapshot.energies[: len(energies)]).to(energies)
+        fresh = (energies - expected).abs() <= 1e-4 * (1 + expected.abs().max())
+        message = "The model changed since it was normalized. Call rp.normalize(model) first."
+        torch._assert_async(fresh.all(), message)  # noqa: SLF001 (what torch offers to graphs)
+        return log_z.value
 
     def _input_energy(self, x: Patterns) -> Tensor:
         """The energy with a gradient in `x` alone."""

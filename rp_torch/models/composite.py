@@ -88,6 +88,12 @@ class Composite(EnergyModel):
             for projections in part.rewirable_projections()
         ]
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if like(self).is_meta and (weights := state.get(prefix + "readout.weight")) is not None:
+            for part in self.parts:  # `assign=True` does not reach the anchors
+                part.register_buffer("_anchor", weights.new_zeros(0), persistent=False)
+        super()._load_from_state_dict(state, prefix, *args)
+
     @classmethod
     def from_settings(cls, settings: Settings, *parts: EnergyModel) -> Self:
         return cls(*parts)

@@ -79,6 +79,12 @@ class FixedBuffers(nn.Module):
         self._settle()
         return self
 
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        for name in self._exact:  # after `assign=True`, the witness follows the others
+            if (device := getattr(self, name).device) != getattr(self, _WITNESS).device:
+                self._buffers[_WITNESS] = torch.zeros(0, dtype=torch.int64, device=device)
+
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._settle()
         super()._save_to_state_dict(*args, **kwargs)

@@ -1,5 +1,6 @@
 """Every model is held to the one contract."""
 
+import contextlib
 import copy
 import pickle
 
@@ -11,8 +12,9 @@ import zoo
 import rp_torch as rp
 from rp_torch.backends import select
 
-every_model = pytest.mark.parametrize("name", zoo.ALL)
-built_in = pytest.mark.parametrize("name", zoo.BUILT_IN)
+every_model = pytest.mark.parametrize("name", zoo.EVERY)
+built_in = pytest.mark.parametrize("name", zoo.STORABLE)
+linear = pytest.mark.parametrize("name", [*zoo.BUILT_IN, "adapted", "own_thresholds"])
 X = zoo.every_pattern(zoo.N)
 
 
@@ -22,14 +24,87 @@ def normalized(name):
     return model
 
 
+@pytest.fixture(params=["compiled", "torch"])
+def backend(request):
+    with rp.backends.use_torch() if request.param == "torch" else contextlib.nullcontext():
+        yield request.param
+
+
 @every_model
-def test_probabilities_sum_to_one_and_follow_the_torch_energy(name):
+def test_a_model_is_served_as_it_declares(name, backend):
+    served = select(zoo.make(name))
+    assert served.name == (backend if name in zoo.DECLARED else "torch")
+    assert (served.form is not None) == (name in zoo.DECLARED)
+    assert served.linear == (name not in ("own_energy", "reshaped", "mixture"))
+
+
+@every_model
+@pytest.mark.parametrize("sampler", [rp.sampling.Gibbs, rp.sampling.Metropolis])
+def test_chains_reach_the_distribution_of_their_own_logits(name, sampler, backend):
+    model, rows = (
+        zoo.make(name, 6),
+        torch.tensor([[1.0, -1, 0.5, 0, 2, -2], [-1, 0, 0, 1.5, -1, 1]]),
+    )
+    sample = sampler(model, 4000, seed=0, logits=rows.repeat(2000, 1)).advance(40)
+    for which, p in enumerate(zoo.log_probs(model, rows).detach().exp().numpy()):
+        assert zoo.chi_square_p(sample[which::2], p) > 1e-4
+
+
+@every_model
+def test_annealing_finds_log_z(name, backend):
+    model = zoo.make(name, 6)
+    value, stderr = rp.normalize(model, "ais", seed=0, n_chains=256, tolerance=0.05)
+    assert abs(value - zoo.true_log_z(model)) < 4 * stderr + 1e-4
+
+
+@every_model
+def test_spike_costs_and_their_gradient_are_those_of_flips(name, backend):
+    model, x = zoo.make(name), X[::13]
+    eye, upstream = torch.eye(zoo.N), torch.randn(len(x), zoo.N, generator=torch.manual_seed(0))
+    expected = model(torch.maximum(x[:, None], eye)) - model(x[:, None] * (1 - eye))
+    found = select(model).spike_costs(x.byte())
+    assert torch.allclose(found, expected, atol=2e-5)
+    if learned := [parameter for parameter in model.parameters() if parameter.requires_grad]:
+        slopes = (torch.autograd.grad(costs, learned, upstream) for costs in (found, expected))
+        torch.testing.assert_close(*slopes, atol=2e-4, rtol=1e-4)
+
+
+@every_model
+def test_a_closed_form_is_the_sum(name, backend):
+    model, logits = zoo.make(name), torch.linspace(-2, 2, 2 * zoo.N).view(2, -1).double()
+    found = select(model).log_z(logits)
+    assert (found is not None) == (name in ("independent", "synchrony", "mixture"))
+    if found is not None:
+        assert torch.allclose(found, (logits @ X.double().T - model(X)).logsumexp(1), atol=1e-5)
+
+
+@built_in
+def test_settings_rebuild_the_model(name):
+    model = zoo.make(name)
+    again = rp.storage.build(rp.storage.describe(model))
+    again.load_state_dict(model.state_dict())
+    assert torch.equal(again(X), model(X))
+    assert sum(group.size for group in model.feature_groups()) == (model.n_features or 0)
+
+
+@pytest.mark.parametrize("name", ["rp", "adapted", "composite"])
+def test_rewirable_projections_are_where_they_say(name, backend):
+    model = zoo.make(name)
+    (projections,) = model.rewirable_projections()
+    weights, theta = projections.read()
+    projections.write(weights[::-1], theta + 0.25)
+    own = select(model).feature_counts(X)[projections.start :][: len(theta)]
+    assert np.array_equal(own, (X.numpy() @ weights[::-1].T > theta + 0.25).sum(0))
+
+
+@every_model
+def test_probabilities_sum_to_one_and_follow_the_torch_energy(name, backend):
     model = normalized(name)
     assert model.log_prob(X).double().exp().sum() == pytest.approx(1, abs=1e-5)
     assert np.allclose(model.surprise(X), -np.log(zoo.probabilities(model)), atol=1e-5)
 
 
-@built_in
+@linear
 def test_compiled_features_are_the_torch_features(name):
     model, x = zoo.make(name), X[:1000]  # not a whole number of blocks
     features = model.features(x)
@@ -71,7 +146,7 @@ def test_any_batch_shape_and_type(name):
         assert function(x[0, 0, 0]).shape == ()
 
 
-@built_in
+@linear
 def test_the_readout_gradient_is_the_features(name):
     model = zoo.make(name)
     model(X).sum().backward()
@@ -81,12 +156,14 @@ def test_the_readout_gradient_is_the_features(name):
 @built_in
 def test_copies_keep_the_normalizer(name):
     model = normalized(name)
-    filled = zoo.BUILT_IN[name](zoo.N)
+    filled = zoo.STORABLE[name](zoo.N)
     filled.load_state_dict(model.state_dict())
     doubled = copy.deepcopy(model).double()
     assert doubled(X).dtype == doubled.log_prob(X).dtype == torch.float64
-    for other in (filled, doubled, pickle.loads(pickle.dumps(model))):
-        assert torch.equal(other.log_prob(X).float(), model.log_prob(X))
+    for other in (filled, pickle.loads(pickle.dumps(model))):
+        assert torch.equal(other.log_prob(X), model.log_prob(X))
+    rounding = 0 if name in zoo.BUILT_IN else 1e-5  # thresholds are exact in any precision
+    assert (doubled.log_prob(X).float() - model.log_prob(X)).abs().max() <= rounding
 
 
 @built_in
