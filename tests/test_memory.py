@@ -22,7 +22,7 @@ GROUPS = {
     },
     "container": {
         "proc/self/cgroup": "4:cpu,memory:/docker/abc",
-        "proc/self/mountinfo": "30 20 0:26 /docker/abc /sys/fs/cgroup/m rw - cgroup cgroup rw,memory",
+        "proc/self/mountinfo": "3 2 0:6 /docker/abc /sys/fs/cgroup/m rw - cgroup cgroup rw,memory",
         "sys/fs/cgroup/m/memory.limit_in_bytes": 10**9,
     },
 }
