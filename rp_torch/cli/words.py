@@ -54,16 +54,23 @@ def read(option: str, text: str) -> Value:
     if option in TEXT:
         return text
     if len(items := split(text)) > 1:
-        return [read(option, item) for item in items if item.strip()]
+        return _list(option, items)
     if quoted := _QUOTED.fullmatch(text):
         return quoted[2].replace(f"\\{quoted[1]}", quoted[1])
     text = text.strip()
     if text.startswith("[") and text.endswith("]"):
-        return [read(option, item) for item in split(text[1:-1]) if item.strip()]
+        return _list(option, split(text[1:-1]))
     value = number(text)
     if option in NAMES and (str(value) != text or (option != "labels" and "." in text)):
         return text
     return text if value is None else value
+
+
+def _list(option: str, items: list[str]) -> Value:
+    values = [read(option, item) for item in items if item.strip()]
+    if option == "units" and any(isinstance(value, str) for value in values):
+        return [str(value) for value in values]  # beside names, 1 is a name and not a column
+    return values
 
 
 def written(value: Value | Path) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from mock_device import accelerator
 
 import rp_torch as rp
 
@@ -32,6 +33,16 @@ class KeepResult(hydra.experimental.callback.Callback):
 class LeaveMark(lightning.Callback):
     def on_train_start(self, trainer, module):
         Path("mark.txt").touch()
+
+
+class Pretend(lightning.pytorch.accelerators.CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+class NoteDevice(lightning.Callback):
+    def on_train_batch_end(self, trainer, module, *_):
+        Path("device.txt").write_text(next(module.parameters()).device.type)
 
 
 def circuit(n_neurons, size):
@@ -173,6 +184,27 @@ def test_a_repeated_run_can_be_changed_and_resumed(rp_train):
     rp_train("-cd first/.hydra model=pairwise hydra.run.dir=third")
     assert metrics_of("third")["test_checksum"] == metrics_of("first")["test_checksum"]
     assert metrics_of("third")["model"] == "pairwise"
+
+
+@pytest.mark.parametrize("float64", [True, False])
+@pytest.mark.parametrize(
+    "words", ["model=pairwise", "model.n_projections=20 rule=echo rule.epochs=2"]
+)
+def test_a_fit_on_an_accelerator_gives_the_results_of_the_cpu(words, float64, rp_train):
+    rp_train(f"{SMALL} {words} hydra.run.dir=cpu")
+    with accelerator(float64=float64) as device:
+        outcome = rp_train(
+            f"{SMALL} {words} hydra.run.dir=there trainer.accelerator=null",
+            "+trainer.accelerator={_target_:observers.Pretend}",
+            "+trainer.strategy={_target_:lightning.pytorch.strategies.SingleDeviceStrategy}",
+            f"+trainer.strategy.device={device}",
+            "trainer.callbacks={_target_:observers.NoteDevice}",
+        )
+    assert outcome.code == 0, outcome.err
+    assert Path("device.txt").read_text() == device.type
+    ours, theirs = (metrics_of(run)["test_bits_per_pattern"] for run in ("there", "cpu"))
+    assert ours == pytest.approx(theirs, abs=1e-4)
+    assert rp.load("there/model.pt").normalizer is not None
 
 
 def test_paths_count_from_where_they_were_typed_under_chdir(rp_train):

@@ -18,6 +18,8 @@ from tensorboard.plugins.hparams.metadata import (
 
 import rp_torch as rp
 from rp_torch.cli.train.folder import claim
+from rp_torch.cli.train.results import normalize_for
+from rp_torch.cli.train.split import Split
 from rp_torch.cli.words import CONF
 from rp_torch.experiments import Result
 from rp_torch.optim.table import METHODS, RULES
@@ -156,6 +158,26 @@ def test_a_report_that_fails_costs_neither_model_nor_metrics(rp_train, monkeypat
     assert outcome.err.startswith("Warning: The model and its metrics are saved")
     assert rp.load("run/model.pt").normalizer is not None
     assert json.loads(Path("run/metrics.json").read_text())["converged"]
+
+
+@pytest.mark.filterwarnings("ignore::rp_torch.errors.ConvergenceWarning")
+@pytest.mark.parametrize(("n_patterns", "coarser"), [(400, True), (200_000, False)])
+def test_log_z_is_as_precise_as_the_test_patterns_need(n_patterns, coarser, monkeypatch):
+    train, test = rp.data.synthetic(22, n_patterns, seed=0).split(0.5, seed=0)
+    model, asked = rp.RPCircuit(22, 60, seed=0), []
+    rp.fit(model, train[:2000], rule="echo", epochs=20, seed=0, progress=False, normalize=False)
+    exact, plain = rp.normalize(model, "exact").value, rp.normalize
+    own_error = rp.evaluate(model, test).stderr
+
+    def watched(*arguments, **options):
+        asked.append(options["tolerance"])
+        return plain(*arguments, **options)
+
+    monkeypatch.setattr(rp, "normalize", watched)
+    normalize_for(Split(train, None, test), model, seed=0, progress=False)
+    assert asked[0] > 0.01 if coarser else asked[0] == 0.005
+    assert abs(model.normalizer.value - exact) < 4 * model.normalizer.stderr
+    assert rp.evaluate(model, test).stderr < (1.002 if coarser else 1.1) * own_error
 
 
 def on_data(train, test, *, seed, sizes):
