@@ -49,11 +49,11 @@ def damaged(kind: str, cause: Exception | str) -> ReadError:
 
 
 @contextmanager
-def decoding(kind: str) -> Iterator[None]:
+def decoding(kind: str, ours: type[ValueError] = ArgumentError) -> Iterator[None]:
     """Libraries fail in many ways on a broken file. Make each of them a `ReadError`."""
     try:
         yield
-    except (ArgumentError, Warning):
+    except (ours, Warning):
         raise
     except PermissionError as error:
         raise ReadError(f"{error.filename} may not be read. Check its permissions.") from error

@@ -115,7 +115,7 @@ def read_source(source: Source) -> tuple[Raster, list[Alternative]]:
     recording = read_recording(source)
     recording.notes.insert(0, f"from {source.path.resolve().name}")
     try:
-        with decoding("recording"):
+        with decoding("recording", ours=ValueError):
             raster = _finish(
                 recording, source.options, Variables(source.variables()), source.folder
             )

@@ -173,7 +173,7 @@ def _draw_close_up(axes: Axes, recording: _Joined) -> None:
     _title(axes, f"The first {count} bins{some}")
     if recording.trials is not None:
         starts = np.flatnonzero(recording.trials[1:count] != recording.trials[: count - 1]) + 1
-        for start in starts if len(starts) <= 25 else ():
+        for start in starts.tolist() if len(starts) <= 25 else ():
             axes.axvline(start, color=PALETTE["sky"], linewidth=0.8)
 
 

@@ -115,6 +115,8 @@ def as_tree(value: Tree) -> Tree:
     if isinstance(value, list | tuple):
         try:
             array = np.asarray(value)
+            if array.dtype == object and all(isinstance(v, int | float | None) for v in value):
+                return array.astype(np.float64)  # JSON's null is NaN
         except ValueError:  # rows of different lengths
             return cells([as_tree(item) for item in value])
         return cells([as_tree(item) for item in value]) if array.dtype == object else array

@@ -136,7 +136,7 @@ def test_a_table_beside_the_spikes(tmp_path):
     with pytest.warns(UserWarning, match=r"'track\.csv:x'"):
         assert_allclose(rp.load_raster(path, covariates=["x"]).covariates["x"], -CENTRES)
     write_rows(tmp_path / "late.csv", zip(T + 100, T, strict=True))
-    with pytest.raises(ValueError, match="do not overlap"):
+    with pytest.raises(ValueError, match=r"^spikes.csv: The covariate .* do not overlap"):
         rp.load_raster(path, covariates=["late"])
 
 

@@ -139,7 +139,7 @@ def _find_header(
         cells = [cell for i, cell in enumerate(row) if i not in text_columns]
         numbers = [cell for cell in cells if is_number(cell)]
         words = [cell for cell in cells if not _is_value(cell)]
-        if numbers and not words:
+        if (numbers and not words) or (len(numbers) > 4 * len(words) and is_number(row[0])):
             return True
         if len(row) != width:
             return False

@@ -12,7 +12,7 @@ from rp_torch.data.io.layouts.generic.search import find_recording
 from rp_torch.data.io.source import Source
 from rp_torch.data.io.tree import Node, Ragged, Series, Tree, Unreadable, dense, is_numeric, steps
 from rp_torch.data.options import Options
-from rp_torch.data.quality import Quality, names_quality, quality_among
+from rp_torch.data.quality import Quality, group_of, names_quality, quality_among
 from rp_torch.data.recording import Binned, Recording, Spikes
 from rp_torch.data.units import distinct_ids, find_units
 
@@ -145,10 +145,12 @@ def _read_units(root: Node, table: Node, options: Options) -> Spikes:
         raise damaged("NWB", f"{len(ids)} ids for {len(trains)} units")
     spikes = Spikes.from_trains(trains, ids, 1.0)
     spikes.quality = _quality(table, np.arange(len(trains)))
-    if options.units is not None and options.cluster_groups in (["good"], ["all"]):
+    rows = np.arange(len(trains))
+    if options.units is not None:
         rows = find_units(ids or range(len(trains)), options.units)
-    else:
-        rows = np.arange(len(trains))
+    elif spikes.quality is not None:
+        is_wanted = [group_of(label) in options.cluster_groups for label in spikes.quality.labels]
+        rows = rows[is_wanted] if any(is_wanted) else rows
     spikes.listed_trials = _bounds(root, "trials")
     spikes.observed = _observed(table, rows, _bounds(root, "invalid_times"), spikes.times)
     return spikes

@@ -103,7 +103,10 @@ def cluster_groups(folder: Path) -> tuple[str, dict[int, str]]:
         )
         groups = {}
         for row in (dict(zip(header, row, strict=False)) for row in rows):
-            cluster, group = row.get("cluster_id", row.get("id", "")), row.get(column, "")
+            cluster, group = (
+                row.get("cluster_id", row.get("id", "")),
+                row.get(column, "").rstrip("."),
+            )
             if group in ("", "nan", "unsorted", column) or cluster.startswith("#"):
                 continue
             if not re.fullmatch(r"\d+(\.0*)?", cluster):

@@ -75,3 +75,14 @@ def test_zarr_is_read_but_never_unpickled(tmp_path):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"filters": [{"id": "pickle"}]}))
     with pytest.raises(ValueError, match="pickled"):
         rp.load_raster(root)
+
+
+def test_only_the_chosen_units_limit_what_was_observed(tmp_path):
+    nwb = new_nwb()
+    nwb.add_unit_column("quality", "the curator's verdict")
+    for times, quality, stop in zip(
+        trains(activity(400, 2)), ["good", "noise"], [8.0, 1.0], strict=True
+    ):
+        nwb.add_unit(spike_times=times, quality=quality, obs_intervals=[[0.0, stop]])
+    raster = rp.load_raster(save_nwb(nwb, tmp_path), intervals="obs_intervals")
+    assert_holds(raster, activity(400, 2)[:, :1])

@@ -65,3 +65,15 @@ def test_a_named_index_is_a_column():
     frame = pd.DataFrame({"time": times, "unit": neurons})
     for index in ("unit", "time", ["unit", "time"]):
         assert_holds(rp.load_raster(frame.assign(depth=1.5).set_index(index)), activity())
+
+
+def test_one_bad_value_does_not_drop_its_unit(tmp_path):
+    rows = [times.tolist() for times in trains(activity())]
+    units = {f"u{k}": row for k, row in enumerate(rows)}
+    rows[0].insert(3, None)
+    assert_holds(rp.load_raster(units), activity())
+    rows[0][3] = "#VALUE!"
+    with pytest.warns(UserWarning, match=r"without \['u0'\]"):
+        rp.load_raster(units)
+    with pytest.raises(ValueError, match="Line 1"):
+        rp.load_raster(write_rows(tmp_path / "a.csv", rows))

@@ -29,7 +29,7 @@ def add_context(recording: Recording, neighbours: dict[str, Tree], options: Opti
         for name, node in neighbours.items()
         if _is_informative(name) and (column := as_column(node)) is not None
     }
-    if is_numeric(iscell := neighbours.get("iscell")) and iscell.shape[1:] == (2,):
+    if is_numeric(iscell := neighbours.get("iscell", "")) and iscell.shape[1:] == (2,):
         vectors["iscell"] = dense(iscell)[:, 0]
     if isinstance(recording, Spikes):
         recording.ticks_per_second = recording.ticks_per_second or _stated_ticks(neighbours)

@@ -87,9 +87,9 @@ def find_recording(tree: Tree, options: Options, *, unasked: bool = True) -> Rec
             )
         if best[0].left_out and not path:
             warn(
-                f"{best[0].name!r} was read without {abridge(best[0].left_out)}, which look like "
-                "spike times too. Give that as variable to confirm it, or end it in * alone to "
-                "read them all as units.",
+                f"{best[0].name!r} was read without {abridge(best[0].left_out)}, which may be "
+                "units too. Give that as variable to confirm it, or end it in * alone to read "
+                "every vector of numbers as a unit.",
                 "variable",
             )
         recording = best[0].read()

@@ -92,31 +92,8 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
     spikes = Spikes.from_ids(
         columns[roles.time], columns[roles.unit], ticks_per_second=ticks_in(roles.time)
     )
-    if roles.session is not None and roles.trial is None:
-        sessions = np.unique(columns[roles.session], return_inverse=True)[1]
-        if sessions.any() and not one_after_another(spikes.times, sessions):
-            raise ReadError(
-                f"The column {roles.session!r} tells apart recordings that overlap in time. If "
-                "they are of the same units, make them trials with "
-                f"columns={[roles.unit, roles.time, roles.session]}; otherwise save one of them.",
-                "columns",
-            )
-    for name in columns if roles.trial is None else ():
-        segments = (
-            np.unique(columns[name], return_inverse=True)[1]
-            if is_grouping(name, "segment")
-            else None
-        )
-        if (
-            segments is not None
-            and segments.any()
-            and not one_after_another(spikes.times, segments)
-        ):
-            warn(
-                f"The column {name!r} tells apart segments that overlap in time, and were laid "
-                f"over each other. Make them trials with columns={[roles.unit, roles.time, name]}.",
-                "columns",
-            )
+    if roles.trial is None:
+        _check_one_clock(spikes, columns, roles)
     if roles.electrode is not None:
         _separate_electrodes(spikes, columns[roles.electrode])
         wells = np.unique(columns[roles.electrode]) if is_grouping(roles.electrode, "well") else ()
@@ -127,16 +104,9 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
                 "units",
             )
     spikes.time_name = roles.time
-    if verdicts := [name for name in columns if names_quality(name) and name != roles.unit]:
-        first = np.unique(spikes.columns, return_index=True)[1]
-        spikes.quality = quality_among(
-            {
-                name: columns[name][first]
-                for name in verdicts
-                if (columns[name][first][spikes.columns] == columns[name]).all()
-            },
-            spikes.n_neurons,
-        )
+    usual = {name: _by_unit(spikes, columns[name]) for name in columns if names_quality(name)}
+    verdicts = {k: v for k, v in usual.items() if v is not None and k != roles.unit}
+    spikes.quality = quality_among(verdicts, spikes.n_neurons)
     if roles.trial is not None:
         ids, first, spikes.trials = np.unique(
             columns[roles.trial], return_index=True, return_inverse=True
@@ -154,6 +124,33 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
                 spikes.labels, spikes.n_trials = kinds[pairs // len(ids)], len(pairs)
     spikes.notes.append(f"units in {_describe(roles.unit)} and times in {_describe(roles.time)}")
     return spikes
+
+
+def _check_one_clock(spikes: Spikes, columns: Columns, roles: Roles) -> None:
+    """Sessions cannot overlap in time. Blocks can, if they are kinds of block and alternate."""
+    for name in columns:
+        if name != roles.session and not is_grouping(name, "segment"):
+            continue
+        parts = np.unique(columns[name], return_inverse=True)[1]
+        if parts.any() and not one_after_another(spikes.times, parts):
+            message = (
+                f"The column {name!r} tells apart recordings that overlap in time. If they are of "
+                f"the same units, make them trials with columns={[roles.unit, roles.time, name]}; "
+                "otherwise save one of them."
+            )
+            if name == roles.session:
+                raise ReadError(message, "columns")
+            warn(message, "columns")
+
+
+def _by_unit(spikes: Spikes, values: np.ndarray) -> np.ndarray | None:
+    """Each unit's value `[neurons]` in a column that repeats it for each spike, slips apart."""
+    kinds, kind = np.unique(values, return_inverse=True)
+    if len(kinds) > 20:
+        return None
+    counts = np.zeros((spikes.n_neurons, len(kinds)), int)
+    np.add.at(counts, (spikes.columns, kind), 1)
+    return kinds[counts.argmax(axis=1)] if counts.max(axis=1).sum() > 0.95 * len(values) else None
 
 
 def _separate_electrodes(spikes: Spikes, electrodes: np.ndarray) -> None:

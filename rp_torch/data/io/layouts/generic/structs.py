@@ -74,25 +74,30 @@ def _families(struct: dict[str, Tree]) -> dict[str, list[str]]:
     families: dict[str, list[str]] = {}
     for key, node in struct.items():
         if re.search(r"\d", key):
-            stem = re.sub(r"\d+[a-zA-Z]?(?![a-zA-Z])|\d+", "", key).strip("_- ")
+            stem = _stem(key)
             is_part = any(mentions(stem, role) for role in ("unit", "trial", "electrode"))
             if is_vector(node) or is_part or (not stem and isinstance(node, dict)):
                 families.setdefault(stem, []).append(key)
     return {stem: keys for stem, keys in families.items() if len(keys) > 1}
 
 
+def _stem(key: str) -> str:
+    return re.sub(r"\d+[a-zA-Z]?(?![a-zA-Z])|\d+", "", key).strip("_- ")
+
+
 def _other_trains(struct: dict[str, Tree], keys: list[str]) -> tuple[str, ...]:
-    """Fields outside a family that look like spike trains, and whose names do not say otherwise."""
+    """Fields outside a family that are named like its members, or that look like spike trains."""
+
+    def is_train(key: str, node: Tree) -> bool:
+        if suggests_other(key) or (suggests_spikes(keys[0]) and not suggests_spikes(key)):
+            return False
+        times = np.ravel(peek(node)) if is_vector(node) else np.empty(0)
+        return len(times) > 2 and rises(times) and _is_irregular(times)
+
     return tuple(
         key
         for key, node in struct.items()
-        if key not in keys
-        and (suggests_spikes(key) or not suggests_spikes(keys[0]))
-        and not suggests_other(key)
-        and is_vector(node)
-        and node.size > 2
-        and rises(times := np.ravel(peek(node)))
-        and _is_irregular(times)
+        if key not in keys and (key != _stem(key) == _stem(keys[0]) or is_train(key, node))
     )
 
 
