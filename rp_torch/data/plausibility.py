@@ -69,6 +69,11 @@ def _names(recording: Recording, raster: Raster, options: Options) -> Doubts:
         )
 
 
+def _some(values: np.ndarray) -> np.ndarray:
+    """Enough of an array `[spikes]` to tell its proportions."""
+    return values[:: len(values) // 100_000 + 1]
+
+
 def _rates(spikes: Spikes, options: Options, ticks: float) -> Doubts:
     if options.time_unit == "s" or options.bin_size >= 1:
         return
@@ -83,7 +88,7 @@ def _rates(spikes: Spikes, options: Options, ticks: float) -> Doubts:
     span = (float(spikes.times.max()) - float(spikes.times.min())) / ticks
     if len(spikes.times) < (10 if span > 200 else ENOUGH) or not span:
         return
-    counts = np.bincount(spikes.columns)
+    counts = np.bincount(_some(spikes.columns))
     shares_span = spikes.trials is not None and not one_after_another(spikes.times, spikes.trials)
     rate = (
         len(spikes.times)
@@ -154,7 +159,7 @@ def _silence(spikes: Spikes, options: Options, ticks: float) -> Doubts:
         or len(spikes.times) < ENOUGH
     ):
         return
-    some = spikes.times[:: len(spikes.times) // 100_000 + 1]
+    some = _some(spikes.times)
     seconds = (
         np.sort(np.r_[spikes.times.min(), some, spikes.times.max()].astype(np.float64)) / ticks
     )
@@ -174,17 +179,19 @@ def _restarts(spikes: Spikes, options: Options, ticks: float) -> Doubts:
     """Times that rise, fall far back and rise again are trials or segments laid over each other."""
     if spikes.trials is not None:
         return
-    counts = np.bincount(spikes.columns)
-    falls: list[int] = []
+    counts = np.bincount(_some(spikes.columns))
+    falls = 0
     for neuron in np.argsort(counts)[-3:]:
         times = spikes.times[spikes.columns == neuron].astype(np.float64)
         if len(times) > 1:
             steps = np.diff(times)
             is_ordered = np.sum(steps < 0) < len(steps) / 2 - 3 * np.sqrt(len(steps) / 12)
-            falls.append(int(np.count_nonzero(steps < -np.ptp(times) / 4) * is_ordered))
-    if falls and 0 not in falls:
+            falls = int(np.count_nonzero(steps < -np.ptp(times) / 4))
+            if not (is_ordered and falls):
+                return
+    if falls:
         yield ResultWarning(
-            f"Each unit's spike times restart, in {max(falls) + 1:,} runs, as if they counted from "
+            f"Each unit's spike times restart, in {falls + 1:,} runs, as if they counted from "
             "the start of each trial or segment, or had wrapped around. They were laid over each "
             "other. Put them on one clock, or list each spike's trial; if they are merely out of "
             "order, sort them."

@@ -28,6 +28,7 @@ def test_a_column_that_is_no_neuron_is_named(frame, values):
         check_patterns(frame.assign(extra=values), 7)
 
 
+@pytest.mark.slow
 def test_column_names_become_unit_names(frame, matrix):
     assert rp.Raster(frame).unit_ids == tuple("abcdefg")
     model = rp.Independent(7)
