@@ -18,10 +18,13 @@ from rp_torch.contract import (
 from rp_torch.contract.energy import Settings
 from rp_torch.contract.matching import Patterns
 from rp_torch.contract.structure import is_traced
+from rp_torch.data import as_raster
 from rp_torch.kernels.form import Form
+from rp_torch.kernels.lowering import lowered
 from rp_torch.models.base import EnergyModel
 from rp_torch.nn import Projection, Threshold
 from rp_torch.nn.arrays import Matrix, Numbers, as_matrix, one_each
+from rp_torch.nn.data_wiring import Draw, wire_from_data
 from rp_torch.nn.drawing import WEIGHTS, draw_projections, read_every_neuron, unread_neurons
 
 
@@ -50,6 +53,9 @@ class RPCircuit(EnergyModel):
         torch.Size([1000])
     """
 
+    # `from_data` begins with this many projections of one neuron, and then of the spike count.
+    _n_rates = _n_counts = 0
+
     def __init__(
         self,
         n_neurons: int,
@@ -64,11 +70,7 @@ class RPCircuit(EnergyModel):
         super().__init__(n_neurons, check_count("n_projections", n_projections))
         indegree = check_positive("indegree", indegree)
         check_choice("weights", weights, WEIGHTS)
-        check_memory(
-            100 * n_projections * min(indegree, n_neurons),
-            f"A circuit of {n_projections:,} projections",
-            "Lower n_projections or indegree.",
-        )
+        _check_size(n_projections, indegree, n_neurons)
         theta = one_each(
             "threshold", indegree / 10 if threshold is None else threshold, n_projections
         )
@@ -102,9 +104,57 @@ class RPCircuit(EnergyModel):
         _warn_of_unread(matrix, "Add projections that read them, or leave them out of the raster.")
         return model
 
+    @classmethod
+    def from_data(
+        cls,
+        data: Patterns,
+        n_projections: int | None = None,
+        *,
+        indegree: float = 5,
+        threshold: Numbers | None = None,
+        weights: str = "normal",
+        seed: int | None = None,
+    ) -> Self:
+        """Returns an unfitted circuit whose fixed wiring is drawn for `data`.
+
+        Its projections are one for each neuron, thresholds on the spike count, small groups of
+        neurons that fire together, and random ones. `feature_groups` calls the first two kinds
+        `"rates"` and `"synchrony"`, so they get weak priors and are never pruned.
+
+        Args:
+            data: training patterns `[patterns, neurons]` in time order. Keep test patterns out.
+            n_projections: their number in all. By default it follows the number of neurons, and how
+                many pairs fire together beyond chance.
+            indegree: of the random projections, as are `threshold` and `weights`.
+            seed: fixes the random projections.
+
+        Example:
+            >>> circuit = rp.RPCircuit.from_data(rp.data.synthetic(12, 4000, seed=0), 200, seed=0)
+            >>> [group.kind for group in circuit.feature_groups()], circuit.n_projections
+            (['rates', 'synchrony', 'projections'], 200)
+        """
+        raster, indegree = as_raster(data), check_positive("indegree", indegree)
+        check_choice("weights", weights, WEIGHTS)
+        theta = one_each("threshold", indegree / 10 if threshold is None else threshold, 1)[0]
+        if n_projections is not None:
+            _check_size(check_count("n_projections", n_projections), indegree, raster.n_neurons)
+        draw = Draw(indegree, theta, weights, seeding.generator(seed))
+        wiring = wire_from_data(raster, n_projections, draw)
+        model = cls._of(wiring.matrix, wiring.theta, indegree, weights, False)
+        model._n_rates, model._n_counts = wiring.n_rates, wiring.n_counts  # noqa: SLF001 (its own class)
+        model.unit_ids = raster.unit_ids if raster.has_unit_names else None
+        if wiring.n_rates < raster.n_neurons:
+            warn(
+                f"{n_projections:,} projections are too few to give each of {raster.n_neurons:,} "
+                "neurons its own rate, so the circuit may do worse than independent neurons. Raise "
+                "n_projections, or leave it out.",
+                "n_projections",
+            )
+        return model
+
     @property
     def n_projections(self) -> int:
-        """The number of features."""
+        """Returns the number of features."""
         return self.n_features or 0
 
     def features(self, x: Patterns) -> Tensor:
@@ -123,28 +173,34 @@ class RPCircuit(EnergyModel):
         return getattr(self.threshold, "surrogate", False)  # a swapped layer may not say
 
     def compiled_form(self) -> Form:
-        return contract.thresholds(self.projection.to_scipy(), self.threshold.theta)
+        form = contract.thresholds(self.projection.to_scipy(), self.threshold.theta)
+        return lowered(form, self._n_rates + self._n_counts)
 
     def feature_groups(self) -> list[FeatureGroup]:
-        return [FeatureGroup("projections", self.n_projections)]
+        rest = self.n_projections - self._n_rates - self._n_counts
+        sizes = {"rates": self._n_rates, "synchrony": self._n_counts, "projections": rest}
+        return [FeatureGroup(kind, size) for kind, size in sizes.items() if size]
 
     def rewirable_projections(self) -> list[Rewirable]:
         return [Rewirable(0, self.projection, self.threshold, self.indegree, self.weights)]
 
     def rebuild_settings(self) -> Settings:
+        leading = {"n_rates": self._n_rates, "n_counts": self._n_counts}
         return {
             "n_neurons": self.n_neurons,
             "n_projections": self.n_projections,
             "indegree": self.indegree,
             "weights": self.weights,
             "surrogate": self._surrogate(),
-        }
+        } | (leading if any(leading.values()) else {})
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
         empty = sparse.csr_array((settings["n_projections"], settings["n_neurons"]))
         rest = settings["indegree"], settings["weights"], settings["surrogate"]
-        return cls._of(empty, np.zeros(empty.shape[0]), *rest)
+        model = cls._of(empty, np.zeros(empty.shape[0]), *rest)
+        model._n_rates, model._n_counts = settings.get("n_rates", 0), settings.get("n_counts", 0)  # noqa: SLF001 (its own class)
+        return model
 
     @classmethod
     def _of(cls, matrix: sparse.csr_array, theta: np.ndarray, *rest: Any) -> Self:
@@ -165,6 +221,16 @@ class RPCircuit(EnergyModel):
         self.projection = Projection(matrix)
         self.threshold = Threshold(theta, bool(surrogate))
         self._modules["readout"] = self._modules.pop("readout")  # print in the order of use
+
+
+def _check_size(n_projections: int, indegree: float, n_neurons: int) -> None:
+    check_memory(
+        100 * n_projections * min(indegree, n_neurons),
+        f"A circuit of {n_projections:,} projections",
+        "Lower n_projections or indegree.",
+        "n_projections",
+        "indegree",
+    )
 
 
 def _warn_of_unread(matrix: sparse.csr_array, advice: str) -> None:

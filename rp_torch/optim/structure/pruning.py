@@ -70,7 +70,7 @@ class Pruning:
 
 def round_sizes(pruning: Pruning, model: nn.Module) -> list[int]:
     """How many projections each round replaces. Refuses a model that cannot be pruned."""
-    n = sum(circuit.projection.n_projections for circuit in _circuits(model))
+    n = len(_replaceable(model))
     if not n:
         raise ArgumentError(
             f"Pruning replaces the random projections under one readout, and "
@@ -94,8 +94,7 @@ def replace_weakest(
 ) -> np.ndarray:
     """Replace `size` projections, and return their positions in the readout."""
     rng, weights = np.random.default_rng([seed, 0]), read_readout(model)
-    circuits = _circuits(model)
-    positions = np.concatenate([positions_of(circuit) for circuit in circuits])
+    circuits, positions = _circuits(model), _replaceable(model)
     weakest = np.sort(positions[np.argsort(np.abs(weights[positions]), kind="stable")[:size]])
     if pruning.selection == "greedy":
         mine = np.random.default_rng([seed, 1, ranks.rank])
@@ -135,6 +134,16 @@ def _circuits(model: nn.Module) -> list[contract.Rewirable]:
     if any(circuit.adapts for circuit in circuits) or not model.readout.weight.requires_grad:
         return []
     return [circuit for circuit in circuits if free[circuit.start]]
+
+
+def _replaceable(model: nn.Module) -> np.ndarray:
+    """Their positions in the readout, without projections that hold a rate or the synchrony."""
+    if not isinstance(model, Energy) or not (circuits := _circuits(model)):
+        return np.zeros(0, int)
+    groups = model.feature_groups()
+    kept = np.repeat([g.kind in ("rates", "synchrony") for g in groups], [g.size for g in groups])
+    positions = np.concatenate([positions_of(circuit) for circuit in circuits])
+    return positions[~kept[positions]]
 
 
 def _gaps(

@@ -1,0 +1,180 @@
+"""Fixed projections that are chosen for a recording.
+
+In a large population random projections fail twice: none holds a single neuron's rate, and a few
+neurons drawn from a thousand are hardly ever related. The remedies here are still thresholds on
+sparse sums.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import rel_entr
+
+from rp_torch.data import Raster
+from rp_torch.data.redundancy import redundancy
+from rp_torch.nn.drawing import draw_projections
+from rp_torch.nn.partners import Partners, find_partners
+
+THETA = 0.5  # of every group: the random projections' default, so that pruning can swap the two
+_STEP = 2.0**-7  # weights are multiples of this
+_SYNAPSES = 150_000  # of all the groups, by default; a sweep takes time in proportion
+_COUNT_SYNAPSES = 2**18
+_NEAR = 24  # the partners among which a local projection is drawn
+
+
+class Motif(NamedTuple):
+    """A projection for each neuron: whether `least` fire, of it and its partners of these `ranks`.
+
+    If `gated`, the neuron must fire itself, and `least` of the partners with it.
+    """
+
+    ranks: range
+    least: int = 1
+    gated: bool = False
+
+
+def _pairs(ranks: range) -> list[Motif]:
+    return [Motif(range(rank, rank + 1), gated=True) for rank in ranks]
+
+
+# The most useful first. "Any of a group" saturates, as the spikes of an assembly do, and so cannot
+# feed on itself as pairs can.
+MOTIFS = (
+    Motif(range(4), gated=True),
+    Motif(range(12)),
+    Motif(range(5)),
+    *_pairs(range(1)),
+    Motif(range(2)),
+    Motif(range(32)),
+    Motif(range(16), 2, gated=True),
+    *_pairs(range(1, 4)),
+    Motif(range(8)),
+    Motif(range(20)),
+    Motif(range(12), 2),
+    *_pairs(range(4, 24)),
+    Motif(range(5), 2),
+    Motif(range(32), 2),
+    Motif(range(12), 3),
+    Motif(range(32), 4),
+)
+
+
+class Draw(NamedTuple):
+    """How random projections are drawn."""
+
+    indegree: float
+    theta: float
+    weights: str
+    rng: np.random.Generator
+
+    def among(self, n_neurons: int, size: int) -> sparse.csr_array:
+        theta = np.full(size, self.theta)
+        return draw_projections(n_neurons, theta, self.indegree, self.weights, self.rng)
+
+
+class DataWiring(NamedTuple):
+    """Weights `[projections, neurons]` and thresholds: rates, then counts, and then the others."""
+
+    matrix: sparse.csr_array
+    theta: np.ndarray
+    n_rates: int
+    n_counts: int
+
+
+def wire_from_data(raster: Raster, n_projections: int | None, draw: Draw) -> DataWiring:
+    """The wiring of `RPCircuit.from_data`."""
+    patterns, n = raster.patterns.numpy(), raster.n_neurons
+    levels, own = _count_levels(patterns), np.arange(n)
+    if n_projections is not None and n_projections < n + len(levels):
+        size = n_projections - n if n_projections >= n else min(len(levels), n_projections // 2 + 1)
+        levels = levels[np.linspace(0, len(levels) - 1, size).round().astype(int)]
+        own = np.sort(_unusual_first(patterns)[: n_projections - size])
+    room = None if n_projections is None else n_projections - len(own) - len(levels)
+
+    n_independent = len(raster) / redundancy(raster)
+    partners = find_partners(patterns, max(motif.ranks.stop for motif in MOTIFS))
+    groups = group_projections(partners, n_independent, room)
+    if room is None:  # random ones help among tens of neurons, if there are patterns to fit them
+        n_random = int(min(40 * n, 2000, n_independent / 20) * min(1, 200 / n) ** 2) + 1
+    else:
+        n_random = room - groups.shape[0]
+
+    rows = [
+        sparse.eye_array(n, format="csr")[own],
+        sparse.csr_array(np.ones((len(levels), n))),
+        groups,
+        _local(partners, n_random // 2, draw),
+        draw.among(n, n_random - n_random // 2),
+    ]
+    theta = np.r_[
+        np.full(len(own), THETA),
+        levels - 0.5,
+        np.full(groups.shape[0], THETA),
+        np.full(n_random, draw.theta),
+    ]
+    return DataWiring(sparse.vstack(rows, format="csr"), theta, len(own), len(levels))
+
+
+def group_projections(
+    partners: Partners, n_independent: float, most: int | None = None
+) -> sparse.csr_array:
+    """The `MOTIFS` of the neurons that have the partners for them, each once. They fire at `THETA`.
+
+    There are at most `most`, or by default as many as can be sampled quickly.
+    """
+    (n, n_listed), n_real = partners.neurons.shape, partners.n_real(n_independent)
+    found, n_synapses = [sparse.csr_array((0, n))], 0
+    seen: set[tuple[float | bytes, ...]] = set()
+    for ranks, least, gated in MOTIFS:
+        if ranks.stop > n_listed:
+            continue
+        neurons = np.flatnonzero(n_real > ranks[len(ranks) // 2])
+        neurons = neurons[np.argsort(-partners.information[neurons, ranks[-1]], kind="stable")]
+        inputs = np.c_[neurons, np.sort(partners.neurons[neurons][:, ranks], axis=1)]
+        weights = np.full(len(ranks) + 1, THETA / (least - 0.5) // _STEP * _STEP)
+        if gated and len(ranks) > 1:
+            weights = np.r_[THETA - (least - 1) * _STEP, np.full(len(ranks), _STEP)]
+        else:  # all inputs are alike, so neurons that are each other's partners share a projection
+            weights, inputs = np.full(2, THETA) if gated else weights, np.sort(inputs, axis=1)
+        keys = [(weights[0], row.tobytes()) for row in inputs]
+        inputs = inputs[[i for i, key in enumerate(keys) if not (key in seen or seen.add(key))]]
+        if most is None and (n_synapses := n_synapses + inputs.size) > _SYNAPSES and len(found) > 2:
+            break
+        arrays = (
+            np.tile(weights, len(inputs)),
+            inputs.ravel(),
+            np.arange(len(inputs) + 1) * len(weights),
+        )
+        found.append(sparse.csr_array(arrays, (len(inputs), n)))
+    return sparse.vstack(found, format="csr")[:most]
+
+
+def _count_levels(patterns: np.ndarray) -> np.ndarray:
+    """The K of the projections [Σ x ≥ K].
+
+    Within the data's range there is one for every count, or none if those are too many: chains
+    could not climb coarser steps. Ever wider steps above it keep activity from running away.
+    """
+    n, counts = patterns.shape[1], patterns.sum(1, dtype=np.int64)
+    within = np.arange(counts.min() + 1, counts.max() + 1)
+    beyond = counts.max() + max(1, int(counts.std() / 8)) * 2 ** np.arange(n.bit_length())
+    levels = np.r_[within if len(within) * n <= _COUNT_SYNAPSES else within[:0], beyond]
+    return levels[(levels <= n) & (n > 1)]
+
+
+def _unusual_first(patterns: np.ndarray) -> np.ndarray:
+    """The neurons, by how much they would lose if they had the population's mean rate."""
+    rates = patterns.mean(0)
+    loss = rel_entr(rates, rates.mean()) + rel_entr(1 - rates, 1 - rates.mean())
+    return np.argsort(-loss, kind="stable")
+
+
+def _local(partners: Partners, size: int, draw: Draw) -> sparse.csr_array:
+    """Random projections, each drawn among one neuron and its closest partners."""
+    n = len(partners.neurons)
+    near = np.c_[np.arange(n), partners.neurons[:, :_NEAR]][
+        np.resize(draw.rng.permutation(n), size)
+    ]
+    drawn = draw.among(near.shape[1], size).tocoo()
+    return sparse.csr_array((drawn.data, (drawn.row, near[drawn.row, drawn.col])), (size, n))

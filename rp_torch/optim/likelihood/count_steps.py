@@ -1,0 +1,38 @@
+"""The prior's centre for thresholds on the spike count, [Σ x ≥ K] for some rising K."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from rp_torch import backends
+from rp_torch.contract import Energy
+from rp_torch.data import Raster
+from rp_torch.kernels.form import Form
+
+_STEEPEST = 3.0  # nats a spike, so that a burst in the test set costs no more than it must
+
+
+def step_centres(model: Energy, raster: Raster) -> dict[tuple[str, int], np.ndarray]:
+    """By kind and size, the centre of each `"synchrony"` group that is made of such thresholds.
+
+    Together they put a rising cost on counts above the data's largest, which no gradient would
+    hold down. Without a rate for every neuron, they must also outweigh the binomial's bulk.
+    """
+    n, groups = model.n_neurons, [group[:2] for group in model.feature_groups()]
+    starts = np.cumsum([0] + [size for _, size in groups])
+    steps = [(at, g) for at, g in zip(starts, groups, strict=False) if g[0] == "synchrony"]
+    if not (steps := [(at, group) for at, group in steps if group[1] <= n]):
+        return {}
+    form = backends.select(model, host=True).form
+    seen = np.bincount(raster.patterns.numpy().sum(1, dtype=np.int64), minlength=n + 1)
+    k, centres = np.arange(n + 1), {}
+    for at, (kind, size) in reversed(steps) if isinstance(form, Form) else ():
+        levels = np.r_[0, n + 1 - np.diff(form.mixing.indptr[at : at + size + 1])]
+        if (np.diff(levels) <= 0).any():
+            continue
+        excess = np.maximum(levels - np.flatnonzero(seen)[-1], 0)
+        cost = np.minimum(0.5 * excess + 0.1 * excess**2, _STEEPEST * excess)
+        if ("rates", n) not in groups:
+            patterns = np.logaddexp.reduceat(-gammaln(k + 1) - gammaln(n - k + 1), levels)
+            cost += patterns - np.log(np.maximum(np.add.reduceat(seen, levels), 0.5))
+        centres[kind, size] = np.diff(cost)
+    return centres
