@@ -17,6 +17,7 @@ from rp_torch.data.errors import Alternative, ReadError, decoding, naming
 from rp_torch.data.intervals import in_seconds
 from rp_torch.data.io.covariates import find_covariates
 from rp_torch.data.io.layouts.objects import read_object, read_trains
+from rp_torch.data.io.names import names_trials
 from rp_torch.data.io.registry import open_source, read_recording
 from rp_torch.data.io.source import Source
 from rp_torch.data.io.variables import Variables, resolve_names
@@ -230,7 +231,11 @@ def _chosen(recording: Recording, n_neurons: int, options: Options) -> np.ndarra
 
 
 def _choose_spikes(spikes: Spikes, options: Options) -> None:
-    if options.trial_axis is not None and options.neuron_axis is None and spikes.trials is None:
+    is_asked = options.trial_axis is not None and options.neuron_axis is None
+    may_be_trials = spikes.trials is None and all(
+        names_trials(str(u)) for u in spikes.unit_ids or ()
+    )
+    if is_asked and may_be_trials:
         spikes.trials, spikes.n_trials = spikes.columns, spikes.n_neurons
         spikes.columns, spikes.n_neurons = np.zeros_like(spikes.columns), 1
         spikes.unit_ids = spikes.quality = spikes.spans = None

@@ -174,6 +174,7 @@ FORMATS = (
 )
 # fmt: on
 _FOLDER_MARKS = (phy.is_sorting, spikeinterface.is_sorting, suite2p.is_plane, alf.is_alf)
+_OWN_FILE = re.compile(r"[^.].*\.res(\.\d+)?|[^.]*\d[^.]*\.(npy|txt|csv)")  # a shank's or a unit's
 _SUFFIXES = {".nwb": "NWB", ".h5": "HDF5", ".hdf5": "HDF5", ".npy": "NumPy", ".npz": "NumPy"}
 _REFUSED = {  # by their first bytes
     rb"\Z": "The file is empty. Copy or save it again.",
@@ -262,7 +263,8 @@ def _locate(folder: Path) -> Path:
     if zarr.is_zarr(folder) or any(is_marked(folder) for is_marked in _FOLDER_MARKS):
         return folder
     below = sorted(path for depth in (1, 2, 3) for path in folder.glob("[!.]*/" * depth))
-    for is_marked in _FOLDER_MARKS:
+    has_own = any(_OWN_FILE.fullmatch(path.name) for path in folder.iterdir())
+    for is_marked in (phy.is_sorting,) if has_own else _FOLDER_MARKS:
         found = [path for path in below if os.access(path, os.X_OK) and is_marked(path)]
         found = [path for path in found if path.name == "combined"] or found  # suite2p's planes
         if len(found) > 1:

@@ -8,6 +8,7 @@ from lab import (
     activity,
     assert_holds,
     spike_list,
+    suite2p_plane,
     trains,
     write_rows,
 )
@@ -77,3 +78,11 @@ def test_one_bad_value_does_not_drop_its_unit(tmp_path):
         rp.load_raster(units)
     with pytest.raises(ValueError, match="Line 1"):
         rp.load_raster(write_rows(tmp_path / "a.csv", rows))
+
+
+def test_named_units_are_not_displaced(tmp_path):
+    for k, times in enumerate(trains(activity())):
+        np.savetxt(tmp_path / f"unit{k}.txt", times)
+    suite2p_plane(tmp_path / "plane0")
+    assert_holds(rp.load_raster(tmp_path), activity())
+    assert_holds(rp.load_raster(tmp_path, trial_axis=0), activity())
