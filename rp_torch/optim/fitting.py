@@ -75,4 +75,4 @@ def fit(
     """
     loop = Loop(model, data, rule=rule, prune=prune, seed=seed, ranks=ALONE, resume=None, **options)
     loop.run(progress=progress)
-    return loop.finish(normalize=normalize)
+    return loop.finish(normalize=normalize, progress=progress)

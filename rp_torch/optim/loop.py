@@ -18,6 +18,7 @@ from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.ranks import ALONE, Ranks
 from rp_torch.optim.structure.pruning import Pruning
 from rp_torch.optim.table import find_method, start_algorithm
+from rp_torch.progress import showing
 
 Callback = Callable[["Loop", Metrics], None]  # called after each step
 Normalize = (
@@ -73,7 +74,7 @@ class Loop:
         The deadline is a time on the clock of `time.perf_counter`.
         """
         last_step = 0.0
-        with closing(ProgressBar(self, disable=not progress)) as bar:
+        with closing(ProgressBar(self, disable=not progress)) as bar, showing(progress):
             while not self.algorithm.done and (before := now()) + last_step < deadline:
                 metrics = self.step()
                 last_step = now() - before
@@ -86,15 +87,22 @@ class Loop:
             report = self.algorithm.report()
         return dataclasses.replace(report, seconds=self.seconds)
 
-    def finish(self, report: FitReport | None = None, *, normalize: Normalize = True) -> FitReport:
+    def finish(
+        self,
+        report: FitReport | None = None,
+        *,
+        normalize: Normalize = True,
+        progress: bool = False,
+    ) -> FitReport:
         """Warn of an unconverged fit, normalize the model, and return the report."""
-        report = report or self.report()
+        with showing(progress):
+            report = report or self.report()
         if not report.converged:
             options = [field.name for field in dataclasses.fields(self.method.options)]
             helps = [name for name in options if name in ("max_iterations", "epochs", "lr", "l2")]
             warn(ConvergenceWarning(report.message, report, *helps))
         if normalize and self.method.normalizes:
-            default = partial(normalization.normalize, seed=self.seed)
+            default = partial(normalization.normalize, seed=self.seed, progress=progress)
             (normalize if callable(normalize) else default)(self.model)
         return report
 

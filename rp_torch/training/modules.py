@@ -65,19 +65,19 @@ class FitModule(lightning.LightningModule):
 
     @property
     def algorithm(self) -> Algorithm:
-        """The state of the fit, once it has started."""
+        """Returns the state of the fit, once it has started."""
         return self.loop.algorithm
 
     @property
     def is_ending(self) -> bool:
-        """Whether the step just taken was the fit's last, or the last that the trainer allows."""
+        """Returns whether the step just taken was the last of the fit, or of the trainer."""
         trainer = self.trainer
         last_epoch = trainer.current_epoch + 1 == trainer.max_epochs and trainer.is_last_batch
         at_limit = last_epoch or trainer.global_step == trainer.max_steps
         return self._running and (self.algorithm.done or at_limit)
 
     def forward(self, x: Any) -> Tensor:
-        """The model's energy in nats: `[..., neurons]` → `[...]`."""
+        """Returns the model's energy in nats: `[..., neurons]` → `[...]`."""
         return self.model(x)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -148,7 +148,7 @@ class FitModule(lightning.LightningModule):
         self.log("test_bits_per_pattern", bits.mean(), batch_size=bits.numel(), sync_dist=True)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """The surprise of each pattern in nats: `[..., neurons]` → `[...]`."""
+        """Returns the surprise of each pattern in nats: `[..., neurons]` → `[...]`."""
         return self.model.surprise(patterns_of(batch))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

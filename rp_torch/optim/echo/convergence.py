@@ -90,9 +90,9 @@ def judge(
     else:
         converged = True
         message = (
-            f"The echo rule converged: more epochs gain little, and {facts}. It does not match "
-            f"feature means as maximum likelihood does: their errors are {errors.rms:.1f} SD on "
-            f"average and {errors.largest:.1f} at most."
+            f"The echo rule converged: a trial of more epochs gained little, and {facts}. It does "
+            "not match feature means as maximum likelihood does: their errors are "
+            f"{errors.rms:.1f} SD on average and {errors.largest:.1f} at most."
         )
     return FitReport(converged, iterations, *errors, message=message)
 

@@ -19,6 +19,7 @@ from rp_torch.optim.echo.convergence import N_PAIRS, drift, judge
 from rp_torch.optim.likelihood.objective import Objective
 from rp_torch.optim.likelihood.prior import L2
 from rp_torch.optim.ranks import Ranks
+from rp_torch.progress import steps
 
 _FEWEST_STEPS = 100  # so that the step size falls smoothly, and there is a curve to log
 _BRIEF = 0.1  # of the epochs, in an abridged fit
@@ -120,10 +121,14 @@ class EchoFit:
     def _carry_on(self) -> np.ndarray:
         """Where more epochs, from the default step size down, would take the readout."""
         usual = default_epochs(self.raster) * len(self.raster)
-        size = int(max(min(4 * self.n_updates, usual / 4), _FEWEST_UPDATES)) // _TRIAL_STEPS
+        effort = self.n_updates * min(self.rule.lr / EchoOptions.lr, 1) / self.rule.batch_size
+        n_updates = usual / 20  # after a fit of the usual length, only a large gain is looked for
+        if effort < usual / 2:
+            n_updates = max(min(4 * self.n_updates, usual / 4), _FEWEST_UPDATES)
+        size = int(n_updates) // _TRIAL_STEPS
         rng = np.random.default_rng([self.seed, 4])  # every rank makes the same trial
         weights, mean_square = read_readout(self.model), self._typical_square()
-        for step in range(_TRIAL_STEPS):
+        for step in steps(range(_TRIAL_STEPS), "Trying more epochs"):
             lr = EchoOptions.lr * (1 - step / _TRIAL_STEPS) ** 2
             learner = Learner(weights, mean_square, self.rule._replace(lr=lr, batch_size=1), size)
             pairs = self._pairs(self._rows(step * size, (step + 1) * size), rng)

@@ -18,6 +18,7 @@ from rp_torch.optim.likelihood.convergence import Errors
 from rp_torch.optim.likelihood.objective import Objective
 from rp_torch.optim.likelihood.preconditioner import Curvature, Solve
 from rp_torch.optim.ranks import Ranks
+from rp_torch.progress import steps
 
 _WARM_UP = 200  # steps
 _NESTEROV_RATE, _MOMENTUM = 0.5, 0.98
@@ -157,11 +158,8 @@ class SampledAscent:
         A large population rises and falls together far more than a regularized model of it. Steps
         scaled to the data's covariance then hardly move the weights that would couple its neurons.
         """
-        if (
-            self.cautious
-            or self.nesterov
-            or len(self.total) < max(self.objective.n_patterns, _MANY)
-        ):
+        many = len(self.total) >= max(self.objective.n_patterns, _MANY)
+        if self.cautious or self.nesterov or not many:
             return
         engine, seen = self.chains.engine, self.raster.patterns.numpy().sum(1, dtype=np.int32)
         modelled = self.ranks.gather(engine.linear(np.ones(self.model.n_neurons)))
@@ -217,15 +215,14 @@ class SampledAscent:
         are much quicker. So it is cut short once the verdict is plain: if the fit fails by more
         than the noise explains, or passes with that noise counted against it.
         """
-        self.chains.measure_mixing(
-            max(4, min(self.chains.mixing.spacing, 64) // 2), longest_spacing
-        )
+        shortest = max(4, min(self.chains.mixing.spacing, 64) // 2)
+        self.chains.measure_mixing(shortest, longest_spacing)
         spacing, readout = self.chains.mixing.spacing, read_readout(self.model)
         size = max(self.objective.n_patterns, 8192) * self.criterion.strictness
         n_sweeps = math.ceil(size / self.chains.n_all / _BATCHES * spacing)
         looks = (4, 8, 16, _BATCHES) if n_sweeps >= spacing else (_BATCHES,)
         sums, squares = np.zeros((2, len(self.total)))
-        for n in range(1, _BATCHES + 1):
+        for n in steps(range(1, _BATCHES + 1), "Testing the fit"):
             batch = self._sample_means(n_sweeps)
             sums += batch
             squares += batch**2
@@ -234,12 +231,14 @@ class SampledAscent:
             means = sums / n
             noise = np.sqrt(np.maximum(squares / n - means**2, 0) / (n - 1))
             errors = self.objective.errors(readout, means, round(size), noise)
-            bare, doubt = (
-                self.objective.errors(readout, means),
-                Errors.of((noise / self.objective.sd)[self.objective.free]),
-            )
+            bare = self.objective.errors(readout, means)
+            doubt = Errors.of((noise / self.objective.sd)[self.objective.free])
             passes = self.criterion.accepts(bare._replace(rms=math.hypot(bare.rms, doubt.rms)))
-            if passes or errors.rms > 1 + doubt.rms:
+            stands_out = bare.largest > self.criterion.largest + 2 * doubt.largest
+            fails = errors.rms > 1 + doubt.rms or (
+                stands_out and not self.criterion.accepts(errors)
+            )
+            if passes or fails:
                 break
         if self.criterion.accepts(errors):
             self.chains.run_until_moving()
