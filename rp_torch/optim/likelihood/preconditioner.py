@@ -38,7 +38,8 @@ class Curvature:
         self.features, self.free = objective.backend.feature_bits, objective.free
         groups = objective.model.feature_groups()
         self.exclusive = np.repeat(
-            [g.kind == "synchrony" for g in groups], [g.size for g in groups]
+            [g[:2] == ("synchrony", patterns.shape[1] + 1) for g in groups],
+            [g.size for g in groups],
         )
         self.rng, self.size = rng, len(objective.means)
         most = _PATTERNS

@@ -10,7 +10,9 @@ from scipy.special import gammaln
 
 from rp_torch.contract import Energy
 from rp_torch.data import Raster
+from rp_torch.data.redundancy import redundancy
 from rp_torch.errors import ArgumentError
+from rp_torch.optim.likelihood.count_steps import step_centres
 from rp_torch.sampling.modes import fields_of
 
 L2 = float | Mapping[str, float] | None
@@ -41,26 +43,6 @@ def default_l2(model: Energy, raster: Raster) -> dict[str, float]:
     }
 
 
-def redundancy(raster: Raster, longest: int = 64) -> float:
-    """How many successive patterns carry the information of one independent pattern.
-
-    This is the median neuron's variance of spike counts in windows of `longest` bins, over the
-    variance that independent bins would give. Only differences between neighbouring windows are
-    used, so slow drift does not count.
-    """
-    width = min(longest, len(raster) // 64)
-    if width < 2:
-        return 1.0
-    patterns = raster.patterns.numpy()[: len(raster) // width * width]
-    counts = patterns.reshape(-1, width, raster.n_neurons).sum(1, dtype=np.uint8).astype(np.float32)
-    rates = counts.mean(0, dtype=float) / width
-    varies = (rates > 0) & (rates < 1)
-    if not varies.any():
-        return 1.0
-    variance = np.square(np.diff(counts, axis=0)).mean(0, dtype=float) / 2
-    return max(1.0, float(np.median(variance[varies] / (width * rates * (1 - rates))[varies])))
-
-
 def strengths(model: Energy, raster: Raster, l2: L2) -> dict[str, float]:
     """`l2` as a strength for each kind. One number sets all kinds but rates and synchrony."""
     chosen = default_l2(model, raster)
@@ -81,7 +63,7 @@ def strengths(model: Energy, raster: Raster, l2: L2) -> dict[str, float]:
 def make_prior(model: Energy, raster: Raster, l2: Mapping[str, float]) -> Prior:
     """Rates are pulled towards independent neurons, synchrony as below, and the rest towards 0."""
     groups = [group[:2] for group in model.feature_groups()]
-    n, centres = model.n_neurons, {}
+    n, centres = model.n_neurons, step_centres(model, raster)
     if ("rates", n) in groups:
         centres["rates", n] = fields_of(raster.patterns.numpy())
     if ("synchrony", n + 1) in groups:
