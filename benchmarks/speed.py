@@ -1,107 +1,147 @@
-"""Sampling and fitting, as ratios to the baseline timed in the same run. Use an idle machine.
+"""Sampling, scoring and fitting, beside the baseline and the last release. Use an idle machine.
 
-    python benchmarks/speed.py [--hippocampus]
+    python benchmarks/speed.py [--parts sampling fits layer] [--device cuda]
 
-A recording that is neither in RP_TORCH_DATA nor downloadable is replaced by a synthetic one.
+Each version runs in a process of its own, and the two take turns. A recording that is neither in
+RP_TORCH_DATA nor downloadable is replaced by a synthetic one.
 """
 
 import argparse
-import resource
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable
-from statistics import median
+from pathlib import Path
 
 import baseline
 import torch
+from job import RELEASE, ROOT, unpack_release
 from splits import reference_split
 
 import rp_torch as rp
 
+RECORDINGS = {"visual_cortex": 50, "retina": 160}
+N_CHAINS = 1024
 
-def split_or_stand_in(name: str, n_neurons: int) -> tuple[str, rp.Raster, rp.Raster]:
+
+def split(name):
     try:
-        return name, *reference_split(name)
+        return reference_split(name)
     except (OSError, ValueError):
-        return "synthetic", *rp.data.synthetic(n_neurons, 200_000).split(0.5, seed=0)
+        print(f"{name} is missing, so a synthetic population stands in.", file=sys.stderr)
+        return rp.data.synthetic(RECORDINGS[name], 200_000).split(0.5, seed=0)
 
 
-def per_second(work: Callable[[], object], amount: int) -> float:
-    """The median rate of five runs of `work`, after one to warm up."""
-    work()
-    rates = []
-    for _ in range(5):
+def seconds(work, repeats=7):
+    """The quickest of some runs, after one to warm up. Other tenants only ever add time."""
+    times = []
+    for _ in range(repeats + 1):
         start = time.perf_counter()
         work()
-        rates.append(amount / (time.perf_counter() - start))
-    return median(rates)
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
 
 
-def baseline_rate(circuit: rp.RPCircuit) -> float:
-    arrays = circuit.projection.to_dense(), circuit.threshold.theta, circuit.readout.weight.detach()
-    return median(baseline.sweeps_per_second(*(a.numpy() for a in arrays)) for _ in range(3))
+def sweep_seconds(model, n_sweeps=200, **options):
+    chains = rp.sampling.Gibbs(model, N_CHAINS, seed=0, **options)
+    return seconds(lambda: chains.advance(n_sweeps).cpu()) / (N_CHAINS * n_sweeps)
 
 
-def sampling_rate(model: rp.EnergyModel, sampler: type) -> float:
-    chains = sampler(model, 1024, seed=0)
-    return per_second(lambda: chains.advance(500), 1024 * 500)
+def circuit_of(name, folder):
+    """The fitted circuit, stored as plain tensors so that both versions can read it."""
+    arrays = torch.load(Path(folder, name), weights_only=True)
+    circuit = rp.RPCircuit.from_weights(*arrays)
+    circuit.normalizer = rp.Estimate(0.0, 0.0)
+    return circuit
 
 
-def describe(model: rp.EnergyModel, report: rp.FitReport, test: rp.Raster) -> str:
-    verdict = "converged" if report.converged else "NOT converged"
-    return f"{verdict}, {rp.evaluate(model, test).bits_per_pattern:.3f} test bits per pattern"
+def time_sampling(name, folder):
+    circuit, patterns = circuit_of(name, folder), split(name)[1].patterns
+    return {
+        "a Gibbs sweep": sweep_seconds(circuit),
+        "log_prob, a pattern": seconds(lambda: circuit.log_prob(patterns)) / len(patterns),
+        "log_prob of 100": seconds(lambda: circuit.log_prob(patterns[:100]), 500),
+    }
 
 
-def compare(name: str, n_neurons: int) -> None:
-    name, train, test = split_or_stand_in(name, n_neurons)
-    circuit = rp.RPCircuit(n_neurons, 2000, seed=0)
-    models = [circuit, rp.Pairwise(n_neurons), rp.KPairwise(n_neurons)]
-    reports = [rp.fit(model, train, seed=0, progress=False) for model in models]
-    unit = baseline_rate(circuit)
-    print(f"\n{name}, {n_neurons} neurons. The baseline makes {unit:,.0f} sweeps a second.")
-    for sampler in (rp.sampling.Gibbs, rp.sampling.Metropolis):
-        rate = sampling_rate(circuit, sampler)
-        print(
-            f"  {sampler.__name__:<16}{rate / unit:6.1f} × baseline  ({rate:,.0f} sweeps a second)"
-        )
-    rate = per_second(lambda: circuit.log_prob(test.patterns), len(test))
-    print(f"  {'log_prob':<16}{rate / unit:6.1f} patterns per baseline sweep")
-    for model, report in zip(models, reports, strict=True):
-        print(
-            f"  fit {type(model).__name__:<12}{report.seconds * unit / 1e6:6.2f} million baseline "
-            f"sweeps  ({report.seconds:.1f} s, {describe(model, report, test)})"
-        )
-
-
-def hippocampus() -> None:
-    train, test = rp.data.load_dataset("hippocampus").split(seed=0)
-    circuit, independent = (
-        rp.RPCircuit(train.n_neurons, 10_000, seed=0),
-        rp.Independent(train.n_neurons),
-    )
-    start = time.perf_counter()
-    report = rp.fit(circuit, train, seed=0, progress=False)
-    seconds = time.perf_counter() - start
-    rp.fit(independent, train, progress=False)
-    print(
-        f"\nhippocampus, 10,000 projections: {seconds:.0f} s with normalization, "
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB at most, "
-        f"{describe(circuit, report, test)} "
-        f"(independent: {rp.evaluate(independent, test).bits_per_pattern:.3f})"
-    )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--hippocampus", action="store_true", help="also fit 1,485 neurons")
-    wanted = parser.parse_args()
-    print(f"{torch.get_num_threads()} threads; the baseline uses one.")
+def time_fits(name, folder):
     for model in (rp.RPCircuit(30, 100, seed=0), rp.Pairwise(80)):  # compile outside the timings
         rp.fit(model, rp.data.synthetic(model.n_neurons, 2000), seed=0, progress=False)
-    compare("visual_cortex", 50)
-    compare("retina", 160)
-    if wanted.hippocampus:
-        hippocampus()
+    (train, test), n, times = split(name), RECORDINGS[name], {}
+    for model in (rp.RPCircuit(n, 2000, seed=0), rp.Pairwise(n), rp.KPairwise(n)):
+        report = rp.fit(model, train, seed=0, progress=False, normalize=False)
+        start = time.perf_counter()
+        rp.normalize(model, seed=0)
+        label = type(model).__name__
+        times[f"fit {label}"], times[f"log Z {label}"] = report.seconds, time.perf_counter() - start
+        bits = rp.evaluate(model, test).bits_per_pattern
+        print(f"  {label}: converged={report.converged}, {bits:.3f} test bits", file=sys.stderr)
+    return times
+
+
+def in_version(source, part, name, folder):
+    words = [sys.executable, __file__, "--worker", part, name, folder]
+    return json.loads(subprocess.check_output(words, env=os.environ | {"PYTHONPATH": str(source)}))
+
+
+def compare(part, name, folder, unit, rounds):
+    sources = unpack_release(), ROOT
+    runs = [[in_version(source, part, name, folder) for source in sources] for _ in range(rounds)]
+    for key in runs[0][0]:
+        old, new = (min(run[side][key] for run in runs) for side in (0, 1))
+        print(
+            f"  {key:22}{new:10.3g} s {new / unit:12.4g} baseline sweeps "
+            f"{old / new:6.2f} × as fast as {RELEASE}"
+        )
+
+
+def layer(circuit, patterns, device):
+    """The torch backend, and chains and losses under logits, against plain compiled sampling."""
+    plain = sweep_seconds(circuit)
+    logits = 0.3 * torch.randn(N_CHAINS, circuit.n_neurons, generator=torch.manual_seed(0))
+    share = plain / sweep_seconds(circuit, logits=logits)
+    print(f"  with a row of logits for each chain, sampling keeps {share:.0%} of its speed")
+    circuit, logits = circuit.to(device), logits.to(device).requires_grad_()
+    with rp.backends.use_torch():
+        slower = sweep_seconds(circuit, n_sweeps=4) / plain
+    print(f"  the torch backend on {device} takes {slower:.1f} × the compiled time")
+    x = patterns[:N_CHAINS].to(device)
+    step = seconds(lambda: rp.losses.conditional(circuit, x, logits).backward())
+    print(f"  losses.conditional and its gradient: {step * 1e3:.1f} ms for {N_CHAINS:,} patterns")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = ["sampling", "fits", "layer"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--device", default="cpu", help="where the torch backend runs")
+    wanted = parser.parse_args()
+    processor = platform.processor() or platform.machine()
+    vectors = torch.backends.cpu.get_cpu_capability()
+    print(f"{processor}, {vectors}, {torch.get_num_threads()} threads; the baseline uses one.")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, n_neurons in RECORDINGS.items():
+            (train, test), circuit = split(name), rp.RPCircuit(n_neurons, 2000, seed=0)
+            rp.fit(circuit, train, seed=0, progress=False, normalize=False)
+            arrays = circuit.projection.to_dense(), circuit.threshold.theta, circuit.readout.weight
+            torch.save([array.detach() for array in arrays], Path(folder, name))
+            plain = [array.detach().numpy() for array in arrays]
+            rate = max(baseline.sweeps_per_second(*plain, seconds=0.5) for _ in range(3))
+            print(f"\n{name}, {n_neurons} neurons. The baseline makes {rate:,.0f} sweeps a second.")
+            for part, rounds in [("sampling", 2), ("fits", 1)]:
+                if part in wanted.parts:
+                    compare(part, name, folder, 1 / rate, rounds)
+            if "layer" in wanted.parts:
+                layer(circuit, test.patterns, wanted.device)
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["--worker"]:
+        print(
+            json.dumps({"sampling": time_sampling, "fits": time_fits}[sys.argv[2]](*sys.argv[3:]))
+        )
+    else:
+        main()

@@ -1,7 +1,6 @@
 """Errors and warnings that a caller can act on. Their facts are fields, not words to parse."""
 
 from collections.abc import Sequence
-from typing import Self
 
 __all__ = [
     "ArgumentError",
@@ -18,11 +17,11 @@ class _Fields(Exception):
     """Pickles by its fields, whatever its constructor takes, and so crosses processes."""
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self)._blank, self.args, vars(self)
+        return _blank, (type(self), *self.args), vars(self)
 
-    @classmethod
-    def _blank(cls, *args: object) -> Self:
-        return cls.__new__(cls, *args)
+
+def _blank(cls: type[Exception], *args: object) -> Exception:
+    return cls.__new__(cls, *args)
 
 
 class ArgumentError(_Fields, ValueError):

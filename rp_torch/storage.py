@@ -29,6 +29,9 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a model with its normalizer, unit names and bin size to one file.
 
     The file appears whole or not at all: a failed write leaves an earlier one as it was.
+
+    Example:
+        >>> rp.save(rp.RPCircuit(10, 50, seed=0), "model.pt")
     """
     if not hasattr(model, "rebuild_settings"):
         raise ValueError(f"Expected an rp-torch model and then a path, got {type(model).__name__}.")
@@ -69,6 +72,11 @@ def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
     Args:
         into: a new instance to fill, for what a file cannot rebuild: a class of your own, or one of
             ours whose energy a hook or a swapped layer has changed.
+
+    Example:
+        >>> rp.save(rp.Pairwise(10), "model.pt")
+        >>> rp.load("model.pt").n_neurons
+        10
     """
     path = Path(path).expanduser()
     content = _read(path)

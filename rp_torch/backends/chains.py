@@ -13,7 +13,10 @@ from rp_torch.kernels.chains import Moves
 
 
 class Engine(Protocol):
-    """A backend's way to move chains, a multiple of 64 of them. It reads the readout as it goes."""
+    """A backend's way to move chains, a multiple of 64 of them. It reads the readout as it goes.
+
+    One that carries energies along may also have `anneal`, as in `kernels.annealing`.
+    """
 
     random: Tensor
     """The state of its generators."""
@@ -114,6 +117,20 @@ class Chains:
         shared = self._shared if logits is None else self._shared + logits
         moves = Moves(n_sweeps, beta, shared, self.free, self._metropolis, count_every)
         return self.engine.sweep(moves)
+
+    def anneal(self, fields: np.ndarray, betas: np.ndarray) -> np.ndarray:
+        """Sweep at each of a few dozen `betas[1:]` under β · energy + (1 − β) · fields · x.
+
+        Returns the work done on each chain: Σ Δβ · (energy − fields · x) before each sweep.
+        """
+        if at_once := getattr(self.engine, "anneal", None):
+            start = (betas[-1] - betas[0]) * (self.energy() - self.linear(fields))
+            return start + at_once(Moves(1, 1, self._shared, self.free, False, 0), fields, betas)
+        work = np.zeros(self.n_chains)
+        for beta, change in zip(betas[1:], np.diff(betas), strict=True):
+            work += change * (self.energy() - self.linear(fields))
+            self.sweep(1, beta=beta, logits=(beta - 1) * fields)
+        return work
 
     def energy(self) -> np.ndarray:
         """The model's energy of each chain, without logits, `float64 [chains]`."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from rp_torch.checks import check_memory
 from rp_torch.contract import Energy, read_readout
 from rp_torch.kernels import bits, sigmoid
+from rp_torch.kernels.annealing import anneal
 from rp_torch.kernels.chains import LaneChains, Moves, lane_logits
 from rp_torch.kernels.form import Form
 from rp_torch.kernels.random import new_streams
@@ -66,6 +67,9 @@ class ThresholdEngine(LaneEngine):
 
     def energy(self) -> np.ndarray:
         return self.lanes.energy(read_readout(self.model))
+
+    def anneal(self, moves: Moves, fields: np.ndarray, betas: np.ndarray) -> np.ndarray:
+        return anneal(self.lanes, read_readout(self.model), moves, self.rows, fields, betas)
 
     def walk(self, knots: np.ndarray, bias: np.ndarray, n_sweeps: int) -> None:
         """Sweep under a function of the energy, for Wang–Landau sampling."""

@@ -109,17 +109,19 @@ def checksum(named: Mapping[str, Tensor]) -> int:
 class Snapshot:
     """What a model was: the checksum of its tensors, and its energies on the probes."""
 
+    _checked: tuple[Hashable, bool] | None = None  # the structure last seen, and if it is all ours
+
     def __init__(self, model: Any) -> None:
         self.checksum = checksum(tensors(model))
         self.energies = forward_energies(model, probes(model.n_neurons))
         self.quick_probes = probes(model.n_neurons, QUICK)
-        self._checked: tuple[Hashable, bool] | None = structure(model), is_stock(model)
+        self._checked = structure(model), is_stock(model)
 
     @classmethod
     def stored(cls, n_neurons: int, checksum: int, energies: Sequence[float]) -> Self:
         """From a file. Model format 1 has no energies."""
         snapshot = cls.__new__(cls)
-        snapshot.checksum, snapshot.energies, snapshot._checked = checksum, np.array(energies), None
+        snapshot.checksum, snapshot.energies = checksum, np.array(energies)
         snapshot.quick_probes = probes(n_neurons, QUICK)
         return snapshot
 

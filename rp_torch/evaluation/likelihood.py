@@ -53,15 +53,15 @@ class Evaluation:
         return self._sides.raster
 
     def rates(self) -> Match:
-        """Each neuron's probability of firing in a bin. The items are the neurons' positions."""
+        """Returns each neuron's probability of firing in a bin. The items are their positions."""
         return self._sides.once("rates", statistics.rates)
 
     def synchrony(self) -> Match:
-        """P(K), the probability that K neurons fire in a bin. The items are K = 0, …, neurons."""
+        """Returns P(K), the probability that K neurons fire. The items are K = 0, …, neurons."""
         return self._sides.once("synchrony", statistics.synchrony)
 
     def correlations(self, order: int = 2, *, n_groups: int = 1500) -> Match:
-        """⟨Π (x_i − ⟨x_i⟩)⟩ over groups of `order` neurons, 2 to 4: for 2, the covariance.
+        """Returns ⟨Π (x_i − ⟨x_i⟩)⟩ over groups of `order` neurons, 2 to 4: for 2, the covariance.
 
         The items are the groups, `[groups, order]`: all, or `n_groups` of them chosen at random.
         """
@@ -73,7 +73,7 @@ class Evaluation:
         return self._sides.once((order, n_groups), partial(statistics.correlations, groups=groups))
 
     def pattern_frequencies(self) -> Match:
-        """The frequency of each pattern that is seen or expected at least five times.
+        """Returns the frequency of each pattern that is seen or expected at least five times.
 
         The items are the patterns, `uint8 [patterns, neurons]`, the commonest first and 3,000 at
         most. In a large population there may be none. `funnel` gives the range of chance.

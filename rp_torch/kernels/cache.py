@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import inspect
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -29,12 +30,16 @@ class KernelCache(FunctionCache):
             super().save_overload(sig, data)
 
     def _choose_file(self, signature: Any, codegen: Any) -> None:
-        key = repr((_sources(), codegen.magic_tuple(), signature)).encode()
+        sources = (
+            _sources(Path(__file__).parent),
+            _sources(Path(inspect.getfile(self._py_func)).parent),
+        )
+        key = repr((sources, codegen.magic_tuple(), signature)).encode()
         name = f"{self._impl.filename_base}.{hashlib.sha256(key).hexdigest()[:16]}"
-        self._cache_file = IndexDataCacheFile(self.cache_path, name, _sources())
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, sources)
 
 
 @functools.cache
-def _sources() -> str:
-    files = sorted(Path(__file__).parent.glob("*.py"))
+def _sources(folder: Path) -> str:
+    files = sorted(folder.glob("*.py"))
     return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()

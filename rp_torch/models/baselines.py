@@ -69,7 +69,12 @@ class _Classical(EnergyModel):
 
 
 class Independent(_Classical):
-    """Independent neurons. The features are the n rates x_i."""
+    """Independent neurons. The features are the n rates x_i.
+
+    Example:
+        >>> rp.Independent(3).features([1, 0, 1])
+        tensor([1., 0., 1.])
+    """
 
     _kinds = ("rates",)
 
@@ -86,12 +91,22 @@ class Pairwise(_Classical):
 
 
 class Synchrony(_Classical):
-    """A model of the spike count alone. The features are [Σ x = K] for K = 0, …, n."""
+    """A model of the spike count alone. The features are [Σ x = K] for K = 0, …, n.
+
+    Example:
+        >>> rp.Synchrony(3).features([1, 0, 1])
+        tensor([0., 0., 1., 0.])
+    """
 
     _kinds = ("synchrony",)
 
 
 class KPairwise(_Classical):
-    """The features of `Pairwise`, then those of `Synchrony` (Tkačik et al., PLoS CB 2014)."""
+    """The features of `Pairwise`, then those of `Synchrony` (Tkačik et al., PLoS CB 2014).
+
+    Example:
+        >>> [(group.kind, group.size) for group in rp.KPairwise(4).feature_groups()]
+        [('rates', 4), ('pairs', 6), ('synchrony', 5)]
+    """
 
     _kinds = ("rates", "pairs", "synchrony")

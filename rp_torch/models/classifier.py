@@ -39,6 +39,12 @@ class RPClassifier(Gated):
         circuits: each class's `RPCircuit`. They share `.projection` and `.threshold`.
         log_prior: log P(c) of a pattern, `[classes]`: its class's share of the training patterns.
         log_trial_prior: log P(c) of a trial: its class's share of the training trials.
+
+    Example:
+        >>> classifier = rp.RPClassifier(10, n_classes=3, n_projections=50, seed=0)
+        >>> log_z = rp.normalize(classifier)
+        >>> classifier(torch.zeros(4, 10)).shape
+        torch.Size([4, 3])
     """
 
     log_prior: Tensor
@@ -67,10 +73,12 @@ class RPClassifier(Gated):
 
     @property
     def projection(self) -> nn.Module:
+        """The projection layer that the classes share."""
         return self.circuits[0].projection
 
     @property
     def threshold(self) -> nn.Module:
+        """The threshold layer that the classes share."""
         return self.circuits[0].threshold
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -171,17 +179,16 @@ class RPClassifier(Gated):
         self.bin_size: float | None = None
 
     def rebuild_settings(self) -> Settings:
+        """Returns plain values from which `from_settings` makes a classifier of this shape."""
         return {**self.circuits[0].rebuild_settings(), "n_classes": self.n_classes}
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
+        """Returns a classifier of the shape that `rebuild_settings` described."""
         model = cls.__new__(cls)
         nn.Module.__init__(model)
         cls._share(model, RPCircuit.from_settings(settings), settings["n_classes"])
         return model
-
-    def _settings(self) -> Settings:  # SHIM
-        return self.rebuild_settings()
 
     def get_extra_state(self) -> Tensor:
         """The labels as the bytes of a JSON list, so that they travel in `state_dict`."""

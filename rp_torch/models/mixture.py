@@ -83,7 +83,7 @@ class Mixture(EnergyModel):
         return (-self.readout.weight.detach()).softmax(0)
 
     def features(self, x: Patterns) -> Tensor:
-        """p(component | x), which is not 0 or 1: `[..., neurons]` → `[..., components]`."""
+        """Returns p(component | x), not 0 or 1: `[..., neurons]` → `[..., components]`."""
         return self._joint(x).softmax(-1)
 
     def forward(self, x: Patterns) -> Tensor:

@@ -21,6 +21,7 @@ from rp_torch.sampling.modes import fields_of, misses_a_mode
 _FIRST_STEPS, _MOST_STEPS = 128, 8192
 _WIDEST = 0.7  # with weights spread wider than this, their standard error is itself unreliable
 _WIDEST_OF_FEW = 0.4  # the same for the log weights of a few chains
+_STRETCH = 32  # steps between fresh sums of the energy
 _AT_ONCE = 2**22  # chains × neurons
 
 
@@ -70,6 +71,12 @@ def backward(chains: Chains, fields: np.ndarray, n_steps: int) -> np.ndarray:
     """The same for 1 / Z, from chains in equilibrium under the model. It errs the other way."""
     log_base = np.logaddexp(0, chains.logits - fields).sum(1)
     return _anneal(chains, fields, _betas(n_steps)[::-1]) - log_base
+
+
+def chains_for(tolerance: float) -> int:
+    """How many chains it takes to reach `tolerance` with weights of the widest trusted spread."""
+    wanted = (_WIDEST / max(check_positive("tolerance", tolerance), 1e-3)) ** 2
+    return min(max(2 * LANES * math.ceil(wanted / (2 * LANES)), 256), 1024)
 
 
 def refine(
@@ -178,8 +185,7 @@ def _betas(n_steps: int) -> np.ndarray:
 
 def _anneal(chains: Chains, fields: np.ndarray, betas: np.ndarray) -> np.ndarray:
     """The log weights of chains carried along the path."""
-    log_weights: np.ndarray = np.zeros(())
-    for beta, change in zip(steps(betas[1:], "log Z"), np.diff(betas), strict=True):
-        log_weights = log_weights - change * (chains.energy() - chains.linear(fields))
-        chains.sweep(1, beta=beta, logits=(beta - 1) * fields)
-    return log_weights
+    starts = steps(range(0, len(betas) - 1, _STRETCH), "log Z")
+    return -np.sum(
+        [chains.anneal(fields, betas[at : at + _STRETCH + 1].copy()) for at in starts], 0
+    )

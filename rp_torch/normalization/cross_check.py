@@ -7,6 +7,7 @@ import numpy as np
 from rp_torch.contract import Energy, Estimate
 from rp_torch.normalization.ais import (
     backward,
+    chains_for,
     forward,
     log_mean,
     pilot_sample,
@@ -34,7 +35,7 @@ def cross_check(
     if (known := closed_form(model)) is not None:
         return known, None
 
-    chains = silent_chains(model, 1024, rng)
+    chains = silent_chains(model, chains_for(tolerance), rng)
     region = Region(pilot_sample(chains))
     estimate, n_steps, problem = refine(chains, region.fields, tolerance, rng)
 
@@ -49,7 +50,7 @@ def cross_check(
         )
 
     chains.sweep(64)
-    silence = count_silence(model, chains, 2 * tolerance, 256)
+    silence = count_silence(model, chains, 2 * tolerance, 2**18 // chains.n_chains)
     inverse = log_mean(backward(chains, region.fields, n_steps))
     others = {
         "the silent pattern": silence,

@@ -15,7 +15,7 @@ from rp_torch.normalization.ais import silent_chains
 from rp_torch.sampling.mixing import measure_mixing
 
 _FEWEST = 400  # silent patterns, below which the count's error is not itself known well
-_FIRST_SWEEPS, _MOST_SWEEPS = 256, 8192
+_LOOK, _MOST_SWEEPS = 64, 8192
 
 
 def count_silence(
@@ -27,14 +27,17 @@ def count_silence(
     for n_sweeps in range(1, most_sweeps + 1):
         chains.sweep(1)
         counts += chains.linear(ones) == 0
-        if n_sweeps % _FIRST_SWEEPS:
+        if n_sweeps % _LOOK and n_sweeps < most_sweeps:
             continue
-        if counts.sum() * most_sweeps / n_sweeps < _FEWEST:
+        seen = counts.sum()
+        hoped = seen + 3 * math.sqrt(seen) + 9 if n_sweeps < most_sweeps else seen
+        if hoped * most_sweeps / n_sweeps < _FEWEST:
             return None
-        # Chains are independent, so their spread takes in the correlation within each.
-        stderr = counts.std(ddof=1) / counts.mean() / math.sqrt(len(counts))
-        if stderr <= tolerance and counts.sum() >= _FEWEST:
-            break
+        if seen >= _FEWEST:
+            # Chains are independent, so their spread takes in the correlation within each.
+            stderr = counts.std(ddof=1) / counts.mean() / math.sqrt(len(counts))
+            if stderr <= tolerance:
+                break
     energy = select(model).energies(torch.zeros(1, model.n_neurons, dtype=torch.uint8))[0]
     return Estimate(float(-energy - math.log(counts.mean() / n_sweeps)), float(stderr))
 

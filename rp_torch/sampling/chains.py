@@ -150,6 +150,7 @@ class _Chains:
         return self._chains.state_dict()
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        """Take up what `state_dict` gave."""
         expected, got = tuple(self._chains.patterns().shape), tuple(state["patterns"].shape)
         if got != expected:
             raise ValueError(f"Expected the state of {expected} chains × neurons, got {got}.")

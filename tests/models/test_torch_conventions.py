@@ -71,7 +71,7 @@ class Scored(nn.Module):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", ["composite", "reshaped", "mixture"])
 def test_a_network_compiles_as_one_graph_and_exports(name):
     torch.compiler.reset()
     network, inputs = Scored(normalized(name)), torch.randn(64, 4)

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -7,8 +8,8 @@ import zoo
 from scipy import stats
 
 import rp_torch as rp
+from rp_torch.normalization import ais, wang_landau
 from rp_torch.normalization import cross_check as checked
-from rp_torch.normalization import wang_landau
 
 
 @pytest.mark.parametrize("name", zoo.ALL)
@@ -99,3 +100,34 @@ def test_auto_warns_when_a_second_method_disagrees(monkeypatch):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         rp.normalize(rp.Pairwise(40), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tolerance", [0.035, 0.2])
+def test_a_loose_tolerance_still_covers_the_truth_and_raises_no_false_alarm(tolerance):
+    model, n_seeds = zoo.make("composite", 21), 200
+    model.readout.weight.data *= 2
+    truth = rp.normalize(model, "exact").value
+    rngs = map(np.random.default_rng, range(n_seeds))
+    estimates, problems = zip(
+        *(checked.cross_check(model, r, tolerance) for r in rngs), strict=True
+    )
+    values, errors = np.array(estimates).T
+    covered = np.mean(np.abs(values - truth) < 1.96 * errors)
+    assert abs(covered - 0.95) < 3 * (0.95 * 0.05 / n_seeds) ** 0.5
+    assert sum(problem is not None for problem in problems) <= 2
+
+
+@pytest.mark.parametrize("per_chain", [False, True])
+def test_annealing_on_the_kernel_does_the_work_of_single_sweeps(per_chain):
+    model, rng = zoo.make("composite"), np.random.default_rng(0)
+    logits, fields = rng.normal(size=(128 if per_chain else 1, zoo.N)), rng.normal(size=zoo.N)
+    betas = np.linspace(0.2, 0.9, 9)
+    at_once, by_steps = (
+        ais.silent_chains(model, 128, np.random.default_rng(1), logits) for _ in "ab"
+    )
+    work = 0
+    for before, beta in itertools.pairwise(betas):
+        work += (beta - before) * (by_steps.energy() - by_steps.linear(fields))
+        by_steps.sweep(1, beta=beta, logits=(beta - 1) * fields)
+    assert np.allclose(at_once.anneal(fields, betas), work, atol=1e-4)
