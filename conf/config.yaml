@@ -3,6 +3,7 @@ defaults:
   - _self_
   - dataset: synthetic
   - model: rp
+  - drive: none
   - rule: gradient
   - prune: none
   - trainer: default

@@ -101,6 +101,11 @@ def decode(
     return Decoding(grid.points.copy(), posterior, grid.estimate(posterior), grid)
 
 
+def grid_of(decoding: Decoding) -> Grid:
+    """The geometry behind a result's points, for drawing it."""
+    return decoding._space  # noqa: SLF001 (of the class above)
+
+
 def calibration_of(model: Conditional, covariate: str) -> Calibration:
     if not isinstance(model, Conditional):
         raise ArgumentError(

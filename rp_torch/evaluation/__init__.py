@@ -1,5 +1,6 @@
 """How well a model describes data, and how far two models are apart."""
 
+from rp_torch.evaluation.explained import explained_bits
 from rp_torch.evaluation.information import (
     entropy,
     js_divergence,
@@ -16,6 +17,7 @@ __all__ = [
     "compare",
     "entropy",
     "evaluate",
+    "explained_bits",
     "funnel",
     "js_divergence",
     "kl_divergence",

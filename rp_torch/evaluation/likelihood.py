@@ -41,6 +41,7 @@ class Evaluation:
     stderr: float
     log_probs: np.ndarray = field(repr=False, compare=False)
     _sides: "Sides" = field(repr=False, compare=False)
+    _normalizer_error: float = field(default=0.0, repr=False, compare=False)
 
     @property
     def model(self) -> Model:
@@ -149,7 +150,7 @@ def evaluate(
         check_count("n_samples", n_samples)
     log_probs, normalizer_error = _log_probs(model, raster, seed or 0)
     bits = _mean_bits(log_probs, raster, normalizer_error)
-    return Evaluation(*bits, log_probs, Sides(model, raster, n_samples, seed))
+    return Evaluation(*bits, log_probs, Sides(model, raster, n_samples, seed), normalizer_error)
 
 
 def compare(model_a: Model, model_b: Model, data: Patterns) -> Estimate:
@@ -164,6 +165,12 @@ def compare(model_a: Model, model_b: Model, data: Patterns) -> Estimate:
     if set(other.unit_ids) != set(raster.unit_ids):
         raise ValueError("Expected two models of the same units. Their likelihoods are of others.")
     return _mean_bits(a - b, raster, math.hypot(error_a, error_b))
+
+
+def difference(a: Evaluation, b: Evaluation) -> Estimate:
+    """`compare`, for two models that have been evaluated on the same patterns."""
+    error = math.hypot(a._normalizer_error, b._normalizer_error)  # noqa: SLF001 (as in sides_of)
+    return _mean_bits(a.log_probs - b.log_probs, a.raster, error)
 
 
 def check_model(model: object) -> EnergyModel:

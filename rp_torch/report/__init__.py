@@ -1,6 +1,7 @@
 """Figures and the HTML page that describe a fitted model."""
 
 from rp_torch.report.comparison import plot_comparison
+from rp_torch.report.context_figures import plot_decoding
 from rp_torch.report.figures import (
     plot_correlations,
     plot_pattern_frequencies,
@@ -14,6 +15,7 @@ from rp_torch.report.surprise import plot_readout, plot_surprise, plot_surprise_
 __all__ = [
     "plot_comparison",
     "plot_correlations",
+    "plot_decoding",
     "plot_pattern_frequencies",
     "plot_rates",
     "plot_readout",

@@ -20,13 +20,14 @@ from rp_torch.contract import log_z
 from rp_torch.contract.matching import Patterns
 from rp_torch.data import Raster
 from rp_torch.errors import ResultWarning
-from rp_torch.evaluation import Evaluation, compare, evaluate
+from rp_torch.evaluation import Evaluation, evaluate
 from rp_torch.evaluation.information import entropy_of, multi_information_of
-from rp_torch.evaluation.likelihood import LN2, check_data, sides_of
+from rp_torch.evaluation.likelihood import LN2, Model, check_data, difference, sides_of
 from rp_torch.evaluation.samples import MOST_EXACT, default_size
-from rp_torch.models import EnergyModel, Estimate
+from rp_torch.models import Conditional, EnergyModel, Estimate
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report import figures, misses, surprise, verdict
+from rp_torch.report.context import ContextAnalysis, context_of
 from rp_torch.report.recording import plot_recording
 from rp_torch.report.style import colour_of, label_of, make_panel, name_of
 from rp_torch.report.verdict import Finding, with_error
@@ -46,7 +47,7 @@ class Panel(NamedTuple):
 
 
 def write_report(
-    model: EnergyModel,
+    model: Model,
     test: Patterns,
     path: str | Path,
     *,
@@ -58,7 +59,8 @@ def write_report(
     """Write a self-contained page on how well a normalized model describes held-out data.
 
     Its figures are saved as `figures/NAME.png` beside it. One that cannot be drawn leaves a note on
-    the page instead.
+    the page instead. For an `rp.Conditional` the page also shows what explains the patterns, for
+    which smaller models are fitted to `train`, and the tuning, history filters and decoding.
 
     Args:
         test: a `Raster`, tensor or array `[patterns, neurons]` that the model was not fitted to.
@@ -74,8 +76,22 @@ def write_report(
     """
     test = check_data(model, test)
     train = None if train is None else check_data(model, train)
-    n_samples = _draws_needed(model, test)
-    evaluation = evaluate(model, test, n_samples=n_samples, seed=seed)
+    evaluation = evaluate(model, test, n_samples=_draws_needed(model, test), seed=seed)
+    context = ContextAnalysis(evaluation, train, seed) if isinstance(model, Conditional) else None
+    return write_page(evaluation, context, path, train, fit, settings, seed)
+
+
+def write_page(
+    evaluation: Evaluation,
+    context: ContextAnalysis | None,
+    path: str | Path,
+    train: Raster | None,
+    fit: FitReport | None,
+    settings: Mapping[str, Any] | str | None,
+    seed: int | None,
+) -> dict[str, Figure]:
+    """`write_report`, from measurements that may have been made already."""
+    model, test = evaluation.model, evaluation.raster
     path = Path(path).expanduser()
     if path.is_dir() or not path.suffix:
         path /= "report.html"
@@ -83,14 +99,15 @@ def write_report(
     folder.mkdir(parents=True, exist_ok=True)
 
     baseline = verdict.independent_model(test if train is None else train)
-    gain = compare(model, baseline, test)
-    independent = evaluate(baseline, test, n_samples=n_samples, seed=seed)
+    independent = evaluate(baseline, test, n_samples=_draws_needed(model, test), seed=seed)
+    gain = difference(evaluation, independent)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         panels = {"recording": draw_recording(test, train)} | {
             name: _draw(name, title, caption, plot, evaluation, train)
             for name, title, caption, plot in _contents(evaluation, independent)
         }
+        wide = {name: _draw_wide(*rest) for name, *rest in context.contents()} if context else {}
         numbers = _numbers(evaluation, gain)
     doubts = {
         str(w.message): w.message
@@ -102,6 +119,7 @@ def write_report(
     findings = [
         verdict.judge_fit(fit),
         verdict.judge_gain(model, gain, test, train),
+        *(context.findings() if context else ()),
         train and verdict.judge_generalization(model, baseline, gain, test, train),
         verdict.judge_misses(model, checks, test, train),
         *(Finding("caution", "Part of this page is in doubt.", doubt) for doubt in doubts),
@@ -114,12 +132,15 @@ def write_report(
         numbers=numbers,
         findings=[finding for finding in findings if finding],
         panels=panels,
+        wide=wide,
+        given=context and context_of(context.model),
         bins=_surprising_bins(evaluation),
         search=getattr(model, "search", None),
         facts=_facts(model, test, train, fit, seed),
         settings=settings if isinstance(settings, str) else list(_flatten(settings or {})),
     )
     path.write_text(page, encoding="utf-8", errors="backslashreplace")
+    panels |= wide
     for name, panel in panels.items():
         if panel.figure:
             (folder / f"{name}.png").write_bytes(panel.png)
@@ -128,9 +149,9 @@ def write_report(
     return {name: panel.figure for name, panel in panels.items() if panel.figure}
 
 
-def _draws_needed(model: EnergyModel, test: Raster) -> int | None:
+def _draws_needed(model: Model, test: Raster) -> int | None:
     """Ten for each test pattern widen the error of a comparison by 5%. More would be wasted."""
-    if model.n_neurons <= MOST_EXACT:
+    if isinstance(model, Conditional) or model.n_neurons <= MOST_EXACT:
         return None
     return min(max(10 * len(test), 10_000), default_size(model))
 
@@ -140,8 +161,13 @@ def draw_recording(test: Raster, train: Raster | None) -> Panel:
     title = "The recording"
     caption = f"As it was read{f' from {test.origin}' * bool(test.origin)}. "
     caption += "If this is not what you recorded, rp-inspect FILE says how else it can be read."
+    parts = [test] if train is None else [train, test]
+    return _draw_wide(title, caption, partial(plot_recording, *parts))
+
+
+def _draw_wide(title: str, caption: str, plot: Callable[[], Figure]) -> Panel:
     try:
-        figure = plot_recording(test) if train is None else plot_recording(train, test)
+        figure = plot()
         return Panel(title, caption, figure, _png(figure, dpi=120))
     except Exception as error:
         return _failed(title, caption, error)
@@ -166,13 +192,14 @@ def _contents(
     """Each figure's name, title, caption and plot."""
     model = evaluation.model
     others = [] if name_of(model) == "independent" else [independent]
-    yield (
-        "pattern_frequencies",
-        "Single patterns",
-        "A dot is a pattern seen or expected at least five times. Chance keeps a true model's dots "
-        "in the funnel, if bins are independent; on the far left only lucky ones are seen.",
-        figures.plot_pattern_frequencies,
-    )
+    if isinstance(model, EnergyModel):
+        yield (
+            "pattern_frequencies",
+            "Single patterns",
+            "A dot is a pattern seen or expected at least five times. Chance keeps a true model's "
+            "dots in the funnel, if bins are independent; on the far left only lucky ones show.",
+            figures.plot_pattern_frequencies,
+        )
     yield (
         "synchrony",
         "Synchrony",
@@ -188,20 +215,21 @@ def _contents(
             "rates.",
             partial(figures.plot_correlations, order=order),
         )
-    yield (
-        "surprise",
-        "Surprise",
-        "Surprise is −log₂ p of a pattern. Where the data's curve lies above the model's, the "
-        "recording holds events that the model does not expect.",
-        surprise.plot_surprise,
-    )
+    if isinstance(model, EnergyModel):
+        yield (
+            "surprise",
+            "Surprise",
+            "Surprise is −log₂ p of a pattern. Where the data's curve lies above the model's, "
+            "the recording holds events that the model does not expect.",
+            surprise.plot_surprise,
+        )
     yield (
         "surprise_over_time",
         "Surprise over time",
         "A trend or a step points to drift, an artefact or a change of state.",
         surprise.plot_surprise_over_time,
     )
-    if model.n_features is not None:
+    if isinstance(model, EnergyModel) and model.n_features is not None:
         yield (
             "readout",
             "Readout",
@@ -236,6 +264,8 @@ def _numbers(evaluation: Evaluation, gain: Estimate) -> list[tuple[str, str]]:
         ("Test log-likelihood", with_error(score)),
         ("Gain over independent", with_error(gain, "+")),
     ]
+    if isinstance(sides.model, Conditional):  # it has another entropy in each bin
+        return numbers
     try:
         for name, measure in (("entropy", entropy_of), ("multi-information", multi_information_of)):
             numbers.append((f"Model’s {name}", with_error(measure(sides.model, sides.drawn, True))))
@@ -261,7 +291,7 @@ def _surprising_bins(evaluation: Evaluation, n_bins: int = 8) -> list[dict[str, 
 
 
 def _facts(
-    model: EnergyModel, test: Raster, train: Raster | None, fit: FitReport | None, seed: int | None
+    model: Model, test: Raster, train: Raster | None, fit: FitReport | None, seed: int | None
 ) -> list[tuple[str, str]]:
     n_parameters = sum(parameter.numel() for parameter in model.parameters())
     facts = [("Model", f"{type(model).__name__} with {n_parameters:,} parameters")]
@@ -270,7 +300,8 @@ def _facts(
             facts.append((name, repr(raster).removeprefix("Raster(").removesuffix(")")))
     if fit is not None:
         facts.append(("Fit", f"{fit.iterations:,} steps in {fit.seconds:,.1f} s"))
-    facts.append(("log Z", f"{with_error(log_z(model))} nats"))
+    if isinstance(model, EnergyModel):
+        facts.append(("log Z", f"{with_error(log_z(model))} nats"))
     facts.append(("Seed of this page", "none" if seed is None else str(seed)))
     installed = [(name, next(iter(metadata.distributions(name=name)), None)) for name in _PACKAGES]
     versions = [f"{name} {package.version}" for name, package in installed if package]

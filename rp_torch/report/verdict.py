@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import torch
 
-from rp_torch.contract import write_readout
 from rp_torch.data import Raster
 from rp_torch.evaluation import compare
+from rp_torch.evaluation.explained import independent_neurons
+from rp_torch.evaluation.likelihood import Model
 from rp_torch.models import EnergyModel, Estimate, Independent
-from rp_torch.normalization import normalize
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report.figures import FEWEST_PATTERNS
 from rp_torch.report.misses import Check
@@ -21,6 +21,7 @@ _RICHER = {
     "synchrony": "Fit a model that tells neurons apart: model=rp or model=kpairwise.",
     "pairwise": "Add the spike count with model=kpairwise, or try model=mixture.",
     "rp": "Raise model.n_projections, or add pairs and the spike count with model=composite.",
+    "Conditional": "Try drive.hidden=256 for the past, or model=kpairwise for interactions.",
     "mixture": "Raise model.n_components.",
 }
 
@@ -37,10 +38,7 @@ class Finding(NamedTuple):
 
 def independent_model(raster: Raster) -> Independent:
     """Independent neurons with the raster's rates, normalized."""
-    model = Independent(raster.n_neurons).double()
-    write_readout(model, fields_of(raster.patterns.numpy()))
-    normalize(model, "exact")
-    return model
+    return independent_neurons(fields_of(raster.patterns.numpy()))
 
 
 def with_error(estimate: Estimate, sign: str = "") -> str:
@@ -61,7 +59,7 @@ def judge_fit(fit: FitReport | None) -> Finding:
     return Finding("bad", "The fit did not converge.", fit.message, advice=advice)
 
 
-def judge_gain(model: EnergyModel, gain: Estimate, test: Raster, train: Raster | None) -> Finding:
+def judge_gain(model: Model, gain: Estimate, test: Raster, train: Raster | None) -> Finding:
     """`gain` is in bits per pattern over `independent_model`."""
     text = f"The difference on the test data is {with_error(gain, '+')} bits per pattern"
     if test.bin_size and abs(gain.value) > 2 * gain.stderr:
@@ -84,7 +82,7 @@ def judge_gain(model: EnergyModel, gain: Estimate, test: Raster, train: Raster |
 
 
 def judge_generalization(
-    model: EnergyModel, baseline: EnergyModel, gain: Estimate, test: Raster, train: Raster
+    model: Model, baseline: EnergyModel, gain: Estimate, test: Raster, train: Raster
 ) -> Finding | None:
     """A finding only if the test data is not held out, or much of the gain fails to carry over."""
     if torch.equal(train.patterns, test.patterns):
@@ -104,9 +102,7 @@ def judge_generalization(
     )
 
 
-def judge_misses(
-    model: EnergyModel, checks: list[Check], test: Raster, train: Raster | None
-) -> Finding:
+def judge_misses(model: Model, checks: list[Check], test: Raster, train: Raster | None) -> Finding:
     if not checks:
         text = f"That takes at least {FEWEST_PATTERNS} test patterns, and there are {len(test):,}."
         return Finding(

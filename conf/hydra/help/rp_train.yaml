@@ -11,6 +11,7 @@ template: |
     rp-train                                          a synthetic population, in under a minute
     rp-train dataset=file dataset.path=spikes.nwb     your own recording
     rp-train dataset=retina model=kpairwise           a public recording and a baseline
+    rp-train dataset=head_direction drive=both        given the past and a covariate
     rp-train rule=echo prune=greedy model.n_projections=200
     rp-train -m model=rp,pairwise seed=0,1,2          a sweep, which ends with a comparison
     rp-train -m seed=0,1,2,3 hydra/launcher=parallel  the same on all cores

@@ -1,5 +1,6 @@
 """Reading a recording the way a model's own was read: the same bins, and the same units."""
 
+import logging
 import math
 import re
 from typing import Any
@@ -11,9 +12,10 @@ from rp_torch.checks import warn
 from rp_torch.contract import matched
 from rp_torch.data.units import abridge
 from rp_torch.errors import UnitsMissingError
+from rp_torch.evaluation.likelihood import Model
 
 
-def read_for(model: rp.EnergyModel, path: str, options: dict[str, Any]) -> rp.Raster:
+def read_for(model: Model, path: str, options: dict[str, Any]) -> rp.Raster:
     """The recording with the model's bin size and units. `options` are those of `load_raster`."""
     ours = model.bin_size
     if ours is not None and not math.isclose(options.setdefault("bin_size", ours), ours):
@@ -25,12 +27,25 @@ def read_for(model: rp.EnergyModel, path: str, options: dict[str, Any]) -> rp.Ra
         options.setdefault("clusters", "all")  # the model's units are picked out below
     if isinstance(options.get("units"), int):
         options["units"] = [options["units"]]
+    if needed := model.covariates if isinstance(model, rp.Conditional) else ():
+        options.setdefault("covariates", list(needed))
     raster = rp.load_raster(path, **options)
+    _match_covariates(needed, raster)
     stated = options.get("bin_size") or options.get("matrix_bin_size")
     return _match_units(model, _match_bins(model, raster, stated), chosen="units" in options)
 
 
-def _match_bins(model: rp.EnergyModel, raster: rp.Raster, stated: float | None) -> rp.Raster:
+def _match_covariates(needed: tuple[str, ...], raster: rp.Raster) -> None:
+    """Covariates that the user read under other names stand for the model's, in their order."""
+    missing = [name for name in needed if name not in raster.covariates]
+    others = [name for name in raster.covariates if name not in needed]
+    if missing and len(missing) == len(others):
+        for name, other in zip(missing, others, strict=True):
+            logging.getLogger("rp_torch").info("Taking %r as the model's %r.", other, name)
+            raster.covariates[name] = raster.covariates.pop(other)
+
+
+def _match_bins(model: Model, raster: rp.Raster, stated: float | None) -> rp.Raster:
     if raster.bin_size is None:
         if stated and raster.times is None:
             warn(
@@ -62,7 +77,7 @@ def _bins_into_trial(raster: rp.Raster) -> np.ndarray:
     return raster.positions - raster.positions[first][trial]
 
 
-def _match_units(model: rp.EnergyModel, raster: rp.Raster, *, chosen: bool) -> rp.Raster:
+def _match_units(model: Model, raster: rp.Raster, *, chosen: bool) -> rp.Raster:
     """Match by name where both sides have names, unless the user chose other units for them."""
     if model.unit_ids is not None and raster.has_unit_names:
         last = str(model.unit_ids[-1])

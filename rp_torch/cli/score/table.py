@@ -13,6 +13,7 @@ import numpy as np
 import rp_torch as rp
 from rp_torch.cli.score.matching import read_for
 from rp_torch.cli.terminal import as_text_cell, stage
+from rp_torch.evaluation.likelihood import Model
 from rp_torch.storage import atomically
 
 
@@ -57,8 +58,10 @@ def _write_stdout(raster: rp.Raster, surprise: np.ndarray) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _load(path: Path) -> rp.EnergyModel:
+def _load(path: Path) -> Model:
     model = rp.load(path / "model.pt" if path.is_dir() else path)
+    if isinstance(model, rp.Conditional):
+        return model
     if not isinstance(model, rp.EnergyModel):
         raise ValueError(
             f"{path} holds a {type(model).__name__}, which gives no surprise. Score with a model "

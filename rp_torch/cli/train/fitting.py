@@ -20,6 +20,7 @@ import rp_torch as rp
 from rp_torch import training
 from rp_torch.checks import check_count, check_positive, warn
 from rp_torch.cli.terminal import stage
+from rp_torch.cli.train import drives
 from rp_torch.cli.train.config import Config, naming_keys, target, without_nulls
 from rp_torch.cli.train.folder import CHECKPOINT
 from rp_torch.cli.train.processes import process_group
@@ -37,16 +38,19 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
     checkpoint = find_checkpoint(source) if source else None
     with stage("Reading the recording", progress):
         split = load_split(config)
-    make = target(config["model"])
+    make, drive = target(config["model"]), config["drive"]
     if make.func is rp.autofit:
         _check_nothing_is_chosen(config)
+        given = {"given": drives.given(drive, split.train)} if drive else {}
         with naming_keys(config, "model"):
-            model = make(split.train, progress=progress)
+            model = make(split.train, progress=progress, **given)
         return write_results(model, model.search.fit, split, config, folder, progress=progress)
 
     with naming_keys(config, "model"), stage("Building the model", progress):
         model = make(n_neurons=split.train.n_neurons)
-    with naming_keys(config, "rule", "prune"):
+    with naming_keys(config, "rule", "prune", "drive"):
+        if drive:
+            model = drives.with_drives(model, drive, split.train)
         module = target(without_nulls(config["rule"]))(model, seed=config["seed"])
         module.normalize = functools.partial(
             normalize_for, split, seed=config["seed"], progress=progress
@@ -54,7 +58,8 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
         schedule = target(without_nulls(config["prune"]))() if config["prune"] else None
         held_out = split.held_out
         watched = np.linspace(0, len(held_out) - 1, min(len(held_out), _WATCHED)).astype(int)
-        data = training.RasterDataModule(split.train, held_out[watched])
+        shown = held_out[:_WATCHED] if drive else held_out[watched]  # a bin needs its past
+        data = training.RasterDataModule(split.train, shown)
         work = functools.partial(_train, module, data, schedule, settings, folder, checkpoint)
         try:
             with process_group(settings["devices"], work):

@@ -118,7 +118,7 @@ def _resolve(settings: DictConfig) -> Config:
         config: Any = OmegaConf.to_container(settings, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise ValueError(explain(error, [])) from error
-    for section in ("split", "dataset", "model", "rule", "prune", "trainer"):
+    for section in ("split", "dataset", "model", "drive", "rule", "prune", "trainer"):
         if not isinstance(config.get(section), dict):
             raise ValueError(f"Expected {section} to have keys, got {config.get(section)!r}.")
     check_count("seed", config["seed"], minimum=0)

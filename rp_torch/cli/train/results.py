@@ -11,13 +11,16 @@ from lightning.pytorch.loggers import Logger
 import rp_torch as rp
 from rp_torch.checks import warn
 from rp_torch.cli.terminal import describe, stage
+from rp_torch.cli.train import drives
 from rp_torch.cli.train.board import write_board
 from rp_torch.cli.train.config import Config, flatten
 from rp_torch.cli.train.folder import SUMMARY, write_whole
 from rp_torch.cli.train.split import Split
-from rp_torch.evaluation.likelihood import LN2
+from rp_torch.evaluation.likelihood import LN2, Model, difference
 from rp_torch.normalization import default_tolerance
 from rp_torch.progress import showing
+from rp_torch.report.context import ContextAnalysis
+from rp_torch.report.page import write_page
 from rp_torch.report.style import name_of
 from rp_torch.report.verdict import independent_model
 from rp_torch.training.identity import checksum
@@ -50,7 +53,7 @@ def normalize_for(split: Split, model: rp.EnergyModel, *, seed: int, progress: b
 
 
 def write_results(
-    model: rp.EnergyModel,
+    model: Model,
     fit: rp.FitReport,
     split: Split,
     config: Config,
@@ -61,7 +64,11 @@ def write_results(
 ) -> str:
     """Write the model, the metrics, the report and their TensorBoard views; return the summary."""
     with stage("Scoring", progress):
-        metrics = measure(model, fit, split)
+        ours, context = rp.evaluate(model, split.test, seed=config["seed"]), None
+        metrics = measure(ours, fit, split)
+        if isinstance(model, rp.Conditional):
+            context = ContextAnalysis(ours, split.train, config["seed"])
+            metrics |= drives.measure(context)
     (folder / SUMMARY).unlink(missing_ok=True)  # of the part of this run that a limit cut short
     rp.save(model, folder / "model.pt")
     write_whole(folder / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
@@ -69,15 +76,13 @@ def write_results(
     figures = {}
     try:
         with stage("Drawing the report", progress), showing(progress):
-            figures = rp.report.write_report(
-                model,
-                split.test,
-                folder / "report.html",
-                train=split.train,
-                fit=fit,
-                settings=settings,
-                seed=config["seed"],
-            )
+            path, train, seed = folder / "report.html", split.train, config["seed"]
+            if context is None:
+                figures = rp.report.write_report(
+                    model, split.test, path, train=train, fit=fit, settings=settings, seed=seed
+                )
+            else:
+                figures = write_page(ours, context, path, train, fit, settings, seed)
     except Exception as error:
         warn(f"The model and its metrics are saved, but the report failed: {describe(error)}")
 
@@ -90,15 +95,15 @@ def write_results(
         logger.log_metrics(scores, fit.iterations)
         logger.finalize("success")
     summary = summarize(type(model).__name__, metrics)
+    summary += f"\n{drives.summarize(context)}" if context else ""
     return f"{model.search}\n{summary}" if "search" in metrics else summary
 
 
-def measure(model: rp.EnergyModel, fit: rp.FitReport, split: Split) -> dict[str, Any]:
+def measure(ours: rp.Evaluation, fit: rp.FitReport, split: Split) -> dict[str, Any]:
     """The contents of metrics.json. docs/command-line.md lists them."""
     train, validation, test = split
-    independent = independent_model(train)
-    ours, theirs = rp.evaluate(model, test), rp.evaluate(independent, test)
-    gain = rp.evaluation.compare(model, independent, test)
+    model, theirs = ours.model, rp.evaluate(independent_model(train), test)
+    gain = difference(ours, theirs)
     metrics = {
         "model": name_of(model),
         "test_bits_per_pattern": ours.bits_per_pattern,

@@ -26,6 +26,7 @@ _SECTIONS = {
     "split": "split of the data",
     "experiment": "experiment",
     "model": "model",
+    "drive": "drive",
     "rule": "rule",
     "prune": "pruning schedule",
     "seed": "seed",

@@ -6,6 +6,8 @@ Newton step from the fitted weights finds. A network has only the bins that its 
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -30,6 +32,17 @@ from rp_torch.optim.cross_validation import assign_folds
 N_FOLDS = 5
 _SCORES = 2**24  # bins times points, on which a decoder is calibrated
 _PIECES = 60  # of the recording, from which those bins come
+_is_wanted = ContextVar("is_wanted", default=True)
+
+
+@contextmanager
+def without_decoders() -> Iterator[None]:
+    """Fits inside calibrate nothing, which saves seconds on a model that is only scored."""
+    token = _is_wanted.set(False)
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
 
 
 @dataclass
@@ -45,7 +58,7 @@ class Decoders:
     def calibrate(self) -> None:
         """Fill `model.calibrations`, for each covariate that can be decoded."""
         context = Context.of(self.raster)
-        for name in self.model.covariates:
+        for name in self.model.covariates if _is_wanted.get() else ():
             drives = divide_drives(self.model, name)[0]
             if (grid := _grid(drives, name, context)) is not None:
                 with one_blas_thread():

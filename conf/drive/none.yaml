@@ -1,0 +1,1 @@
+# Each bin by itself, with no context.

@@ -1,0 +1,93 @@
+"""The `drive` group: a job whose model is given the past, covariates or both."""
+
+from typing import Any
+
+import rp_torch as rp
+from rp_torch.cli.train.config import Config
+from rp_torch.cli.train.groups import choices_of
+from rp_torch.data.covariates import period_of
+from rp_torch.data.units import abridge
+from rp_torch.models.drives.base import Drive
+from rp_torch.report.context import ContextAnalysis
+from rp_torch.report.context_figures import PARTS
+
+
+def with_drives(energy: rp.EnergyModel, section: Config, train: rp.Raster) -> rp.Conditional:
+    """`energy` under the section's drives. They hold the rates, so `Independent` is left out."""
+    if unknown := section.keys() - choices_of("drive")["both"].keys():
+        raise ValueError(f"There is no key drive.{min(unknown)}. See rp-train drive=both --help.")
+    n = train.n_neurons
+    drives: list[Drive] = []
+    if "edges" in section:
+        drives.append(
+            rp.drives.History(
+                n, section["edges"], coupled=section["coupled"], hidden=section["hidden"]
+            )
+        )
+    names = _covariates(section, train)
+    for name in names:
+        period, categorical, n_basis = (
+            _own(section, key, name, names) for key in ("period", "categorical", "n_basis")
+        )
+        if period == "auto":
+            period = None if categorical else period_of(train.covariates[name])
+        drives.append(
+            rp.drives.Tuning(n, name, period=period, categorical=categorical, n_basis=n_basis)
+        )
+    return rp.Conditional(None if type(energy) is rp.Independent else energy, *drives)
+
+
+def given(section: Config, train: rp.Raster) -> list[str]:
+    """The section as the argument of `rp.autofit`, which chooses the rest itself."""
+    usual = choices_of("drive")["both"]
+    if chosen := [key for key in section if key != "covariates" and section[key] != usual.get(key)]:
+        raise ValueError(f"model=auto chooses the drives' settings. Leave out drive.{chosen[0]}.")
+    return ["past"] * ("edges" in section) + _covariates(section, train)
+
+
+def measure(analysis: ContextAnalysis) -> dict[str, Any]:
+    """What metrics.json says of the context."""
+    return {
+        "explained_bits": {name: part._asdict() for name, part in analysis.explained.items()},
+        "decoding": {name: decoded.numbers for name, decoded in analysis.decoded.items()},
+    }
+
+
+def summarize(analysis: ContextAnalysis) -> str:
+    parts = [
+        f"{PARTS[name]} {value:.3f} ± {error:.3f}"
+        for name, (value, error) in analysis.explained.items()
+        if name in PARTS
+    ]
+    lines = [f"Bits explained, each beyond those before: {', '.join(parts)}."]
+    lines += [f"Decoding {name!r}. {decoded}" for name, decoded in analysis.decoded.items()]
+    return "\n".join(lines)
+
+
+def _covariates(section: Config, train: rp.Raster) -> list[str]:
+    if "covariates" not in section:
+        return []
+    if not train.covariates:
+        raise ValueError(
+            "Tuning needs a covariate, and the recording has none. Name one of a file's with "
+            "dataset.covariates=NAME (rp-inspect FILE lists them), or use drive=history."
+        )
+    wanted = list(train.covariates) if section["covariates"] is None else section["covariates"]
+    names = list(dict.fromkeys(map(str, wanted if isinstance(wanted, list) else [wanted])))
+    if not names or not train.covariates.keys() >= set(names):
+        raise ValueError(
+            f"Expected drive.covariates among the recording's, {abridge(list(train.covariates))}; "
+            f"got {wanted!r}. A file's are read with dataset.covariates."
+        )
+    return names
+
+
+def _own(section: Config, key: str, name: str, names: list[str]) -> Any:
+    """One covariate's value of a key, which holds one for all or some by name."""
+    if not isinstance(value := section[key], dict):
+        return value
+    if unknown := value.keys() - set(names):
+        raise ValueError(
+            f"drive.{key} names {abridge(list(unknown))}, and the covariates are {abridge(names)}."
+        )
+    return value.get(name, choices_of("drive")["tuning"][key])
