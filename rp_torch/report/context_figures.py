@@ -65,7 +65,10 @@ def plot_explained(bits: Mapping[str, Estimate]) -> Figure:
 def plot_tuning(model: Conditional, raster: Raster, covariate: str) -> Figure:
     """The rates of the most strongly tuned neurons, as curves or as maps."""
     calibration, patterns = calibration_of(model, covariate), raster.patterns.numpy()
-    grid, occupancy = calibration.grid, np.array(calibration.motion.prior)
+    grid = calibration.grid
+    index = grid.nearest(raster.covariates[covariate].reshape(len(raster), -1))
+    visits = np.bincount(index[index >= 0], minlength=len(grid)) + 1e-3
+    occupancy = visits / visits.sum()
     logits = curves_of(model, covariate, calibration.values, raster.n_neurons)
     means = (patterns.sum(0) + 0.5) / (len(patterns) + 1)
     for _ in range(20):  # the rest of the model becomes a constant that keeps the mean rate
@@ -78,7 +81,6 @@ def plot_tuning(model: Conditional, raster: Raster, covariate: str) -> Figure:
     columns = min(_COLUMNS, len(shown))
     rows = math.ceil(len(shown) / columns)
     figure, panels = make_figure(rows, columns, panel_size=(_WIDTH / columns, 1.2 + 0.5 / rows))
-    index = grid.nearest(raster.covariates[covariate].reshape(len(raster), -1))
     is_map = isinstance(grid, Lattice) and len(grid.shape) > 1
     for axes, neuron in zip(panels, shown, strict=False):
         title, curve = f"unit {literal(raster.unit_ids[neuron], 12)}", scale * rates[:, neuron]
