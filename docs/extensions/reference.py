@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from functools import reduce
 from pathlib import Path
 
 from docutils import nodes
@@ -9,14 +10,15 @@ from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.pycode import ModuleAnalyzer
 
+import rp_torch
 from extensions.public import first_names, members, public_names
 
 PAGES = {  # a name goes on the first page that lists a package in which it is defined
     "data": ("Data", "data"),
-    "drives": ("Stimulus and history", "models.drives", "models.conditional"),
+    "drives": ("Stimulus, history and decoding", "models.drives", "models.conditional", "decoding"),
     "models": ("Models", "models"),
     "fitting": ("Fitting", "optim", "selection"),
-    "evaluation": ("Evaluation and decoding", "evaluation"),
+    "evaluation": ("Evaluation", "evaluation"),
     "sampling": ("Sampling and normalizing", "sampling", "normalization"),
     "layers": ("Layers and losses", "nn", "losses"),
     "files": ("Saving and exchanging models", "storage", "maxent_toolbox"),
@@ -41,11 +43,8 @@ def page_of(name: str, value: object) -> str:
 
 def importable(name: str) -> str:
     """The name under which autodoc finds `name`."""
-    parent, _, last = name.rpartition(".")
-    module = __import__("rp_torch")
-    for part in parent.split(".")[1:]:
-        module = getattr(module, part)
-    return f"{module.__name__}.{last}"
+    _, *parents, last = name.split(".")
+    return f"{reduce(getattr, parents, rp_torch).__name__}.{last}"
 
 
 def entry(name: str, value: object, classes: set[type]) -> str:
