@@ -2,6 +2,7 @@
 
 import warnings
 from time import perf_counter as now
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rp_torch.normalization.ais import forward, log_mean, pilot_sample, silent_c
 from rp_torch.normalization.cross_check import cross_check
 from rp_torch.normalization.exact import closed_form
 from rp_torch.optim.algorithm import FitReport
+from rp_torch.optim.em.ensemble import MixtureFit
 from rp_torch.optim.loop import Loop
 from rp_torch.sampling.modes import fields_of
 from rp_torch.selection.families import Design
@@ -28,25 +30,38 @@ class OutOfTimeError(RejectedError):
         super().__init__("It did not fit in the time budget.")
 
 
-def fit_before(
-    deadline: float, design: Design, raster: Raster, seed: int
-) -> tuple[EnergyModel, FitReport]:
-    """A converged model, not yet normalized. No step is begun that would end too late."""
+def start_before(deadline: float, design: Design, raster: Raster, seed: int, **more: Any) -> Loop:
+    """The design's fit before its first step. `more` are arguments of `Loop`."""
     if now() >= deadline:
         raise OutOfTimeError
     try:
         with warnings.catch_warnings(action="ignore"):  # a candidate's troubles go in the record
-            model = design.build(raster.n_neurons, seed)
-            loop = Loop(model, raster, seed=seed, **design.options(model, raster))
+            model = design.build(raster, seed)
+            return Loop(model, raster, seed=seed, **design.options(model, raster), **more)
     except ValueError as error:  # too large for this machine
         raise RejectedError(str(error)) from error
+
+
+def finish_before(deadline: float, loop: Loop) -> FitReport:
+    """Run a fit until it has converged. No step is begun that would end too late."""
     loop.run(deadline=deadline)
     if not loop.algorithm.done:
         raise OutOfTimeError
     report = loop.report()
     if not report.converged:
         raise RejectedError("Its fit did not converge.")
-    return model, report
+    return report
+
+
+def tune_before(deadline: float, loop: Loop) -> MixtureFit:
+    """Run a mixture's fit only until its pilots have ended."""
+    fit, last_step = cast(MixtureFit, loop.algorithm), 0.0
+    while not fit.tuned:
+        if (before := now()) + last_step >= deadline:
+            raise OutOfTimeError
+        loop.step()
+        last_step = now() - before
+    return fit
 
 
 def normalize_roughly(model: EnergyModel, rng: np.random.Generator, tolerance: float) -> float:

@@ -8,10 +8,17 @@ from typing import Any
 from rp_torch import models
 from rp_torch.checks import check_count
 from rp_torch.data import Raster
+from rp_torch.data.redundancy import redundancy
+from rp_torch.nn.partners import find_partners
+from rp_torch.optim.cross_validation import splits_needed
+from rp_torch.optim.em.ensemble import TEAM
 from rp_torch.optim.likelihood.prior import default_l2
 
 MOST_PAIRED = 400  # neurons; beyond, pairs are too many to estimate or to sample quickly
 _STRENGTH_STEP, _STRENGTH_STEPS = 4, 3
+_LONG = 5000  # patterns
+_CLOSE = 0.1  # of the best model's gain over independent neurons
+_MOST_COUNTS = 2**22  # components × neurons × splits, for which a pilot holds 160 bytes each
 
 
 def composite(
@@ -56,24 +63,27 @@ class Design:
     n_members: int = 1
     strength: float = 1.0  # times the default l2 of pairs and projections
 
-    def build(self, n_neurons: int, seed: int) -> models.EnergyModel:
-        n, size = n_neurons, self.size
+    def build(self, raster: Raster, seed: int) -> models.EnergyModel:
+        n, size = raster.n_neurons, self.size
         builders: dict[str, Callable[[], models.EnergyModel]] = {
             "independent": lambda: models.Independent(n),
             "mixture": lambda: models.Mixture(n, size, n_members=self.n_members, seed=seed),
             "composite": lambda: composite(n, size, seed=seed),
             "kpairwise": lambda: models.KPairwise(n),
-            "rp": lambda: models.RPCircuit(n, size, seed=seed),
+            "rp": lambda: models.RPCircuit.from_data(raster, seed=seed),
             "adapted": lambda: models.AdaptedRP(n, size, seed=seed),
         }
         return builders[self.family]()
 
     def options(self, model: models.EnergyModel, raster: Raster) -> dict[str, Any]:
         """The options of `rp.fit`. A mixture finds its own regularization."""
-        if self.strength == 1:
+        if self.family in ("independent", "mixture"):
             return {}
         l2 = default_l2(model, raster)
-        return {"l2": {k: self.strength * l2[k] for k in ("pairs", "projections") if k in l2}}
+        return {
+            "l2": {k: self.strength * l2[k] for k in ("pairs", "projections") if k in l2},
+            "n_chains": 256 if len(raster) < _LONG else None,
+        }
 
     def __str__(self) -> str:
         if self.family == "mixture":
@@ -82,51 +92,77 @@ class Design:
         return self.family + size + ("" if self.strength == 1 else f", l2 × {self.strength:g}")
 
 
-def explore(raster: Raster, score: Callable[[Design], float]) -> None:
-    """Call `score` on each design worth trying. It gives −∞ for one that cannot be used.
+Score = Callable[[Design], float]  # validation bits per pattern, or −∞ if it cannot be used
+SMALL_MIXTURE = Design("mixture", 64)
 
-    Mixtures go first, as they are quick and exact. The composite holds the features of the other
-    maximum-entropy models, so those are tried only if it comes close to the best mixture.
+
+def explore(raster: Raster, score: Score) -> None:
+    """Call `score` on each design worth trying.
+
+    Mixtures go first, as they are quick and exact. Each later family costs more than the last, and
+    is tried only if that one came close.
     """
-    n, long = raster.n_neurons, len(raster) >= 5000
-    floor = best = score(Design("independent"))
+    n, long = raster.n_neurons, len(raster) >= _LONG
+    floor = score(Design("independent"))
     if n == 1:
         return
-    if long:  # something good to return if time is short
-        best = max(best, score(Design("mixture", 64)))
-    last = -math.inf
-    for size in (64, 256, 1024) if long else (16, 64, 256):
-        if (new := score(Design("mixture", size, n_members=8))) <= last:
-            break
-        last, best = new, max(best, new)
-
-    size = min(40 * n, max(2000, 2 * n))
-    reached = _tune(Design("composite", size), score, best)
-    if reached > -math.inf and _is_far_behind(reached, best, floor):
+    best = max(floor, score(SMALL_MIXTURE), _size_mixture(raster, score))
+    gain = max(best - floor, 0.1)
+    if n > MOST_PAIRED:
+        if _gain_of_partners(raster) > gain:
+            _tune(Design("rp"), score, best, gain)
         return
-    others = [Design("kpairwise")] * (n <= MOST_PAIRED) + [Design("rp", size)]
-    for design in others + [Design("adapted", min(10 * n, 2000))] * long:
-        best = max(best, reached)
-        reached = _tune(design, score, best)
+
+    reached, strength = _tune(Design("kpairwise"), score, best, gain)
+    if -math.inf < reached < best - long * _CLOSE * gain:
+        return
+    composed = score(Design("composite", min(40 * n, 2000), strength=strength))
+    if long and composed > max(best, reached + _CLOSE / 10 * gain):  # there is more than pairs
+        for design in (Design("rp"), Design("adapted", min(10 * n, 2000))):
+            _tune(design, score, composed, gain)
 
 
-def _is_far_behind(score: float, best: float, independent: float) -> bool:
-    """Whether `score` misses over a tenth of what the best model gains on independent neurons."""
-    return best - score > 0.1 * max(best - independent, 0.1)
+def _size_mixture(raster: Raster, score: Score) -> float:
+    """The best score, as the components grow fourfold or else shrink."""
+    most = _MOST_COUNTS // (raster.n_neurons * splits_needed(len(raster)))
+    sizes = [size for size in (4, 16, 64, 256, 1024) if size <= max(most, 4)]
+    start = min(3 if len(raster) >= _LONG else 2, len(sizes) - 1)
+    first = best = score(Design("mixture", sizes[start], TEAM))
+    for others in (sizes[start + 1 :], sizes[:start][::-1]):
+        for size in others:
+            if (new := score(Design("mixture", size, TEAM))) <= best:
+                break
+            best = new
+        if best > first:
+            break
+    return best
 
 
-def _tune(design: Design, score: Callable[[Design], float], best: float) -> float:
-    """Strengthen the prior, or else weaken it, while three more such gains would reach `best`."""
+def _gain_of_partners(raster: Raster) -> float:
+    """Bits per pattern that couplings between closest partners would gain, at the least."""
+    partners = find_partners(raster.patterns.numpy(), 1)
+    chance = math.log(raster.n_neurons) * redundancy(raster) / len(raster)
+    return float((partners.information - chance).sum()) / 2 / math.log(2)
+
+
+def _tune(design: Design, score: Score, best: float, gain: float) -> tuple[float, float]:
+    """The best score and its strength. `best` is the score to beat, and `gain` what that gained.
+
+    The prior is strengthened, or else weakened, while three more such steps would reach `best`.
+    """
     start = reached = score(design)
+    strength = 1.0
+    if -math.inf < start < best - 2 * _CLOSE * gain:
+        return reached, strength
     for factor in (_STRENGTH_STEP, 1 / _STRENGTH_STEP):
         for power in range(1, _STRENGTH_STEPS + 1):
             new = score(replace(design, strength=factor**power))
             if new <= reached:
                 break
-            gain, reached = new - reached, new
-            if reached + 3 * gain < best:
+            step, reached, strength = new - reached, new, factor**power
+            if reached + 3 * step < best:
                 break
         # A weaker prior may gain what the stronger one lost, but hardly more.
         if reached > start or new == -math.inf or start + (start - new) < best:
             break
-    return reached
+    return reached, strength

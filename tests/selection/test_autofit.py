@@ -11,8 +11,8 @@ import rp_torch as rp
 from rp_torch.models import Estimate
 from rp_torch.optim import loop
 from rp_torch.optim.em.ensemble import MixtureFit
-from rp_torch.selection import auto, budget, composite
-from rp_torch.selection.families import Design, explore
+from rp_torch.selection import auto, budget, composite, contest
+from rp_torch.selection.families import SMALL_MIXTURE, Design, explore
 
 
 def clustered(n_neurons, n_patterns):
@@ -43,6 +43,7 @@ def clock(monkeypatch):
     return seconds
 
 
+@pytest.mark.slow
 def test_clustered_data_gets_a_mixture_close_to_the_truth(tmp_path):
     truth, data = clustered(12, 20_000)
     names = [f"u{i}" for i in range(12)]
@@ -53,10 +54,11 @@ def test_clustered_data_gets_a_mixture_close_to_the_truth(tmp_path):
     assert (list(model.unit_ids), model.bin_size) == (names, 0.01)
     assert search.fit.converged
     assert search.n_validation_patterns == pytest.approx(4000, abs=10)
-    best = max(search.candidates, key=lambda candidate: candidate.bits_per_pattern)
+    best = max((c for c in search.candidates if not c.rejected), key=lambda c: c.bits_per_pattern)
     assert f"Chose {best.name} and refitted it to all 20,000" in str(search)
     assert json.loads(json.dumps(search.to_dict()))["candidates"][0]["name"] == "independent"
     assert pickle.loads(pickle.dumps(model)).search == search
+    assert search.from_dict(search.to_dict()).to_dict() == search.to_dict()
     rp.save(model, tmp_path / "model.pt")
     assert torch.equal(rp.load(tmp_path / "model.pt").log_prob(data[:9]), model.log_prob(data[:9]))
 
@@ -101,13 +103,93 @@ def test_too_few_patterns_fall_back_and_say_so(n_patterns):
 
 @pytest.mark.parametrize(("budget", "family"), [(0.5, rp.Independent), (90, rp.Mixture)])
 def test_a_spent_budget_returns_the_best_so_far(monkeypatch, clock, budget, family):
-    only(monkeypatch, *[Design("mixture", 16)] * 12)
+    only(monkeypatch, *[Design("mixture", size, 4) for size in range(16, 28)])
     with pytest.warns(UserWarning, match="time budget ended the search"):
         model = rp.autofit(clustered(12, 20_000)[1], seed=0, time_budget=budget, progress=False)
     assert isinstance(model, family)
     assert "refitted it to all" in model.search.message
     assert "time budget" in model.search.candidates[-1].rejected
     assert model.search.seconds == clock[0] <= budget + 1
+
+
+def test_a_budget_that_a_small_mixture_just_fits_in_returns_it(clock):
+    data = clustered(12, 2000)[1]
+    rp.fit(direct := SMALL_MIXTURE.build(rp.Raster(data), 0), data, seed=0, progress=False)
+    with pytest.warns(UserWarning, match="time budget ended the search"):
+        model = rp.autofit(data, seed=0, time_budget=clock[0] + 0.01, progress=False)
+    assert torch.equal(model.log_prob(data), direct.log_prob(data))
+
+
+def test_a_mixture_goes_on_from_its_pilots_as_if_it_were_fitted_in_one_go(monkeypatch):
+    only(monkeypatch, Design("mixture", 16, 4))
+    data = clustered(12, 1000)[1]
+    model = rp.autofit(data, seed=0, progress=False)
+    rp.fit(direct := rp.Mixture(12, 16, n_members=32), data, seed=0, progress=False)
+    assert torch.equal(model.log_prob(data), direct.log_prob(data))
+
+
+def test_pilots_score_each_held_out_pattern_in_its_place():
+    data = clustered(12, 30_000)[1]
+    fit = budget.tune_before(math.inf, pilots := loop.Loop(rp.Mixture(12, 16), data, seed=0))
+    held = contest.mixture_folds(rp.Raster(data), 0) % 5 == 0
+    rp.normalize(pilots.model)
+    np.testing.assert_allclose(
+        fit.held_out[held], pilots.model.log_prob(data[held]).detach(), atol=1e-3
+    )
+    assert np.isnan(fit.held_out[~held]).all()
+
+
+def test_an_interrupted_search_goes_on_to_the_same_model(monkeypatch, tmp_path):
+    designs = Design("mixture", 16, 4), Design("kpairwise"), Design("mixture", 4, 4)
+    data, path, tried, attempt = (
+        clustered(8, 600)[1],
+        tmp_path / "search.pt",
+        [],
+        contest.Contest._try,
+    )
+    only(monkeypatch, *designs)
+    whole = rp.autofit(data, seed=5, progress=False)
+
+    def interrupted_once(self, design):
+        tried.append(design)
+        if len(tried) == 4:
+            raise KeyboardInterrupt
+        return attempt(self, design)
+
+    monkeypatch.setattr(contest.Contest, "_try", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        rp.autofit(data, seed=5, checkpoint=path, progress=False)
+    resumed = rp.autofit(data, checkpoint=path, progress=False)
+    assert tried[4:] == [designs[-1]]
+    assert torch.equal(resumed.log_prob(data), whole.log_prob(data))
+    rp.autofit(data[1:], seed=5, checkpoint=path, progress=False)
+    assert len(tried) == 9  # other data start afresh
+
+
+def test_a_file_that_is_no_checkpoint_is_left_alone(tmp_path):
+    (path := tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(ValueError, match="not a checkpoint of autofit"):
+        rp.autofit(np.zeros((200, 3), bool), checkpoint=path)
+    assert path.read_text() == "mine"
+
+
+@pytest.mark.parametrize(("lead", "family"), [(0.01, "mixture"), (0.5, "kpairwise")])
+def test_a_mixture_yields_only_to_a_lead_beyond_the_error(monkeypatch, lead, family):
+    noise = np.random.default_rng(0).normal(size=400)
+
+    def outcome(self, design):
+        if design.family == "mixture":
+            return dataclasses.replace(
+                self._scored(design, np.zeros(400)), tuned={"temperature": 1}
+            )
+        return self._scored(design, lead + noise - noise.mean())
+
+    monkeypatch.setattr(contest.Contest, "_try", outcome)
+    raster = rp.Raster(np.zeros((400, 3), bool))
+    judge = contest.Contest(raster, 0, math.inf, contest.Checkpoint(None, raster, 0))
+    for design in (SMALL_MIXTURE, Design("kpairwise")):
+        judge.score(design)
+    assert judge.leader.family == family
 
 
 def test_a_failed_refit_returns_the_validated_model(monkeypatch, clock):
@@ -124,11 +206,13 @@ def test_a_failed_refit_returns_the_validated_model(monkeypatch, clock):
 
 
 def test_an_unconverged_candidate_is_never_chosen(monkeypatch):
-    report = MixtureFit.report
-    monkeypatch.setattr(
-        MixtureFit, "report", lambda self: dataclasses.replace(report(self), converged=False)
-    )
-    only(monkeypatch, Design("mixture", 16))
+    report = loop.Loop.report
+
+    def unconverged(self):
+        return dataclasses.replace(report(self), converged=isinstance(self.model, rp.Independent))
+
+    monkeypatch.setattr(loop.Loop, "report", unconverged)
+    only(monkeypatch, Design("kpairwise"))
     model = rp.autofit(clustered(12, 1000)[1], seed=0, progress=False)
     assert isinstance(model, rp.Independent)
     assert "did not converge" in model.search.candidates[1].rejected
@@ -159,12 +243,13 @@ def test_exploring_finds_the_best_strength_and_leaves_hopeless_families(peak, le
             "independent": -20,
             "mixture": -10 - abs(math.log(design.size or 1) - 4),
         }.get(design.family, level - 0.1 * abs(math.log(design.strength / peak)))
+        tried[design] += design.family == "composite"
         return tried[design]
 
     explore(rp.Raster(np.zeros((5000, 30), bool)), score)
     assert max(design.size for design in tried if design.family == "mixture") == 256
     if level < -10:
-        assert sum(design.family not in ("independent", "mixture") for design in tried) == 2
+        assert sum(design.family not in ("independent", "mixture") for design in tried) == 1
     else:
         assert max(tried, key=tried.get).strength == peak
         assert {"kpairwise", "rp", "adapted"} < {design.family for design in tried}

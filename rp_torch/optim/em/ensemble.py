@@ -32,7 +32,7 @@ from rp_torch.optim.ranks import Ranks
 
 T = TypeVar("T")
 
-_TEAM = 4  # members that train side by side
+TEAM = 4  # members that train side by side
 _TEMPERATURES = (1.0, 1.6, 2.5, 4.0, 6.3, 10.0, 16.0)
 
 
@@ -66,6 +66,16 @@ def components_of(model: nn.Module) -> contract.Components | None:
     return form if learned == {id(form.log_odds), id(model.readout.weight)} else None
 
 
+def mixture_folds(raster: Raster, seed: int) -> np.ndarray:
+    """Each pattern's fold, `[patterns]`. Split s holds out folds s, s + 5.
+
+    There are twice as many as there are splits, or one for each trial where there are 5 to 9.
+    """
+    n_trials = count_trials(raster)
+    n_folds = n_trials if N_SPLITS <= n_trials < 2 * N_SPLITS else 2 * N_SPLITS
+    return assign_folds(raster, n_folds, np.random.default_rng([seed, 0]))
+
+
 class MixtureFit:
     """Pilots at rising temperatures, for as long as that pays; then the members, on all the data.
 
@@ -74,6 +84,10 @@ class MixtureFit:
     no longer improves. Members in training follow from the seed and the pilots' records, so a
     checkpoint holds only those, and a resumed fit replays the epochs of the current team.
     A fit starts afresh, and several ranks all do the same work.
+
+    Attributes:
+        held_out: the best pilot's log p of the patterns that it held out, and NaN for the others,
+            `[patterns]`. A checkpoint does not keep it.
     """
 
     def __init__(
@@ -84,7 +98,7 @@ class MixtureFit:
         self.log_odds, self.n_members = components
         self.n_components = len(self.log_odds) // self.n_members
         check_memory(
-            100 * _TEAM * splits_needed(len(raster)) * self.n_components * (model.n_neurons + 1),
+            100 * TEAM * splits_needed(len(raster)) * self.n_components * (model.n_neurons + 1),
             f"Fitting {self.n_components:,} components",
             "Lower n_components.",
             "n_components",
@@ -93,6 +107,7 @@ class MixtureFit:
         self.shrinkage = shrinkage = options.shrinkage and float(options.shrinkage)
         self.temperatures = [float(options.temperature)] if options.temperature else _TEMPERATURES
         self.validated = len(raster) >= MIN_PATTERNS
+        self.held_out = np.full(len(raster), np.nan)
         if self.validated:
             pilot = Pilot(self.temperatures[0], [shrinkage or 10.0])
         else:  # a cautious recipe of one epoch
@@ -104,14 +119,19 @@ class MixtureFit:
         return self.iteration >= min(self.planned, self.max_iterations)
 
     @property
+    def tuned(self) -> bool:
+        """Whether the pilots have ended. The state then serves any number of members."""
+        return self.pilots[-1].finished
+
+    @property
     def planned(self) -> int:
-        n_teams = math.ceil(self.n_members / _TEAM)
-        if self.pilots[-1].finished:
-            return self._pilot_steps + n_teams * self._best.n_epochs
+        n_teams = math.ceil(self.n_members / TEAM)
+        if self.tuned:
+            return self._pilot_steps + n_teams * self.recipe.n_epochs
         return self._pilot_steps + (1 + n_teams) * max(len(self.pilots[-1].scores), 10)
 
     def step(self) -> Metrics:
-        metrics = self._member_epoch() if self.pilots[-1].finished else self._pilot_epoch()
+        metrics = self._member_epoch() if self.tuned else self._pilot_epoch()
         self.iteration += 1
         return metrics
 
@@ -124,7 +144,7 @@ class MixtureFit:
         )
         errors = np.abs(modelled - rates) / np.sqrt(rates * (1 - rates) / size)
         if converged := self.iteration >= self.planned:
-            best = self._best
+            best = self.recipe
             why = (
                 "as held-out patterns chose" if self.validated else "with too few patterns to tune"
             )
@@ -148,10 +168,12 @@ class MixtureFit:
         self.seed, self.iteration = state["seed"], state["iteration"]
         self.pilots = [Pilot(**copy.deepcopy(pilot)) for pilot in state["pilots"]]
         self.team: list[Member] = []
-        self.__dict__.pop("_folds", None)
+        for cached in ("_fold_of", "_folds"):
+            self.__dict__.pop(cached, None)
 
     @property
-    def _best(self) -> Pilot:
+    def recipe(self) -> Pilot:
+        """The best pilot so far."""
         return max(self.pilots, key=lambda pilot: max(pilot.scores, default=-math.inf))
 
     @property
@@ -159,21 +181,22 @@ class MixtureFit:
         return sum(len(pilot.scores) for pilot in self.pilots) if self.validated else 0
 
     @functools.cached_property
+    def _fold_of(self) -> np.ndarray:
+        return mixture_folds(self.raster, self.seed)
+
+    @functools.cached_property
     def _folds(self) -> list[Spikes]:
-        """Twice as many as there are splits, or one for each trial where there are 5 to 9."""
-        n_trials = count_trials(self.raster)
-        n_folds = n_trials if N_SPLITS <= n_trials < 2 * N_SPLITS else 2 * N_SPLITS
-        fold_of = assign_folds(self.raster, n_folds, np.random.default_rng([self.seed, 0]))
+        fold_of = self._fold_of
         return [Spikes.of(self.raster.patterns.numpy()[fold_of == k]) for k in np.unique(fold_of)]
 
     def _pilot_epoch(self) -> Metrics:
-        pilot, size = self.pilots[-1], min(_TEAM, self.n_members)
+        pilot, size = self.pilots[-1], min(TEAM, self.n_members)
         splits = [split for split in range(splits_needed(len(self.raster))) for _ in range(size)]
         self._train(pilot, len(pilot.scores), splits, first=0)
         independent = self._independent_score(self.team[::size])
 
         @functools.cache
-        def score(shrinkage: float) -> float:
+        def log_probs(shrinkage: float) -> np.ndarray:
             def held_out(index: int) -> np.ndarray:
                 log_odds, silent, log_gate = self.team[index].estimate(shrinkage)
                 table = make_table(log_odds, silent + log_gate)
@@ -182,16 +205,21 @@ class MixtureFit:
 
             each = _map(held_out, range(len(splits)))
             sums = [logsumexp(each[k : k + size], 0) for k in range(0, len(each), size)]
-            return float(np.concatenate(sums).mean()) - math.log(size) - independent
+            return np.concatenate(sums)
+
+        def score(shrinkage: float) -> float:
+            return float(log_probs(shrinkage).mean()) - math.log(size) - independent
 
         shrinkage = self.shrinkage or climb(score, pilot.shrinkages[-1])
         if all(score(shrinkage) > earlier for p in self.pilots for earlier in p.scores):
+            fold_of, values = self._fold_of, log_probs(shrinkage) - math.log(size)
+            self.held_out[np.lexsort((fold_of, fold_of % N_SPLITS))[: len(values)]] = values
             for slot in range(size):  # the model is usable from the first step on
                 self._write(self.team[slot], shrinkage, range(slot, self.n_members, size))
         pilot.shrinkages.append(shrinkage)
         pilot.scores.append(score(shrinkage))
 
-        if pilot.has_stalled(max(self._best.scores)):
+        if pilot.has_stalled(max(self.recipe.scores)):
             pilot.finished, self.team = True, []
             paid = all(beats(max(pilot.scores), max(p.scores)) for p in self.pilots[:-1])
             if paid and len(self.pilots) < len(self.temperatures):
@@ -208,9 +236,9 @@ class MixtureFit:
         return float(np.concatenate(log_probs).mean())
 
     def _member_epoch(self) -> Metrics:
-        recipe = self._best
+        recipe = self.recipe
         n_teams, epoch = divmod(self.iteration - self._pilot_steps, recipe.n_epochs)
-        slots = range(self.n_members)[n_teams * _TEAM :][:_TEAM]
+        slots = range(self.n_members)[n_teams * TEAM :][:TEAM]
         self._train(recipe, epoch, [None] * len(slots), first=slots[0])
         if epoch + 1 == recipe.n_epochs:
             for slot, member in zip(slots, self.team, strict=True):

@@ -1,9 +1,30 @@
-"""What `autofit` tried and what it chose."""
+"""How a fit ended, and what `autofit` tried and chose: plain records that a model may carry."""
 
+import json
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Self
 
-from rp_torch.optim.algorithm import FitReport
+
+@dataclass(frozen=True)
+class FitReport:
+    """How a fit ended.
+
+    Attributes:
+        converged: whether it met its criterion.
+        iterations: the steps taken.
+        rms_error: the root mean square of the features' errors: the gap between a feature's mean
+            in the model and in the data, in sampling standard deviations.
+        max_error: the largest of those errors.
+        seconds: the time spent training, without the normalization that follows.
+        message: the outcome in plain words; if the fit did not converge, what to do next.
+    """
+
+    converged: bool
+    iterations: int
+    rms_error: float
+    max_error: float
+    seconds: float = 0.0
+    message: str = ""
 
 
 @dataclass(frozen=True)
@@ -13,10 +34,10 @@ class Candidate:
     Attributes:
         name: its family, size and regularization.
         bits_per_pattern: its mean log₂ p of the validation patterns, or None if it has none. For
-            a candidate well behind the best, log Z is rough and this errs on the high side.
+            a candidate behind the best, this rests on a rough log Z and on the first of the fifths.
         stderr: the standard error of that. Most of it is shared by all candidates.
         seconds: the time spent on it.
-        rejected: why it could not be chosen whatever its score, or None.
+        rejected: why it was not chosen whatever its score, or None.
     """
 
     name: str
@@ -47,8 +68,14 @@ class Search:
     message: str
 
     def to_dict(self) -> dict[str, Any]:
-        """The same as plain dictionaries, lists and numbers."""
-        return asdict(self) | {"candidates": [asdict(c) for c in self.candidates]}
+        """Returns the same as plain dictionaries, lists and numbers."""
+        return json.loads(json.dumps(asdict(self), default=lambda number: number.item()))
+
+    @classmethod
+    def from_dict(cls, plain: dict[str, Any]) -> Self:
+        """Returns the record of which `to_dict` gave `plain`."""
+        candidates = tuple(Candidate(**candidate) for candidate in plain["candidates"])
+        return cls(**plain | {"fit": FitReport(**plain["fit"]), "candidates": candidates})
 
     def __str__(self) -> str:
         if not self.candidates:

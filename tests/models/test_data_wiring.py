@@ -1,0 +1,175 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import entropy
+
+import rp_torch as rp
+from rp_torch import backends, contract
+from rp_torch.nn import data_wiring, partners
+from rp_torch.optim.likelihood.prior import default_l2, make_prior
+from rp_torch.selection import circuit
+
+
+def assemblies(n, n_patterns, seed=0):
+    """Neurons of unequal rates, of which each run of six fires together now and then."""
+    rates = np.random.default_rng(0).uniform(0.005, 0.08, n)
+    rng = np.random.default_rng(seed)
+    active = np.repeat(rng.random((n_patterns, n // 6)) < 0.04, 6, axis=1)
+    return rp.Raster(rng.random((n_patterns, n)) < np.where(active, 0.6, rates))
+
+
+def sizes(model):
+    return {group.kind: group.size for group in model.feature_groups()}
+
+
+def test_partners_are_those_of_the_most_mutual_information(monkeypatch):
+    monkeypatch.setattr(partners, "_ENTRIES", 50)
+    x = assemblies(18, 3000).patterns.numpy()
+    found = partners.find_partners(x, 5)
+    for i in range(18):
+        assert set(found.neurons[i]) | {i} == set(range(i // 6 * 6, i // 6 * 6 + 6))
+        for j, nats in zip(found.neurons[i], found.information[i], strict=True):
+            table = np.bincount(2 * x[:, i] + x[:, j]).reshape(2, 2)
+            naive = entropy(table.sum(0)) + entropy(table.sum(1)) - entropy(table.ravel())
+            assert nats == pytest.approx(naive, abs=1e-5)
+
+
+def test_no_table_of_all_pairs_is_held():
+    x = (np.random.default_rng(0).random((64, 6000)) < 0.01).view(np.uint8)
+    tracemalloc.start()
+    partners.find_partners(x, 2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4 * 6000**2
+
+
+def test_the_size_follows_the_structure_in_the_data():
+    related = assemblies(120, 1500)
+    apart = np.random.default_rng(0).permuted(related.patterns.numpy(), axis=0)
+    many, few = (sizes(rp.RPCircuit.from_data(x, seed=0))["projections"] for x in (related, apart))
+    assert few < 120 < 3 * 120 < many
+
+
+@pytest.mark.parametrize("motif", [m for m in data_wiring.MOTIFS if m.ranks.start < 2], ids=str)
+def test_a_motif_fires_as_it_says(monkeypatch, motif):
+    monkeypatch.setattr(data_wiring, "MOTIFS", [motif])
+    near = (np.arange(70)[:, None] + np.arange(1, 33)) % 70
+    rows = data_wiring.group_projections(partners.Partners(near, np.ones(near.shape)), 1000)
+    x = np.random.default_rng(0).random((500, 70)) < np.linspace(0, 1, 500)[:, None] ** 2
+    count = x[:, near[:, motif.ranks]].sum(2)
+    expected = x & (count >= motif.least) if motif.gated else count + x >= motif.least
+    assert np.array_equal(x @ rows.T > data_wiring.THETA, expected)
+
+
+def test_rates_and_counts_are_lowered_without_changing_a_feature():
+    model = rp.RPCircuit.from_data(assemblies(30, 2000), seed=0)
+    backend = backends.select(model)
+    assert backend.form.n_units == sizes(model)["projections"]
+    x = (
+        torch.rand(200, 30, generator=torch.Generator().manual_seed(0))
+        < torch.linspace(0, 1, 200)[:, None]
+    )
+    contract.write_readout(model, np.random.default_rng(0).normal(size=model.n_features))
+    np.testing.assert_allclose(backend.energies(x.byte()), model(x).detach(), atol=1e-3)
+    assert np.array_equal(backend.feature_counts(x.byte()), model.features(x).sum(0))
+
+
+def test_groups_survive_a_file_and_other_circuits_have_none(tmp_path):
+    model = rp.RPCircuit.from_data(assemblies(12, 500), seed=0)
+    rp.save(model, tmp_path / "model.pt")
+    assert rp.load(tmp_path / "model.pt").feature_groups() == model.feature_groups()
+    same = rp.RPCircuit.from_weights(model.projection.to_scipy(), model.threshold.theta)
+    assert list(sizes(same)) == ["projections"]
+    assert "n_rates" not in same.rebuild_settings()
+
+
+def test_the_prior_makes_counts_above_the_data_ever_costlier():
+    data = assemblies(60, 1000)
+    model, largest = rp.RPCircuit.from_data(data, seed=0), int(data.patterns.sum(1).max())
+    centre = make_prior(model, data, default_l2(model, data)).centre
+    contract.write_readout(model, np.r_[np.zeros(60), centre[60:]])
+    cost = model(torch.ones(61, 60).tril(-1)).detach()
+    assert not cost[: largest + 1].any()
+    assert (cost.diff() >= 0).all()
+    assert cost[-1] > 60 - largest
+
+
+@pytest.mark.slow
+def test_it_beats_random_projections_in_a_large_population():
+    train, test = assemblies(120, 3000), assemblies(120, 3000, seed=1)
+    wired = rp.RPCircuit.from_data(train, seed=0)
+    random = rp.RPCircuit(120, wired.n_projections, seed=0)
+    for model in (wired, random, independent := rp.Independent(120)):
+        assert rp.fit(model, train, seed=0, progress=False).converged
+    for other in (random, independent):
+        lead = rp.evaluation.compare(wired, other, test)
+        assert lead.value > 2 + 4 * lead.stderr
+
+
+def test_the_echo_rule_and_pruning_apply_and_spare_rates_and_counts():
+    data = assemblies(12, 2000)
+    model = rp.RPCircuit.from_data(data, 120, seed=0)
+    kept, before = 120 - sizes(model)["projections"], model.projection.to_dense()
+    rp.fit(
+        model,
+        data,
+        rule="echo",
+        epochs=30,
+        prune=rp.optim.Pruning("random", 0.3),
+        seed=0,
+        progress=False,
+    )
+    after = model.projection.to_dense()
+    assert torch.equal(after[:kept], before[:kept])
+    assert not torch.equal(after, before)
+    rp.fit(independent := rp.Independent(12), data, progress=False)
+    assert rp.evaluation.compare(model, independent, data).value > 0.3
+
+
+@pytest.mark.parametrize("size", [1, 10, 30, 33, 80, 3000])
+@pytest.mark.filterwarnings("ignore:.*too few to give each")
+def test_a_size_that_is_given_is_kept_and_every_neuron_is_read(size):
+    model = rp.RPCircuit.from_data(assemblies(30, 500), size, seed=0)
+    assert model.n_projections == size
+    assert model.projection.to_dense().any(0).all()
+
+
+def test_fewer_projections_than_neurons_warn_and_still_hold_the_mean_rate():
+    data = assemblies(18, 2000)
+    with pytest.warns(UserWarning, match="too few to give each"):
+        model = rp.RPCircuit.from_data(data, 14, seed=0)
+    rp.fit(model, data, seed=0, progress=False)
+    assert model.given().mean.mean() == pytest.approx(data.patterns.float().mean(), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "x", [np.zeros((50, 4)), np.ones((50, 4)), np.eye(3)[:1], np.eye(9)[:, :1], np.eye(2)]
+)
+def test_degenerate_recordings_can_be_wired_and_fitted(x):
+    model = rp.RPCircuit.from_data(x, seed=0)
+    rp.fit(model, x, seed=0, progress=False)
+    assert model.log_prob(x).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("n", "n_patterns", "wiring", "random"),
+    [
+        (12, 5000, "auto", True),
+        (12, 200, "auto", False),
+        (72, 5000, "auto", False),
+        (72, 200, "random", True),
+        (12, 5000, "data", False),
+    ],
+)
+def test_auto_draws_at_random_only_for_few_neurons_with_many_spikes(n, n_patterns, wiring, random):
+    data = assemblies(n, n_patterns)
+    for size in (None, 300):
+        made = circuit(n, size, wiring=wiring, data=data, seed=0)
+        expected = (
+            rp.RPCircuit(n, size or 2000, seed=0)
+            if random
+            else rp.RPCircuit.from_data(data, size, seed=0)
+        )
+        assert torch.equal(made.projection.to_dense(), expected.projection.to_dense())
