@@ -108,6 +108,7 @@ def test_it_beats_random_projections_in_a_large_population():
         assert lead.value > 2 + 4 * lead.stderr
 
 
+@pytest.mark.filterwarnings("ignore:.*did not converge")
 def test_the_echo_rule_and_pruning_apply_and_spare_rates_and_counts():
     data = assemblies(12, 2000)
     model = rp.RPCircuit.from_data(data, 120, seed=0)
@@ -141,7 +142,7 @@ def test_fewer_projections_than_neurons_warn_and_still_hold_the_mean_rate():
     with pytest.warns(UserWarning, match="too few to give each"):
         model = rp.RPCircuit.from_data(data, 14, seed=0)
     rp.fit(model, data, seed=0, progress=False)
-    assert model.given().mean.mean() == pytest.approx(data.patterns.float().mean(), rel=0.2)
+    assert model.given().mean.mean().item() == pytest.approx(data.patterns.numpy().mean(), rel=0.2)
 
 
 @pytest.mark.parametrize(

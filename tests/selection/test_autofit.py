@@ -63,6 +63,7 @@ def test_clustered_data_gets_a_mixture_close_to_the_truth(tmp_path):
     assert torch.equal(rp.load(tmp_path / "model.pt").log_prob(data[:9]), model.log_prob(data[:9]))
 
 
+@pytest.mark.slow
 def test_pairwise_data_gets_pairs_refitted_to_all_of_it(monkeypatch):
     rng = np.random.default_rng(0)
     halves = rng.random((3000, 8)) < 0.5
@@ -139,6 +140,7 @@ def test_pilots_score_each_held_out_pattern_in_its_place():
     assert np.isnan(fit.held_out[~held]).all()
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_goes_on_to_the_same_model(monkeypatch, tmp_path):
     designs = Design("mixture", 16, 4), Design("kpairwise"), Design("mixture", 4, 4)
     data, path, tried, attempt = (
@@ -247,7 +249,7 @@ def test_exploring_finds_the_best_strength_and_leaves_hopeless_families(peak, le
         return tried[design]
 
     explore(rp.Raster(np.zeros((5000, 30), bool)), score)
-    assert max(design.size for design in tried if design.family == "mixture") == 256
+    assert {design.size for design in tried if design.n_members > 1} == {16, 64, 256, 1024}
     if level < -10:
         assert sum(design.family not in ("independent", "mixture") for design in tried) == 1
     else:
