@@ -25,6 +25,7 @@ def circuit(
     threshold: Numbers | None = None,
     weights: str = "normal",
     seed: int | None = None,
+    surrogate: bool = False,
 ) -> RPCircuit:
     """Returns `RPCircuit(n_neurons, …)` or `RPCircuit.from_data(data, …)`, as `wiring` says.
 
@@ -39,12 +40,14 @@ def circuit(
         wiring = "random" if raster is None or listed or _suits_random(raster) else "data"
     if wiring == "random":
         size = 2000 if n_projections is None else n_projections
-        return RPCircuit(n_neurons, size, indegree, threshold, weights, seed)
+        return RPCircuit(n_neurons, size, indegree, threshold, weights, seed, surrogate=surrogate)
     if raster is None:
         raise ArgumentError("wiring='data' needs the training patterns as `data`.", "wiring")
-    return RPCircuit.from_data(
+    model = RPCircuit.from_data(
         raster, n_projections, indegree=indegree, threshold=threshold, weights=weights, seed=seed
     )
+    model.threshold.surrogate = bool(surrogate)
+    return model
 
 
 def _suits_random(raster: Raster) -> bool:
