@@ -7,3 +7,5 @@ n_chains: null
 max_iterations: null
 shrinkage: null  # these two are for model=mixture
 temperature: null
+lr: null  # these two are for a model with a drive
+batch_size: null

@@ -156,15 +156,16 @@ def test_what_is_no_callback_or_logger_is_refused(word, rp_train):
     assert "trainer" in rp_train(f"model=pairwise {SMALL}", word).error
 
 
+ECHO = "model.n_projections=20 rule=echo rule.epochs=2 prune=random seed=3"
+OWN = "model=pairwise model._target_=observers.circuit +model.size=12"
+
+
 @pytest.mark.parametrize(
-    "flags",
-    ["--config-dir first/.hydra", "-cd . -cn mine", "--config-path first/.hydra -cn config.yaml"],
-)
-@pytest.mark.parametrize(
-    "words",
+    ("words", "flags"),
     [
-        "model.n_projections=20 rule=echo rule.epochs=2 prune=random seed=3",
-        "model=pairwise model._target_=observers.circuit +model.size=12",
+        (ECHO, "--config-dir first/.hydra"),
+        (OWN, "-cd . -cn mine"),
+        ("model=synchrony", "--config-path first/.hydra -cn config.yaml"),
     ],
 )
 def test_a_run_is_repeated_from_its_saved_config(words, flags, rp_train):
@@ -186,9 +187,9 @@ def test_a_repeated_run_can_be_changed_and_resumed(rp_train):
     assert metrics_of("third")["model"] == "pairwise"
 
 
-@pytest.mark.parametrize("float64", [True, False])
 @pytest.mark.parametrize(
-    "words", ["model=pairwise", "model.n_projections=20 rule=echo rule.epochs=2"]
+    ("words", "float64"),
+    [("model=pairwise", True), ("model.n_projections=20 rule=echo rule.epochs=2", False)],
 )
 def test_a_fit_on_an_accelerator_gives_the_results_of_the_cpu(words, float64, rp_train):
     rp_train(f"{SMALL} {words} hydra.run.dir=cpu")

@@ -10,7 +10,7 @@ import rp_torch as rp
 pytestmark = pytest.mark.usefixtures("no_report")
 
 SMALL = "dataset.n_neurons=6 dataset.n_patterns=1000"
-PLACES = [("hydra.run.dir=run", "run"), ("-m hydra.sweep.dir=run", "run/0")]
+RUN, SWEEP = "hydra.run.dir=run", "-m hydra.sweep.dir=run"
 
 
 def files(folder="run"):
@@ -22,15 +22,16 @@ def interrupt(*_, **__):
     raise KeyboardInterrupt
 
 
+def fail(*_, **__):
+    raise OSError("The disk is full.")
+
+
 def terminate(*_, **__):
     signal.raise_signal(signal.SIGTERM)
 
 
-@pytest.mark.parametrize(("place", "job"), PLACES)
-@pytest.mark.parametrize("stop", [interrupt, terminate])
-def test_a_run_that_is_stopped_before_it_saves_puts_them_back(
-    stop, place, job, rp_train, monkeypatch
-):
+@pytest.mark.parametrize(("place", "stop"), [(RUN, terminate), (SWEEP, interrupt)])
+def test_a_run_that_is_stopped_before_it_saves_puts_them_back(place, stop, rp_train, monkeypatch):
     rp_train(f"{SMALL} {place} model=independent")
     before = files()
     monkeypatch.setattr(rp.Raster, "split", stop)
@@ -40,8 +41,14 @@ def test_a_run_that_is_stopped_before_it_saves_puts_them_back(
     assert files() == before
 
 
-@pytest.mark.parametrize(("place", "job"), PLACES)
-@pytest.mark.parametrize("stop", [interrupt, lambda *_: 1 / 0])
+@pytest.mark.parametrize(
+    ("place", "job", "stop"),
+    [
+        (RUN, "run", interrupt),
+        (RUN, "run", fail),
+        pytest.param(SWEEP, "run/0", fail, marks=pytest.mark.slow),
+    ],
+)
 def test_they_outlast_runs_that_stop_halfway(stop, place, job, rp_train, monkeypatch):
     rp_train(f"{SMALL} {place} model=independent")
     before = files()

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("no_report")
 
 FIT = (
     "dataset.n_neurons=8 dataset.n_patterns=2000 model.n_projections=24 rule=echo rule.epochs=3 "
+    "model.wiring=random "
     "prune=random prune.replacements_per_synapse=0.25"
 )
 QUICK = "dataset.n_neurons=6 dataset.n_patterns=500 model=pairwise hydra.run.dir=run"

@@ -29,7 +29,7 @@ QUICK = f"{SMALL} model=pairwise hydra.run.dir=run"
 
 
 def test_a_run_fills_its_folder_with_what_python_would_give(rp_train):
-    outcome = rp_train(f"{SMALL} model.n_projections=30 seed=4")
+    outcome = rp_train(f"{SMALL} model.wiring=random model.n_projections=30 seed=4")
     assert (outcome.code, outcome.err) == (0, "")
     (folder,) = Path("runs").iterdir()
     lines = outcome.out.splitlines()
@@ -150,6 +150,17 @@ def test_runs_at_the_same_moment_never_share_a_folder(rp_train):
 def test_every_option_of_a_rule_is_a_key(rule):
     options = {f.name for m in METHODS if m.rule == rule for f in dataclasses.fields(m.options)}
     assert set(yaml.safe_load((CONF / f"rule/{rule}.yaml").read_bytes())) == {"_target_", *options}
+
+
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize(("word", "wiring"), [("", "data"), ("model.wiring=random", "random")])
+def test_a_short_recording_is_wired_from_its_training_patterns(word, wiring, rp_train):
+    words = "dataset.n_neurons=8 dataset.n_patterns=400 model.n_projections=40 hydra.run.dir=run"
+    assert ("wired from the data" in rp_train(f"{words} {word}").out) == (wiring == "data")
+    assert json.loads(Path("run/metrics.json").read_text())["wiring"] == wiring
+    train, _ = rp.data.synthetic(8, 400, seed=0).split(seed=0)
+    expected = rp.selection.circuit(8, 40, wiring=wiring, data=train, seed=0).projection
+    assert torch.equal(rp.load("run/model.pt").projection.to_dense(), expected.to_dense())
 
 
 def test_a_report_that_fails_costs_neither_model_nor_metrics(rp_train, monkeypatch):

@@ -9,6 +9,7 @@ Never regenerate it.
 import csv
 import importlib
 import json
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -72,6 +73,28 @@ def test_an_interrupted_sweep_keeps_its_finished_job_and_ends_the_other():
         assert row.keys() >= expected.keys()
         key = "test_bits_per_pattern"
         assert float(row[key]) == pytest.approx(float(expected[key]), abs=0.04)
+
+
+def test_a_job_that_the_sweep_had_not_begun_gets_the_random_circuit_too():
+    shutil.rmtree("sweep/1")
+    train.main(["resume=sweep"])
+    model, expected = rp.load("sweep/1/model.pt"), rp.load("finished/model.pt")
+    assert torch.equal(model.projection.to_dense(), expected.projection.to_dense())
+
+
+def test_a_run_is_repeated_from_its_saved_config():
+    train.main(["--config-dir", "finished/.hydra", "hydra.run.dir=again"])
+    model, expected = rp.load("again/model.pt"), rp.load("finished/model.pt")
+    assert torch.equal(model.projection.to_dense(), expected.projection.to_dense())
+
+
+def test_a_circuit_of_the_users_own_gets_the_arguments_that_it_got(monkeypatch):
+    def own(n_neurons, n_projections, indegree, threshold, weights, seed):
+        return rp.RPCircuit(n_neurons, n_projections // 100, indegree, threshold, weights, seed)
+
+    monkeypatch.setattr(rp.models, "own", own, raising=False)
+    train.main(["model._target_=rp_torch.models.own", "dataset.n_neurons=6", "hydra.run.dir=run"])
+    assert rp.load("run/model.pt").n_features == 20
 
 
 def test_a_finished_run_scores_a_recording_as_it_did():

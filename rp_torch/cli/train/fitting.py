@@ -47,7 +47,8 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
         return write_results(model, model.search.fit, split, config, folder, progress=progress)
 
     with naming_keys(config, "model"), stage("Building the model", progress):
-        model = make(n_neurons=split.train.n_neurons)
+        wired_for = {"data": split.train} if make.func is rp.selection.circuit else {}
+        model = make(n_neurons=split.train.n_neurons, **wired_for)
     with naming_keys(config, "rule", "prune", "drive"):
         if drive:
             model = drives.with_drives(model, drive, split.train)

@@ -34,12 +34,14 @@ from rp_torch.cli.train.folder import (
     claim,
     drop_if_unused,
     drop_replaced,
+    launch_folder,
     read_record,
     shown,
     write_record,
     write_whole,
 )
 from rp_torch.cli.train.groups import drop_uneven_keys, label
+from rp_torch.cli.train.legacy import as_released
 from rp_torch.cli.train.mistakes import explain
 from rp_torch.cli.train.resume import check_same_run, folder_of, how_to_resume
 
@@ -118,6 +120,7 @@ def _resolve(settings: DictConfig) -> Config:
         config: Any = OmegaConf.to_container(settings, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise ValueError(explain(error, [])) from error
+    config.setdefault("drive", {})  # a config of the user's own may lack it
     for section in ("split", "dataset", "model", "drive", "rule", "prune", "trainer"):
         if not isinstance(config.get(section), dict):
             raise ValueError(f"Expected {section} to have keys, got {config.get(section)!r}.")
@@ -135,6 +138,12 @@ def _run(config: Config, overrides: list[str], folder: Path, in_sweep: bool) -> 
     else:
         source = folder_of(config["resume"]) if config["resume"] else None
 
+    hydra = HydraConfig.get()
+    sweep = launch_folder() / hydra.sweep.dir if in_sweep else None
+    config["model"] = as_released(
+        config["model"], hydra.runtime.choices.get("model"), source, sweep
+    )
+
     (folder / ERROR).unlink(missing_ok=True)
     ownership: AbstractContextManager[None] = nullcontext()
     if source is not None:
@@ -146,7 +155,6 @@ def _run(config: Config, overrides: list[str], folder: Path, in_sweep: bool) -> 
         print((folder / SUMMARY).read_text(encoding="utf-8"), end="")
         return
 
-    hydra = HydraConfig.get()
     alone = not in_sweep or "n_jobs" not in hydra.launcher  # on the terminal
     progress = config["trainer"]["enable_progress_bar"] and alone and sys.stderr.isatty()
     with stage("Starting", progress), large_imports():

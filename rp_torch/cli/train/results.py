@@ -129,6 +129,8 @@ def measure(ours: rp.Evaluation, fit: rp.FitReport, split: Split) -> dict[str, A
         metrics["validation_bits_per_pattern"] = score.bits_per_pattern
         metrics["validation_bits_stderr"] = score.stderr
         metrics["n_validation_patterns"] = len(validation)
+    if isinstance(model, rp.RPCircuit):
+        metrics["wiring"] = "random" if model.feature_groups()[0].kind == "projections" else "data"
     if (search := getattr(model, "search", None)) is not None:
         metrics["search"] = search.to_dict()
     return metrics
@@ -155,6 +157,7 @@ def summarize(name: str, metrics: dict[str, Any]) -> str:
             f"{metrics['validation_bits_per_pattern']:.3f} ± "
             f"{metrics['validation_bits_stderr']:.3f}."
         )
+    name += " (wired from the data)" * (metrics.get("wiring") == "data")
     steps = "1 step" if metrics["iterations"] == 1 else f"{metrics['iterations']:,} steps"
     outcome = "converged in" if metrics["converged"] else "did NOT converge, and stopped after"
     return (

@@ -174,7 +174,7 @@ class CuedPools:
         return _normal_cdf(4 * self.pool_size / math.sqrt(4 * self.pool_variance))
 
     def sample(self, n_runs: int, *, seed: int | torch.Generator | None = None) -> Trial:
-        """Return a `Trial`: a random stimulus and cue, and the response, for each of `n_runs` runs."""
+        """Return a `Trial`: a random stimulus and cue, and the response, in each of `n_runs`."""
         check_count("n_runs", n_runs)
         generator = make_generator(seed)
         stimulus = random_signs((n_runs, 2), generator)
