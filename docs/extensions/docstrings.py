@@ -30,6 +30,8 @@ def converted(paragraph: str, previous: str) -> str:
         return f".. equation::\n\n{block}" if is_equation else f".. code-block:: text\n\n{block}"
     if head.endswith(":") and head not in SECTIONS and re.match(r"    \w+: ", body):
         return f".. rubric:: {escaped(head[:-1])}\n\nKeyword Args:\n{escaped(body)}"
+    if head == "Attributes:":  # Sphinx would read "low, high" as a type and a name
+        paragraph = re.sub(r"(?m)^    \w+(, \w+)+:", lambda m: m[0].replace(", ", "/"), paragraph)
     return escaped(paragraph)
 
 

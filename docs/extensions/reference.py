@@ -98,10 +98,18 @@ def link_names(app: Sphinx, page: nodes.document) -> None:
     for code in list(page.findall(nodes.literal)):
         found = re.fullmatch(r"(rp(?:\.\w+)+)(\(.*\))?", code.astext())
         linked = isinstance(code.parent, nodes.reference | nodes.title | addnodes.pending_xref)
-        if found and found[1] in targets and not linked:
-            link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=targets[found[1]])
+        if found and not linked and (target := _target(found[1], targets)):
+            link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=target)
             code.replace_self(link)
             link += code
+
+
+def _target(name: str, targets: dict[str, str]) -> str | None:
+    """What documents a public name, a member of a class, or the first name of a module."""
+    owner, _, member = name.rpartition(".")
+    if name not in targets and owner in targets:
+        return f"{targets[owner]}.{member}"
+    return next((it for known, it in targets.items() if f"{known}.".startswith(f"{name}.")), None)
 
 
 def setup(app: Sphinx) -> None:

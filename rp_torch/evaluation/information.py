@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.special import entr, expit, logsumexp
-from torch import Tensor
+from torch import Tensor, nn
 
 from rp_torch import contract, seeding
 from rp_torch.backends import select
@@ -301,7 +301,9 @@ def _reader(
 
 
 def _check_source(source: object) -> Source:
-    if not isinstance(source, Source):
+    if isinstance(source, nn.Module):
+        return check_model(source)
+    if not isinstance(source, Distribution):
         raise ValueError(
             f"Expected a model such as rp.RPCircuit, got {type(source).__name__}. For data, pass "
             "rp.evaluation.empirical_distribution(data)."
@@ -314,3 +316,6 @@ def _check_pair(p: Source, q: Source) -> None:
         raise ValueError(
             f"Expected two models of the same neurons, got {p.n_neurons} and {q.n_neurons} neurons."
         )
+    for model, data in (p, q), (q, p):
+        if isinstance(model, EnergyModel) and isinstance(data, Empirical):
+            contract.check_bin_size(model, Raster(data.patterns[:1], bin_size=data.bin_size))
