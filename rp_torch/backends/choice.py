@@ -19,8 +19,8 @@ from rp_torch.backends.sigmoids import SigmoidBackend
 from rp_torch.backends.thresholds import ThresholdBackend
 from rp_torch.checks import warn
 from rp_torch.contract import CompiledForm, Components, Energy, Sigmoids, evaluating, like
-from rp_torch.contract.probing import QUICK, agree, checksum, forward_energies, probes
-from rp_torch.contract.structure import is_as_declared, is_stock, is_traced, structure, tensors
+from rp_torch.contract.probing import QUICK, agree, forward_energies, probes
+from rp_torch.contract.structure import Fingerprint, is_as_declared, is_stock, is_traced
 from rp_torch.kernels.form import Form
 
 
@@ -37,7 +37,9 @@ _VERDICTS: WeakKeyDictionary[Energy, _Verdict] = WeakKeyDictionary()
 _KERNELS = ContextVar("kernels", default=True)
 
 
-def select(model: Energy, *, host: bool = False, probe: bool = True) -> Backend:
+def select(
+    model: Energy, *, host: bool = False, probe: bool = True, fingerprint: Fingerprint | None = None
+) -> Backend:
     """The backend for the model as it is now, good until more than the readout's values changes.
 
     A declared form is used if nothing was hooked, swapped or overridden, and it agrees with
@@ -46,14 +48,15 @@ def select(model: Energy, *, host: bool = False, probe: bool = True) -> Backend:
     Args:
         host: use the kernels for a model on an accelerator too.
         probe: try the probes again on a user's model, whose `forward` may read anything.
+        fingerprint: the model's, if the caller has just taken it.
     """
     if type(model).compiled_form is Energy.compiled_form or is_traced():
         return Backend(model)
-    held, reference = tensors(model), like(model)
+    reference = like(model)
     if reference.is_meta:
         return Backend(model)
-    held.pop("readout.weight", None)
-    now = structure(model), (checksum(held), *map(id, held.values()), reference.device)
+    code, _, wiring = fingerprint or Fingerprint.of(model)
+    now = code, (wiring, reference.device, reference.dtype)
     verdict = _VERDICTS.get(model)
     if (
         verdict is None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rp_torch.backends.units import Group, Terms, Units
 from rp_torch.contract import Energy, evaluating, like
-from rp_torch.contract.matching import already_checked
+from rp_torch.contract.probing import already_checked
 from rp_torch.kernels import bits
 from rp_torch.kernels.chains import PROPOSAL_RATE, Moves
 

@@ -11,7 +11,7 @@ from rp_torch.checks import check_count, check_memory
 from rp_torch.contract.declarations import CompiledForm, FeatureGroup, Rewirable
 from rp_torch.contract.matching import Patterns, patterns_for
 from rp_torch.contract.probing import Snapshot, like
-from rp_torch.contract.structure import RemembersLayers
+from rp_torch.contract.structure import Fingerprint, RemembersLayers
 from rp_torch.errors import NotNormalizedError
 from rp_torch.nn import Readout
 
@@ -132,13 +132,14 @@ class Gated(nn.Module):
     bin_size: float | None
 
 
-def log_z(model: Energy) -> Estimate:
+def log_z(model: Energy, fingerprint: Fingerprint | None = None) -> Estimate:
     """The model's normalizer, which must be current."""
-    if (estimate := model.normalizer) is None:
-        changed = model._normalizer is not None  # noqa: SLF001 (of the class above)
-        why = "changed since it was normalized" if changed else "is not normalized"
-        raise NotNormalizedError(f"The model {why}. Call rp.normalize(model) first.", changed)
-    return estimate
+    kept = model._normalizer  # noqa: SLF001 (of the class above)
+    if kept is None or not kept[0].matches(model, fingerprint):
+        why = "is not normalized" if kept is None else "changed since it was normalized"
+        message = f"The model {why}. Call rp.normalize(model) first."
+        raise NotNormalizedError(message, changed=kept is not None)
+    return kept[1]
 
 
 def read_readout(model: Energy) -> np.ndarray:

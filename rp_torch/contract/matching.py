@@ -1,8 +1,5 @@
 """Where a recording meets a model: the same units, in the same order, in bins of the same size."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Protocol, TypeAlias, cast
 
 import torch
@@ -10,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from torch import Tensor, nn
 
-from rp_torch.contract.probing import like
+from rp_torch.contract.probing import is_checked, like
 from rp_torch.contract.structure import is_traced
 from rp_torch.data import Raster, as_raster, check_patterns
 from rp_torch.data.units import abridge
@@ -18,8 +15,6 @@ from rp_torch.errors import ArgumentError, UnitsMissingError
 
 Patterns: TypeAlias = Tensor | Raster | ArrayLike | sparse.sparray
 """0s and 1s, `[..., neurons]`."""
-
-_CHECKED: ContextVar[object] = ContextVar("checked", default=...)
 
 
 class HasUnits(Protocol):
@@ -52,19 +47,9 @@ def matched(model: HasUnits, data: Patterns, *, rename: bool = False) -> Raster:
 
 def patterns_for(model: HasUnits, x: Patterns) -> Tensor:
     """Checked patterns `[..., neurons]` in the model's order. A tensor comes back as it is."""
-    if not is_traced() and x is _CHECKED.get():
+    if is_checked(x):
         return cast(Tensor, x)
     return check_patterns(matched(model, x) if _may_have_names(model, x) else x, model.n_neurons)
-
-
-@contextmanager
-def already_checked(x: Tensor) -> Iterator[None]:
-    """Let this one tensor pass, since a look at its values would wait for the device."""
-    token = _CHECKED.set(x)
-    try:
-        yield
-    finally:
-        _CHECKED.reset(token)
 
 
 def check_logits(model: nn.Module, logits: Tensor | ArrayLike) -> Tensor:

@@ -1,68 +1,94 @@
 """Asking `forward` itself: in eval mode, and on fixed probe patterns."""
 
 import functools
-import itertools
-import zlib
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rp_torch.contract.structure import is_stock, is_untouched, structure, tensors
+from rp_torch.contract.structure import Fingerprint, is_stock, is_traced, is_untouched
 from rp_torch.nn.arrays import full_precision
 
 QUICK = 16
 """The first so many probes are tried at each use of a model that runs a user's code."""
 
+_CHECKED: ContextVar[object] = ContextVar("checked", default=...)
+
 
 def like(model: nn.Module) -> Tensor:
     """A tensor with the model's floating-point dtype and its device."""
-    held = itertools.chain(model.parameters(), model.buffers())
-    found = next((t for t in held if t.is_floating_point()), None)
-    return torch.empty(0) if found is None else found
+    layers = [model]
+    for kind in ("_parameters", "_buffers"):
+        for layer in layers:  # which grows as it goes; `model.parameters()` takes ten times longer
+            for tensor in vars(layer)[kind].values():
+                if tensor is not None and tensor.is_floating_point():
+                    return tensor
+            if kind == "_parameters":
+                layers += filter(lambda child: child is not None, vars(layer)["_modules"].values())
+    return torch.empty(0)
 
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
     """Eval mode without autocast. Every layer's own mode is put back afterwards."""
-    modes = [(layer, layer.training) for layer in model.modules()]
-    switch = any(mode for _, mode in modes)
+    layers = list(model.modules())
+    training = [layer for layer in layers if layer.training]
     if torch.compiler.is_compiling() and is_stock(model):
-        switch = False
+        training = []
+    plain, was_training = all(type(m).train is nn.Module.train for m in layers), model.training
     with full_precision(like(model)):
         try:
-            if switch:
+            if training and not plain:
                 model.eval()
+            for layer in training:
+                object.__setattr__(layer, "training", False)
             yield
         finally:
-            if switch:
-                model.train(modes[0][1])
-                for layer, mode in modes:
-                    if layer.training != mode:
-                        layer.training = mode
+            if training and not plain:
+                model.train(was_training)
+            for layer in layers if training else ():
+                object.__setattr__(layer, "training", layer in training)
+
+
+@contextmanager
+def already_checked(x: Tensor) -> Iterator[None]:
+    """Let this tensor pass as patterns, since a look at its values would wait for the device."""
+    token = _CHECKED.set(x)
+    try:
+        yield
+    finally:
+        _CHECKED.reset(token)
+
+
+def is_checked(x: object) -> bool:
+    return not is_traced() and x is _CHECKED.get()
 
 
 def batches(model: nn.Module, patterns: Tensor) -> Iterator[Tensor]:
     """`patterns` as the model's input, in pieces whose features take little memory."""
     size = 64 * max(1, min(64, 2**17 // (getattr(model, "n_features", None) or 1)))
     reference = like(model)
-    return (chunk.to(reference) for chunk in patterns.split(size))
+    return (x.to(reference) for x in (patterns.split(size) if len(patterns) > size else [patterns]))
 
 
 @torch.no_grad()
 def forward_energies(model: nn.Module, patterns: Tensor) -> np.ndarray:
     """`model(patterns)` in eval mode, as `float64 [patterns]`."""
     with evaluating(model):
-        parts = [model(chunk).cpu().double() for chunk in batches(model, patterns)]
+        parts = []
+        for chunk in batches(model, patterns):
+            with already_checked(chunk):
+                parts.append(model(chunk).cpu().double())
     if parts[0].ndim != 1 or sum(map(len, parts)) != len(patterns):
         raise ValueError(
             f"Expected {type(model).__name__} to give one number for each of {len(patterns)} "
             f"patterns, got NaN or shape {tuple(parts[0].shape)}. Check its forward."
         )
-    return torch.cat(parts).numpy()
+    return np.concatenate([part.numpy() for part in parts])
 
 
 def probes(n_neurons: int, most: int | None = None) -> Tensor:
@@ -90,20 +116,11 @@ def _probes(n: int) -> np.ndarray:
 
 def agree(ours: np.ndarray, theirs: np.ndarray, dtype: torch.dtype) -> bool:
     """Whether two lists of energies differ by no more than rounding in `dtype` explains."""
+    if np.array_equal(ours, theirs):
+        return True
     slack = max(2e-5, 4 * torch.finfo(dtype).eps)
     spread = np.abs(ours[np.isfinite(ours)]).max(initial=0)
     return np.allclose(ours, theirs, slack, slack * (1 + spread / 4), equal_nan=True)
-
-
-def checksum(named: Mapping[str, Tensor]) -> int:
-    """A hash of the values, so it sees writes through `.data` and survives `.double()`."""
-    result = 0
-    for _, tensor in sorted(named.items()):
-        if not tensor.numel():
-            continue
-        values = tensor.detach().float() if tensor.is_floating_point() else tensor
-        result = zlib.crc32(values.contiguous().numpy(force=True).data, result)
-    return result
 
 
 class Snapshot:
@@ -112,10 +129,10 @@ class Snapshot:
     _checked: tuple[Hashable, bool] | None = None  # the structure last seen, and if it is all ours
 
     def __init__(self, model: Any) -> None:
-        self.checksum = checksum(tensors(model))
+        code, self.checksum, _ = Fingerprint.of(model)
         self.energies = forward_energies(model, probes(model.n_neurons))
         self.quick_probes = probes(model.n_neurons, QUICK)
-        self._checked = structure(model), is_stock(model)
+        self._checked = code, is_stock(model)
 
     @classmethod
     def stored(cls, n_neurons: int, checksum: int, energies: Sequence[float]) -> Self:
@@ -130,11 +147,11 @@ class Snapshot:
         """The number of probes."""
         return 2 ** min(n_neurons, 10) if n_neurons <= 256 else 128
 
-    def matches(self, model: Any) -> bool:
+    def matches(self, model: Any, fingerprint: Fingerprint | None = None) -> bool:
         """Whether `model` is still that distribution. For an unchanged built-in, this is quick."""
-        if checksum(tensors(model)) != self.checksum:
+        now, checksum, _ = fingerprint or Fingerprint.of(model)
+        if checksum != self.checksum:
             return False
-        now = structure(model)
         known = self._checked is not None and self._checked[0] == now
         if known and self._checked and self._checked[1]:
             return True

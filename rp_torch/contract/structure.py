@@ -4,10 +4,13 @@ A declaration describes one class's `forward` and its layers. A hook, a swapped 
 may change a single pattern, which no probe would find, so each of them voids it.
 """
 
+import zlib
 from collections.abc import Hashable
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.modules import module as torch_module
 from torch.nn.utils.parametrize import is_parametrized
 
@@ -67,28 +70,37 @@ def is_as_declared(model: nn.Module, declaration: str) -> bool:
     return is_untouched(model)
 
 
-def structure(model: nn.Module) -> Hashable:
-    """A value that changes whenever the code that `model(x)` runs may have changed."""
-    return tuple(
-        (
-            type(layer),
-            _hooks(layer),
-            id(vars(layer).get("forward", type(layer).forward)),
-            id(vars(layer).get("features", getattr(type(layer), "features", None))),
-        )
-        for layer in model.modules()
-    )
+class Fingerprint(NamedTuple):
+    """A model's code and the values in its tensors. It is taken at every call, so it is quick."""
 
+    structure: Hashable  # changes whenever the code that `model(x)` runs may have
+    checksum: int  # of all values, so it sees writes through `.data` and survives `.double()`
+    wiring: Hashable  # changes with any tensor but the readout
 
-def tensors(model: nn.Module) -> dict[str, Tensor]:
-    """The parameters and buffers by name, as the model's code reads them."""
-    found, seen = {}, set()
-    for prefix, layer in model.named_modules():
-        for name in (*vars(layer)["_parameters"], *vars(layer)["_buffers"]):
-            if (tensor := getattr(layer, name)) is not None and id(tensor) not in seen:
-                seen.add(id(tensor))
-                found[f"{prefix}.{name}" if prefix else name] = tensor
-    return found
+    @classmethod
+    def of(cls, model: nn.Module) -> Self:
+        code, named = [], {}
+        for prefix, layer in model.named_modules():
+            own, kind = vars(layer), type(layer)
+            methods = (
+                own.get(name) or getattr(kind, name, None) for name in ("forward", "features")
+            )
+            code.append((kind, _hooks(layer), *map(id, methods)))
+            if buffers := own["_buffers"]:
+                getattr(layer, next(iter(buffers)))  # `FixedBuffers` mends them when one is read
+            for name, tensor in (*own["_parameters"].items(), *buffers.items()):
+                if tensor is not None and tensor.numel() and id(tensor) not in named:
+                    named[id(tensor)] = f"{prefix}.{name}" if prefix else name, tensor
+        checksum, wiring, past_readout = 0, [], False
+        for name, tensor in sorted(named.values(), key=lambda item: item[0]):
+            if tensor.dtype != torch.float32 and tensor.is_floating_point():
+                tensor = tensor.detach().float()
+            values = np.ascontiguousarray(tensor.numpy(force=True))
+            checksum = zlib.crc32(values, checksum)
+            past_readout |= name == "readout.weight"
+            if name != "readout.weight":
+                wiring.append(zlib.crc32(values) if past_readout else checksum)
+        return cls(tuple(code), checksum, (*wiring, *named))
 
 
 def _hooks(module: nn.Module) -> tuple[int, ...]:

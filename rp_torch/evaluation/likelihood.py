@@ -11,7 +11,7 @@ from rp_torch import contract, seeding
 from rp_torch.backends import select
 from rp_torch.checks import check_count, warn
 from rp_torch.contract.matching import Patterns
-from rp_torch.contract.probing import checksum
+from rp_torch.contract.structure import Fingerprint
 from rp_torch.data import Raster
 from rp_torch.evaluation import statistics
 from rp_torch.evaluation.errors import blocks_of, mean_of
@@ -119,12 +119,12 @@ class Sides:
 def _watch(model: Model) -> Callable[[], bool]:
     """A test of whether the model is still as it is now."""
     if isinstance(model, Conditional):
-        return partial(_has_checksum, model, checksum(model.state_dict()))
+        return partial(_has_checksum, model, Fingerprint.of(model).checksum)
     return partial(contract.Snapshot(model).matches, model)
 
 
 def _has_checksum(model: Conditional, expected: int) -> bool:
-    return checksum(model.state_dict()) == expected
+    return Fingerprint.of(model).checksum == expected
 
 
 def evaluate(

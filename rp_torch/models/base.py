@@ -12,7 +12,7 @@ from rp_torch.checks import check_count, warn
 from rp_torch.contract import Energy, evaluating, like, patterns_for
 from rp_torch.contract import Estimate as Estimate
 from rp_torch.contract.matching import Patterns
-from rp_torch.contract.structure import is_traced
+from rp_torch.contract.structure import Fingerprint, is_traced
 from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.models.distribution import PatternDistribution
@@ -52,7 +52,8 @@ class EnergyModel(Energy):
         """
         if is_traced():
             return -self._input_energy(x) - self._traced_log_z()
-        log_z = contract.log_z(self).value
+        fingerprint = Fingerprint.of(self)
+        log_z = contract.log_z(self, fingerprint).value
         if isinstance(x, Raster):
             try:
                 contract.check_bin_size(self, x)
@@ -64,7 +65,9 @@ class EnergyModel(Energy):
             patterns = patterns_for(self, x)
         except ValueError:  # `as_input` raises it again, unless the model takes real values
             return -self._input_energy(x) - log_z
-        energies = select(self).energies(patterns.reshape(-1, self.n_neurons))
+        energies = select(self, fingerprint=fingerprint).energies(
+            patterns.reshape(-1, self.n_neurons)
+        )
         reference = like(self)
         log_probs = torch.from_numpy(-energies - log_z).to(reference.dtype)
         return log_probs.reshape(patterns.shape[:-1]).to(reference.device)

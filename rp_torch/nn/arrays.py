@@ -1,6 +1,6 @@
 """Weights as users give them, and arithmetic that keeps its precision."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeAlias
 
 import numpy as np
@@ -48,8 +48,10 @@ def one_each(name: str, values: Numbers, size: int | None = None) -> np.ndarray:
 
 def full_precision(x: Tensor) -> AbstractContextManager[object]:
     """Autocast off. Half precision would move potentials across thresholds, and log p by nats."""
-    known = torch.amp.is_autocast_available(x.device.type)
-    return torch.autocast(x.device.type if known else "cpu", enabled=False)
+    kind = x.device.type if torch.amp.is_autocast_available(x.device.type) else "cpu"
+    if torch.compiler.is_compiling() or torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
 
 
 def is_binary(x: Tensor) -> bool:
