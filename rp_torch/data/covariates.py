@@ -14,7 +14,7 @@ WRAP = 0.75  # a step over this share of a circle went round the other way
 class Bins(NamedTuple):
     """The bins that a covariate is brought onto."""
 
-    count: int
+    size: int
     starts: np.ndarray | None  # [bins] in seconds
     width: float  # in seconds; 0 if it is not known
     one_clock: bool  # false if each trial is timed from its own onset
@@ -31,14 +31,14 @@ def onto_bins(name: str, given: Any, bins: Bins) -> tuple[np.ndarray, np.ndarray
             place = np.searchsorted(support, bins.starts + bins.width / 2)
             known &= (place % 2 == 1) | (place == 0) | (place == len(support))
         return values, known
-    is_pair = isinstance(given, tuple) or (isinstance(given, list) and bins.count != 2)
+    is_pair = isinstance(given, tuple) or (isinstance(given, list) and bins.size != 2)
     if is_pair and len(given) == 2 and np.ndim(given[0]) > 0:
         return _resample(name, given[0], given[1], bins)
     values, known = _read(name, given)
-    if len(values) != bins.count:
-        transposed = bins.count in values.shape[1:]
+    if len(values) != bins.size:
+        transposed = bins.size in values.shape[1:]
         raise ValueError(
-            f"The covariate {name!r} has {len(values)} rows, and the raster has {bins.count} "
+            f"The covariate {name!r} has {len(values)} rows, and the raster has {bins.size} "
             "patterns. "
             + ("Transpose it." if transposed else "Give a row for each, or (times, values).")
         )
@@ -84,8 +84,8 @@ class _Path:
         if values.ndim <= 2 and len(steps):  # the pixels of an image do not wrap
             self._find_circle(np.abs(steps))
         wraps = np.abs(steps) > WRAP * self.period
-        self.wraps = wraps.any(axis=0)
-        self.period = np.where(self.wraps, self.period, 0)
+        wraps &= 2 * wraps.sum(axis=0) <= len(steps)  # or else such steps are simply its pace
+        self.period = np.where(wraps.any(axis=0), self.period, 0)
         turns = np.cumsum(np.sign(steps) * wraps, axis=0)
         self.offsets = np.concatenate([np.zeros_like(values[:1]), turns * self.period])
 
@@ -212,7 +212,9 @@ def _read(name: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
             values[missing] = values[~missing][:1]
         values = np.array(values.tolist())
     if values.dtype.kind in "OS":
-        values = np.char.decode(values) if values.dtype.kind == "S" else values.astype(str)
+        values = (
+            np.char.decode(values.astype(bytes)) if values.dtype.kind == "S" else values.astype(str)
+        )
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
     if values.dtype.kind == "f":
         values[missing | np.isinf(values)] = np.nan

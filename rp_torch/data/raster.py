@@ -76,14 +76,6 @@ class Raster:
         self._is_scattered = False  # by a random split
 
     @property
-    def _origin(self) -> str:
-        return self.origin
-
-    @_origin.setter
-    def _origin(self, origin: str) -> None:
-        self.origin = origin
-
-    @property
     def positions(self) -> np.ndarray:
         """A count `[patterns]` that rises by 1 from a bin to the next, and by more over a gap."""
         return self._positions
@@ -98,6 +90,7 @@ class Raster:
 
     @property
     def n_neurons(self) -> int:
+        """The width of a pattern."""
         return self.patterns.shape[1]
 
     def __len__(self) -> int:
@@ -165,7 +158,7 @@ class Raster:
         return raster[kept]
 
     def overlaps(self, other: "Raster") -> np.ndarray:
-        """A mask `[patterns]` of the bins that share time with `other`, a part of one recording."""
+        """Returns a mask `[patterns]` of the bins that share time with `other` in a recording."""
         if not (self.one_clock and other.one_clock) or self.times is None or other.times is None:
             return np.zeros(len(self), bool)
         return overlapping(self.times, other.times, self.bin_size or 0.0)
@@ -191,7 +184,7 @@ class Raster:
     def split(
         self, test_fraction: float = 0.25, *, by: str | None = None, seed: int | None = None
     ) -> tuple["Raster", "Raster"]:
-        """Divide the patterns into `(train, test)`, each in time order.
+        """Returns the patterns divided into `(train, test)`, each in time order.
 
         Neighbouring bins are correlated, so the default holds out whole trials (`by="trials"`)
         where there are several, and otherwise contiguous blocks spread over the recording
@@ -240,14 +233,14 @@ class Raster:
         return train, held_out
 
     def select(self, units: Any) -> "Raster":
-        """Keep some neurons: a list of `unit_ids` in the order wanted, or a slice or mask."""
+        """Returns the raster of some neurons: `unit_ids` in the order wanted, a slice or a mask."""
         columns = find_units(self.unit_ids, units)
         raster = self._derive(self.patterns.numpy().take(columns, axis=1), slice(None))
         raster.unit_ids = check_unit_ids((self.unit_ids[i] for i in columns), len(columns))
         return raster
 
     def window(self, n_bins: int) -> "Raster":
-        """Join every `n_bins` consecutive patterns into one of `n_bins × neurons` inputs.
+        """Returns every `n_bins` consecutive patterns joined into one of `n_bins × neurons`.
 
         The earliest bin comes first and gives the time and the covariates; unit `u` in the `k`-th
         bin is named `"u@k"`. Windows slide by one bin and never cross a gap or the edge of a
@@ -262,7 +255,7 @@ class Raster:
         return raster
 
     def rebin(self, bin_size: float | None = None, *, factor: int | None = None) -> "Raster":
-        """Merge bins into wider ones of `bin_size` seconds, or `factor` bins each.
+        """Returns the raster in wider bins of `bin_size` seconds, or `factor` bins each.
 
         A neuron is 1 if it fired in any of the merged bins. Merging starts afresh in each trial
         and after each gap; bins left over at the end of one are dropped. Covariates are averaged,
@@ -344,7 +337,7 @@ class Raster:
 
 
 def as_raster(data: Any, n_neurons: int | None = None) -> Raster:
-    """`data` itself if it is a `Raster`, or else the raster of a matrix `[patterns, neurons]`."""
+    """Returns `data` if it is a `Raster`, or else the raster of `[patterns, neurons]`."""
     patterns = check_patterns(data, n_neurons)
     return data if isinstance(data, Raster) else Raster(patterns, unit_ids=column_names(data))
 

@@ -93,7 +93,7 @@ class Conditional(nn.Module):
         return max(drive.reach for drive in self.drives)
 
     def forward(self, raster: Raster) -> Tensor:
-        """The same as `logits`."""
+        """Returns `logits(raster)`."""
         return self.logits(raster)
 
     @torch.no_grad()
@@ -143,13 +143,13 @@ class Conditional(nn.Module):
     # What follows serves the package's fits, scores and decoders.
 
     def matched(self, data: Patterns) -> Raster:
-        """`data` as a raster with this model's units in its order, if it has its bin size."""
+        """Returns `data` with this model's units in its order, if it has its bin size."""
         raster = contract.matched(cast(HasUnits, self), data)
         contract.check_bin_size(cast(HasUnits, self), raster)
         return raster
 
     def context(self, data: Raster, drives: Sequence[Drive] | None = None) -> Context:
-        """`data` as the drives see it, once they have checked it."""
+        """Returns `data` as the drives see it, once they have checked it."""
         raster, drives = self.matched(data), self.drives if drives is None else drives
         if any(drive.looks_back for drive in drives):
             raster.check_past()
@@ -159,14 +159,14 @@ class Conditional(nn.Module):
         return context
 
     def batch_size(self, context: Context, drives: Sequence[Drive] | None = None) -> int:
-        """How many rows of inputs take little memory."""
+        """Returns how many rows of inputs take little memory."""
         sizes = [drive.row_size(context) for drive in (self.drives if drives is None else drives)]
         return max(16, min(8192, _AT_ONCE // max([context.patterns.shape[1], *sizes])))
 
     def stream(
         self, context: Context, rows: np.ndarray, drives: Sequence[Drive] | None = None
     ) -> Iterator[tuple[np.ndarray, Tensor]]:
-        """Batches of `rows` with their logits, in eval mode and with no gradient."""
+        """Yields batches of `rows` with their logits, in eval mode and with no gradient."""
         drives = self.drives if drives is None else drives
         for batch in batches(rows, self.batch_size(context, drives)) if drives else ():
             with torch.no_grad(), contract.evaluating(self):
@@ -175,29 +175,33 @@ class Conditional(nn.Module):
                 raise ValueError("The drives give NaN or infinite logits. Check their weights.")
             yield batch, logits
 
-    @torch.no_grad()
     def scores(self, raster: Raster, *, seed: int | None = 0) -> Scores:
-        """`log_prob` at full precision, with its error."""
-        context, rng = self.context(raster), seeding.generator(seed)
-        log_probs, variance = np.empty(len(context)), 0.0
+        """Returns `log_prob` at full precision, with the error of its mean."""
+        context = self.context(raster)
+        return self.score_rows(context, np.arange(len(context)), seed)
+
+    @torch.no_grad()
+    def score_rows(self, context: Context, chosen: np.ndarray, seed: int | None) -> Scores:
+        """Returns the `scores` of some rows, each given its whole past."""
+        log_probs, variance, rng = [], 0.0, seeding.generator(seed)
         size = (
             _ANNEALED_AT_ONCE if self.model is not None else _AT_ONCE
         ) // context.patterns.shape[1]
-        for rows in batches(np.arange(len(context)), max(size, 1)):
+        for rows in batches(chosen, max(size, 1)):
             logits = torch.cat([values.cpu() for _, values in self.stream(context, rows)])
             x = torch.from_numpy(context.patterns[rows])
             if self.model is None:
                 each = nn.functional.logsigmoid(torch.where(x > 0, logits, -logits))
-                log_probs[rows] = each.sum(1, dtype=torch.float64).numpy()
+                log_probs.append(each.sum(1, dtype=torch.float64).numpy())
                 continue
-            log_z, shared_variance = _log_z(self.model, logits, len(rows) / len(context), rng)
+            log_z, shared_variance = _log_z(self.model, logits, len(rows) / len(chosen), rng)
             drive = (logits * x).sum(1, dtype=torch.float64).numpy()
-            log_probs[rows] = drive - select(self.model).energies(x) - log_z
+            log_probs.append(drive - select(self.model).energies(x) - log_z)
             variance += shared_variance
-        return Scores(log_probs, math.sqrt(variance) / len(context))
+        return Scores(np.concatenate(log_probs), math.sqrt(variance) / len(chosen))
 
     def redraw(self, raster: Raster, *, seed: int | None = None) -> Tensor:
-        """A pattern for each bin given its recorded past, `uint8 [patterns, neurons]`."""
+        """Returns a pattern for each bin given its recorded past, `uint8 [patterns, neurons]`."""
         context = self.context(raster)
         self._draw(context, patterns := np.zeros_like(context.patterns), seed)
         return torch.from_numpy(patterns)
@@ -209,6 +213,7 @@ class Conditional(nn.Module):
 
     @property
     def parts(self) -> list[nn.Module]:
+        """The energy, if there is one, and the drives."""
         return [*([] if self.model is None else [self.model]), *self.drives]
 
     def get_extra_state(self) -> Tensor:
@@ -218,10 +223,12 @@ class Conditional(nn.Module):
         self.calibrations = unpack_json(state)["calibrations"]
 
     def rebuild_settings(self) -> dict[str, Any]:
+        """Returns no settings: the `parts` are all that a file needs."""
         return {}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], *parts: Any) -> Self:
+        """Returns the model made of these `parts`."""
         return cls(None, *parts) if isinstance(parts[0], Drive) else cls(*parts)
 
 

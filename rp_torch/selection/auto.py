@@ -2,18 +2,20 @@
 
 import math
 import os
+from collections.abc import Sequence
 
 from tqdm import tqdm
 
 from rp_torch.checks import check_positive, warn
 from rp_torch.contract.matching import Patterns
 from rp_torch.data import as_raster
-from rp_torch.models import EnergyModel
+from rp_torch.models import Conditional, EnergyModel
 from rp_torch.models.records import Search
 from rp_torch.optim.cross_validation import MIN_PATTERNS
 from rp_torch.optim.ranks import ALONE
 from rp_torch.selection import budget
 from rp_torch.selection.checkpoint import Checkpoint
+from rp_torch.selection.conditional import autofit_given
 from rp_torch.selection.contest import Contest
 from rp_torch.selection.families import Design, explore
 
@@ -22,11 +24,12 @@ def autofit(
     data: Patterns,
     seed: int | None = None,
     *,
+    given: str | Sequence[str] | None = None,
     time_budget: float = 300.0,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
-) -> EnergyModel:
-    """The model that validation on `data` prefers, fitted to all of it and normalized.
+) -> EnergyModel | Conditional:
+    """Returns the model that validation on `data` prefers, fitted to all of it and normalized.
 
     Mixtures and maximum-entropy models of several sizes and strengths of regularization are fitted
     to four fifths of the patterns and scored on the rest: whole trials, or else blocks spread over
@@ -37,6 +40,8 @@ def autofit(
         data: a `Raster`, or a tensor or array `[patterns, neurons]` in time order. Keep your test
             patterns out of it.
         seed: fixes every draw, and so the result, unless the budget cuts the search short.
+        given: `"past"` and names of the raster's covariates. The result is then an
+            `rp.Conditional`, chosen among GLMs and a hidden layer over a k-pairwise energy.
         time_budget: seconds for the search and the last fit together. The search ends sooner if
             nothing promising is left, and warns if it had to leave candidates out.
         checkpoint: a file that keeps each candidate's score. If it holds those of the same data and
@@ -52,6 +57,10 @@ def autofit(
         >>> model.search.candidates[0].name
         'independent'
     """
+    if given:
+        if checkpoint is not None:
+            warn("A search with given keeps no checkpoint, so it cannot be resumed.", "checkpoint")
+        return autofit_given(data, given, seed, time_budget, progress)
     started, time_budget = budget.now(), check_positive("time_budget", time_budget)
     raster = as_raster(data)
     kept = Checkpoint(checkpoint, raster, seed)

@@ -42,6 +42,7 @@ def glm():
 @pytest.mark.parametrize("group", [192, 4])
 def test_the_linear_fit_ends_where_autograd_finds_no_slope(known, monkeypatch, group):
     monkeypatch.setattr(linear, "_GROUP", group)
+    monkeypatch.setattr(linear, "_TOLERANCE", 2e-8)
     _, train, _ = known
     model = glm()
     assert fit(model, train, l2=30.0).converged
@@ -51,7 +52,7 @@ def test_the_linear_fit_ends_where_autograd_finds_no_slope(known, monkeypatch, g
     )
     coupling = model.drives[0].coupling
     (slope,) = torch.autograd.grad(loss + 15 * coupling.square().sum(), coupling)
-    assert slope.abs().max() < 3  # its sampling SD is about 15, and the penalty's pull up to 25
+    assert slope.abs().max() < 1  # its sampling SD is about 15, and the penalty's pull up to 25
 
 
 def test_a_known_model_is_recovered(known):

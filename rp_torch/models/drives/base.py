@@ -85,7 +85,7 @@ class Drive(nn.Module):
         return self.reach > 0
 
     def inputs(self, context: Context, rows: np.ndarray) -> Tensor:
-        """What `forward` takes for these rows, `[rows, ...]`."""
+        """Returns what `forward` takes for these rows, `[rows, ...]`."""
         raise NotImplementedError
 
     def check(self, context: Context) -> None:
@@ -95,19 +95,20 @@ class Drive(nn.Module):
         """Adapt to the training data, and clear what a fit learns from scratch."""
 
     def terms(self, context: Context) -> list[Term]:
-        """The parameters in which the logits are linear, which are fitted first and exactly."""
+        """Returns the parameters in which the logits are linear. They are fitted first."""
         return []
 
     def row_size(self, context: Context) -> int:
-        """About how many numbers a row of `inputs` holds."""
+        """Returns about how many numbers a row of `inputs` holds."""
         return self.inputs(context, np.zeros(1, np.intp)).numel()
 
     def rebuild_settings(self) -> dict[str, Any]:
-        """Plain arguments from which `from_settings` makes a drive that takes this one's state."""
+        """Returns plain arguments from which `from_settings` makes a drive of this shape."""
         return {}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], *parts: nn.Module) -> Self:
+        """Returns a drive that can take the state of the one with these settings."""
         return cls(*parts, **settings)
 
     def extra_repr(self) -> str:

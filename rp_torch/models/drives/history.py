@@ -1,6 +1,6 @@
 """The drive of the past."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -15,7 +15,7 @@ from rp_torch.models.drives import kernels
 from rp_torch.models.drives.base import Context, Drive, batches, zeros
 from rp_torch.models.drives.terms import Curvature, Solve, Term
 
-DROPOUT = 0.1  # of the hidden units, in training
+DROPOUT = 0.15  # of the hidden units, in training
 _SPARSE = 2**21  # from this many couplings, only those of the neurons that fired are read
 _MOST_CORRELATED = 2048  # counts whose whole covariance is worth its cost as a preconditioner
 
@@ -70,16 +70,17 @@ class History(Drive):
         self.layer = _HiddenLayer(k * n, self.hidden, n) if self.hidden else None
 
     def forward(self, counts: Tensor) -> Tensor:
-        """Logits from scaled counts: `[batch, windows, neurons]` → `[batch, neurons]`."""
+        """Returns logits from scaled counts: `[batch, windows, neurons]` → `[batch, neurons]`."""
         logits, flat = self.bias + (counts * self.own).sum(-2), counts.flatten(-2)
         if self.coupling is not None:
             logits = logits + _product(flat, self.coupling.flatten(0, 1))
         return logits if self.layer is None else logits + self.layer(flat)
 
     def filters(self) -> Tensor:
-        """What one spike adds to the logits, without the hidden layer: `[lags, source, target]`.
+        """Returns what a spike adds to the logits, `[lags, source, target]`.
 
-        The first row is lag 1, and the diagonal holds each neuron's effect on itself.
+        The first row is lag 1, and the diagonal holds each neuron's effect on itself. The hidden
+        layer is left out.
         """
         with torch.no_grad():
             weights = torch.diag_embed(self.own) + (0 if self.coupling is None else self.coupling)
@@ -90,7 +91,7 @@ class History(Drive):
         return torch.from_numpy(self.counts(context, rows)).to(self.own)
 
     def counts(self, context: Context, rows: np.ndarray) -> np.ndarray:
-        """The scaled counts before these rows, `float32 [rows, windows, neurons]`."""
+        """Returns the scaled counts before these rows, `float32 [rows, windows, neurons]`."""
         counts = np.zeros((len(rows), len(self.edges), self.n_neurons), np.uint16)
         kernels.count_windows(context.patterns, context.depth, rows, np.array(self.edges), counts)
         return counts * self.scales[:, None]
@@ -114,6 +115,26 @@ class History(Drive):
             "coupled": self.coupled,
             "hidden": self.hidden,
         }
+
+
+def mean_history(members: Sequence[History]) -> History:
+    """The drive whose logits are the mean of those of like drives, fitted to one recording.
+
+    Their hidden layers stand side by side in it.
+    """
+    settings = members[0].rebuild_settings()
+    mean = History(**settings | {"hidden": len(members) * members[0].hidden})
+    states, state = [member.state_dict() for member in members], {}
+    for name in states[0]:
+        values = [its[name] for its in states]
+        if name in ("layer.first", "layer.offset"):
+            state[name] = torch.cat(values, dim=-1)
+        elif name == "layer.second":
+            state[name] = torch.cat(values) / len(values)
+        else:
+            state[name] = torch.stack(values).mean(0)
+    mean.load_state_dict(state)
+    return mean
 
 
 class _HiddenLayer(nn.Module):

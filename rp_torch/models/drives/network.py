@@ -54,6 +54,7 @@ class Network(Drive):
 
     @property
     def parts(self) -> list[nn.Module]:
+        """The module, which a file can name but not rebuild."""
         return [self.module]
 
     @property
@@ -61,7 +62,7 @@ class Network(Drive):
         return any(self.lags or ())
 
     def forward(self, values: Tensor) -> Tensor:
-        """The module's logits: `[batch, ...]` or `[batch, lags, ...]` → `[batch, neurons]`."""
+        """Returns the module's logits: `[batch, (lags,) ...]` → `[batch, neurons]`."""
         return self.module(values)
 
     def check(self, context: Context) -> None:

@@ -84,14 +84,14 @@ class Tuning(Drive):
         self.register_load_state_dict_pre_hook(_make_room)
 
     def forward(self, basis: Tensor) -> Tensor:
-        """Logits from `inputs`, the indices and heights `[batch, 2, splines]` of the basis."""
+        """Returns logits from the splines' indices and heights, `[batch, 2, splines]`."""
         indices, heights = basis[:, 0].long(), basis[:, 1].to(self.weight.dtype).contiguous()
         return self.bias + nn.functional.embedding_bag(
             indices, self.weight, mode="sum", per_sample_weights=heights
         )
 
     def curves(self, values: ArrayLike) -> Tensor:
-        """The logits at values `[points]` or `[points, dimensions]`, as `[points, neurons]`."""
+        """Returns logits `[points, neurons]` at values `[points]` or `[points, dimensions]`."""
         if not self.axes and self.categories is None:
             raise RuntimeError("This drive has seen no data, so it has no range. Fit it first.")
         with torch.no_grad():

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from rp_torch import contract, losses
-from rp_torch.backends import select
+from rp_torch.backends import Backend, select
 from rp_torch.kernels.bits import LANES, n_blocks
 from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives.base import Context
@@ -74,7 +74,9 @@ class AdamFit:
         )
         groups = self._groups(lr)
         self.parameters = [p for group in groups for p in group["params"]]
-        self.optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), foreach=True)
+        self.optimizer = torch.optim.AdamW(
+            groups, betas=(0.9, 0.99), fused=contract.like(model).is_cpu or None
+        )
         self.weights: list[Tensor] = []  # the latest, while the model holds the best
 
     @property
@@ -124,7 +126,7 @@ class AdamFit:
     def _groups(self, lr: float) -> list[dict]:
         placed = {t.parameter for t in self.linear.terms} if self.linear else set()
         ours = [p for drive in self.model.drives for p in drive.parameters() if p not in placed]
-        energy = list(self.model.model.parameters()) if self.model.model else []
+        energy = [] if self.model.model is None else list(self.model.model.parameters())
         # Adam moves every weight alike, and the moves of many features add up in the energy.
         energy_rate = min(3, 30 / math.sqrt(1 + sum(p.numel() for p in energy)))
         groups = [
@@ -151,8 +153,9 @@ class AdamFit:
         mean = [torch.zeros_like(parameter) for parameter in self.parameters]
         own = np.random.default_rng([rng.integers(2**62), self.ranks.rank])
         with seeded(own), _training(self.model), torch.enable_grad():
+            backend = backend_of(self.model)
             for rows in self._batches():
-                gradients = self._gradients(rows[self.ranks.share(len(rows))], own)
+                gradients = self._gradients(rows[self.ranks.share(len(rows))], backend, own)
                 for parameter, gradient in zip(self.parameters, gradients, strict=True):
                     parameter.grad = gradient
                 self._add_penalties()
@@ -175,15 +178,16 @@ class AdamFit:
         orders = [np.random.default_rng([self.seed, 1, k]).permutation(self.rows) for k in passes]
         return np.concatenate(orders)[skipped : skipped + size].reshape(self.n_batches, -1)
 
-    def _gradients(self, rows: np.ndarray, rng: np.random.Generator) -> list[Tensor]:
+    def _gradients(
+        self, rows: np.ndarray, backend: Backend | None, rng: np.random.Generator
+    ) -> list[Tensor]:
         """Of the mean −log p over the whole minibatch, of which these rows are this rank's."""
         logits = self.context.logits(self.model.drives, rows)
         x = torch.from_numpy(self.context.patterns[rows])
-        expected = model_side(self.model, x, logits.detach(), SWEEPS, rng)
+        expected = model_side(backend, x, logits.detach(), SWEEPS, rng)
         loss = (logits * (expected.to(logits) - x.to(logits))).sum()
-        if (energy := self.model.model) is not None:
-            signs = np.repeat([1.0, -1.0], len(x))
-            loss = loss + select(energy).weighted_energy(torch.cat([x, expected]), signs)
+        if backend is not None:
+            loss = loss + _energy_gap(backend, x, expected)
         gradients = torch.autograd.grad(
             loss / self.batch_size, self.parameters, materialize_grads=True
         )
@@ -198,10 +202,13 @@ class AdamFit:
         for term in self.terms:
             if self.linear and (gradient := term.parameter.grad) is not None:
                 gradient += torch.from_numpy(self.linear.pull(term)).to(gradient) / len(self.rows)
-        readout = getattr(self.model.model, "readout", None)
-        for weight in readout.parameters() if readout else ():
-            if weight.grad is not None:
-                weight.grad += weight.detach() * (_ENERGY_PRIOR / len(self.rows))
+        energy = self.model.model
+        if energy is not None and (groups := energy.feature_groups()):
+            is_free = np.repeat([not g.frozen for g in groups], [g.size for g in groups])
+            for weight in energy.readout.parameters():
+                if weight.grad is not None:
+                    weight.grad += weight.detach() * (_ENERGY_PRIOR / len(self.rows))
+                    weight.grad *= torch.from_numpy(is_free).to(weight)
 
     @torch.no_grad()
     def _match_rates(self, rng: np.random.Generator) -> None:
@@ -233,15 +240,32 @@ class AdamFit:
         return float(self.ranks.sum(np.array([total]))[0]) / len(self.held_out)
 
 
+def backend_of(model: Conditional) -> Backend | None:
+    return None if model.model is None else select(model.model, host=True)
+
+
+def _energy_gap(backend: Backend, data: Tensor, samples: Tensor) -> Tensor:
+    """A number with the gradient of Σ energy(data) − Σ energy(samples)."""
+    if (
+        backend.compiled
+        and backend.linear
+        and all(p.requires_grad for p in backend.model.parameters())
+    ):
+        weight = backend.model.readout.weight
+        gap = np.subtract(*map(backend.feature_counts, (data, samples)), dtype=np.float64)
+        return weight @ torch.from_numpy(gap).to(weight)
+    return backend.weighted_energy(torch.cat([data, samples]), np.repeat([1.0, -1.0], len(data)))
+
+
 def model_side(
-    model: Conditional, x: Tensor, logits: Tensor, n_sweeps: int, rng: np.random.Generator
+    backend: Backend | None, x: Tensor, logits: Tensor, n_sweeps: int, rng: np.random.Generator
 ) -> Tensor:
     """The model's side of the gradient: the rates, or with an energy `x` after some sweeps."""
-    if model.model is None:
+    if backend is None:
         return logits.sigmoid()
     padded = np.arange(LANES * n_blocks(len(x))) % len(x)
     with torch.no_grad():
-        chains = select(model.model, host=True).chains(x[padded], rng)
+        chains = backend.chains(x[padded], rng)
         chains.condition(logits.float().nan_to_num().numpy(force=True)[padded])
         chains.sweep(n_sweeps)
         return chains.patterns()[: len(x)]

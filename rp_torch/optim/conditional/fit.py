@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import torch
@@ -12,9 +11,9 @@ from rp_torch.data import Raster
 from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives.base import Context
 from rp_torch.optim.algorithm import FitReport, Metrics, State
-from rp_torch.optim.conditional.adam import AdamFit, model_side, seeded
+from rp_torch.optim.conditional.adam import AdamFit, backend_of, model_side, seeded
 from rp_torch.optim.conditional.decoders import Decoders
-from rp_torch.optim.conditional.linear import LinearFit, Refit
+from rp_torch.optim.conditional.linear import LinearFit
 from rp_torch.optim.cross_validation import assign_folds
 from rp_torch.optim.ranks import Ranks
 
@@ -47,25 +46,13 @@ class ConditionalOptions:
         check_count("max_iterations", self.max_iterations)
 
 
-class Stage(Protocol):
-    """A part of the fit. Each step is one of the first stage that is not done."""
-
-    @property
-    def done(self) -> bool: ...
-
-    @property
-    def remaining(self) -> int:
-        """About how many steps are left."""
-
-    def step(self) -> Metrics: ...
-
-    def state_dict(self) -> State: ...
-
-    def load_state_dict(self, state: State) -> None: ...
-
-
 def hold_out(raster: Raster, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the bins to fit and to hold out: whole trials or blocks, which share no time."""
+    if len(raster) < FEWEST_PATTERNS:
+        raise ValueError(
+            f"{len(raster)} patterns are too few to fit and validate a conditional model. It "
+            f"needs at least {FEWEST_PATTERNS}, and thousands to be of use."
+        )
     n_folds = 5 if len(raster) < _LONG else 10
     held_out = assign_folds(raster, n_folds, np.random.default_rng([seed, 0])) == 0
     fitted = ~held_out & ~raster.overlaps(raster[held_out])
@@ -85,11 +72,7 @@ class ConditionalFit:
         seed: int,
         ranks: Ranks,
     ) -> None:
-        if len(raster) < FEWEST_PATTERNS:
-            raise ValueError(
-                f"{len(raster)} patterns are too few to fit and validate a conditional model. It "
-                f"needs at least {FEWEST_PATTERNS}, and thousands to be of use."
-            )
+        fitted, held_out = hold_out(raster, seed)
         if any(drive.looks_back for drive in model.drives):
             raster.check_past()
         self.model, self.options, self.seed, self.iteration = model, options, seed, 0
@@ -105,7 +88,6 @@ class ConditionalFit:
             drive.check(context)
         next(model.stream(context, np.arange(2)))  # a network of the wrong shape fails here
 
-        fitted, held_out = hold_out(raster, seed)
         terms = [term for drive in whole for term in drive.terms(context)]
         biases = [drive.bias for drive in whole if drive.bias is not None]
         linear = {*biases, *(term.parameter for term in terms)}
@@ -113,12 +95,13 @@ class ConditionalFit:
             raise ValueError("Every parameter is frozen. Call model.requires_grad_(True).")
         is_linear = all(p in linear for p in free) and model.model is None
         is_linear &= len(whole) == len(model.drives)
-        self.linear = self.adam = None
+        self.linear: LinearFit | None = None
+        self.adam: AdamFit | None = None
         model.calibrations = {}
         if biases:
             for bias in biases:
                 bias.detach().zero_()
-            final = fitted | (is_linear and not model.covariates)
+            final = fitted | is_linear
             self.linear = LinearFit(
                 context, biases[0], terms, fitted, held_out, final, options.l2, ranks
             )
@@ -126,13 +109,21 @@ class ConditionalFit:
             arguments = options.lr, options.batch_size, seed, ranks
             self.adam = AdamFit(model, context, self.linear, fitted, held_out, *arguments)
         self.decoders = Decoders(model, raster, self.linear, held_out)
-        self.stages: list[Stage] = [s for s in (self.linear, self.adam) if s is not None]
-        if self.linear and is_linear and model.covariates:
-            self.stages.append(Refit(self.linear))
+        self.stages = [s for s in (self.linear, self.adam) if s is not None]
 
     @property
     def done(self) -> bool:
         return self.stages[-1].done or self.iteration >= self.options.max_iterations
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the model could be scored as it stands, should time run out."""
+        return self.linear is None or self.linear.done
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether little is left to gain."""
+        return self.stages[-1].done or (self.adam is not None and self.adam.progress.plateaus > 0)
 
     @property
     def planned(self) -> int:
@@ -178,7 +169,9 @@ class ConditionalFit:
         gap, variance = np.zeros((2, patterns.shape[1]))
         for batch, logits in self.model.stream(self.context, rows):
             x = torch.from_numpy(patterns[batch])
-            misses = (model_side(self.model, x, logits, 8, rng).cpu().double() - x).numpy()
+            misses = (
+                model_side(backend_of(self.model), x, logits, 8, rng).cpu().double() - x
+            ).numpy()
             gap, variance = gap + misses.sum(0), variance + np.square(misses).sum(0)
         return np.abs(gap) / np.sqrt(variance + 1)
 

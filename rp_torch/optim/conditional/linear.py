@@ -26,6 +26,7 @@ FACTOR = 5.0  # between the strengths that are tried
 MOST_TRIALS = 8
 MOST_STEPS = 200  # of one descent
 _TOLERANCE = 2e-6  # nats for each neuron and bin, which a step must gain
+_FEWEST_BINS = 5000  # a shorter recording has the tolerance of so many
 _ROUGH = 4  # times the tolerance, in every descent but the last
 _INTERCEPT = 0.05  # the strength that keeps a silent neuron's intercept finite
 _FEWEST_POOLED = 8  # neurons
@@ -44,7 +45,6 @@ class _Progress:
     steps: int = 0  # of this descent
     trials: list[list[float]] = field(default_factory=list)  # strength and held-out loss
     converged: bool = True
-    is_refit: bool = False
 
 
 class LinearFit:
@@ -110,10 +110,7 @@ class LinearFit:
     def step(self) -> Metrics:
         with one_blas_thread():
             progress = self.progress
-            if self.solver is None and progress.is_refit:
-                progress.n_terms, progress.is_last = len(self.terms), True
-                self._descend(self._read())
-            elif self.solver is None:
+            if self.solver is None:
                 self._descend(self.log_odds[None, self.groups[progress.group]])
             assert self.solver is not None
             self.solver.step()
@@ -122,7 +119,7 @@ class LinearFit:
             self._write(state.weights)
             scale = len(self.log_odds) / len(state.loss) / math.log(2)
             metrics = {"train_bits": -scale * float(state.loss.sum()) / n_bins}
-            tolerance = max(0.01, _TOLERANCE * n_bins) * (1 if progress.is_last else _ROUGH)
+            tolerance = _TOLERANCE * max(n_bins, _FEWEST_BINS) * (1 if progress.is_last else _ROUGH)
             has_settled = state.gain.mean() < tolerance and state.gain.max() < 10 * tolerance
             if has_settled or progress.steps >= MOST_STEPS:
                 if progress.is_last:
@@ -130,10 +127,6 @@ class LinearFit:
                 if (loss := self._advance(self.solver)) is not None:
                     metrics["held_out_bits"] = -scale * loss / float(self.held_out.sum())
             return metrics
-
-    def refit(self) -> None:
-        """Go on from a finished fit to one of all the bins, with the same strengths."""
-        self.progress.group, self.progress.is_refit = 0, True
 
     def pull(self, term: Term) -> np.ndarray:
         """The gradient of a term's penalty at its present weights, in its parameter's shape."""
@@ -200,7 +193,7 @@ class LinearFit:
 
     def _objective(self, mask: np.ndarray | None = None) -> Objective:
         if mask is None:
-            mask = self.fitted if self._is_searching else self.final | self.progress.is_refit
+            mask = self.fitted if self._is_searching else self.final
         terms, neurons = self.terms[: self.progress.n_terms], self.groups[self.progress.group]
         return Objective(self.context, terms, neurons, mask, self.ranks)
 
@@ -214,11 +207,6 @@ class LinearFit:
         centres[0] = self.log_odds[neurons]
         return Prior(strength.astype(np.float32)[:, None], centres)
 
-    def _read(self) -> np.ndarray:
-        rows = [self.bias[None], *(term.parameter.view(term.size, -1) for term in self.terms)]
-        neurons = self.groups[self.progress.group]
-        return torch.cat([row.detach()[:, neurons] for row in rows]).float().numpy(force=True)
-
     @torch.no_grad()
     def _write(self, weights: np.ndarray) -> None:
         neurons, terms = self.groups[self.progress.group], self.terms[: self.progress.n_terms]
@@ -226,29 +214,6 @@ class LinearFit:
         self.bias[neurons] = values[0]
         for term, block in zip(terms, blocks_of(terms), strict=True):
             term.parameter.view(term.size, -1)[:, neurons] = values[block]
-
-
-@dataclass
-class Refit:
-    """The stage that takes a finished `LinearFit` on to all the bins. That holds its state."""
-
-    linear: LinearFit
-    remaining: int = 5
-
-    @property
-    def done(self) -> bool:
-        return self.linear.progress.is_refit and self.linear.done
-
-    def step(self) -> Metrics:
-        if self.linear.done:
-            self.linear.refit()
-        return self.linear.step()
-
-    def state_dict(self) -> State:
-        return {}
-
-    def load_state_dict(self, state: State) -> None:
-        pass
 
 
 def _next_strength(trials: list[list[float]], n_neurons: int) -> tuple[float, bool]:
