@@ -18,6 +18,7 @@ from rp_torch import models
 from rp_torch.contract import Energy, Gated, Snapshot, like
 from rp_torch.contract.probing import agree
 from rp_torch.contract.structure import is_untouched
+from rp_torch.models.records import Search
 
 FORMAT = "rp-torch model"
 VERSION = 2
@@ -37,6 +38,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"Expected an rp-torch model and then a path, got {type(model).__name__}.")
     unit_ids: Any = model.unit_ids
     bin_size: Any = model.bin_size
+    search = getattr(model, "search", None)
     content = {
         "format": FORMAT,
         "version": VERSION,
@@ -46,6 +48,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         if unit_ids is None
         else [int(u) if isinstance(u, Integral) else str(u) for u in unit_ids],
         "bin_size": None if bin_size is None else float(bin_size),
+        "search": search.to_dict() if isinstance(search, Search) else None,
     }
     with atomically(path) as draft, draft.open("wb") as file:
         torch.save(content, file)
@@ -97,6 +100,8 @@ def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
         model.load_state_dict(content["state"])
         model.unit_ids = content["unit_ids"] and tuple(content["unit_ids"])
         model.bin_size = content["bin_size"]
+        if content.get("search"):
+            model.search = Search.from_dict(content["search"])
         for part in model.modules():  # a normalizer of format 1 takes its probes now
             getattr(part, "normalizer", None)
     except UnknownClassError as error:

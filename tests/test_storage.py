@@ -61,6 +61,13 @@ def test_a_hook_that_changes_the_energy_is_not_lost_in_silence(changes, path):
         assert torch.allclose(rp.load(path).log_prob(X), model.log_prob(X), atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_record_of_a_search_is_stored(tmp_path):
+    model = rp.autofit(np.eye(5), seed=0, progress=False)
+    rp.save(model, tmp_path / "model.pt")
+    assert rp.load(tmp_path / "model.pt").search.to_dict() == model.search.to_dict()
+
+
 def test_a_stale_normalizer_is_not_stored(path):
     model = rp.load(path)
     model.readout.weight.data += 1

@@ -35,7 +35,7 @@ class FixedBuffers(nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         value = super().__getattr__(name)
-        if name not in self._exact:
+        if name not in self._exact or name not in self._buffers:  # parametrizing moves a buffer
             return value
         if torch.compiler.is_compiling():  # a graph cannot ask the witness
             exact = self._exact[name].to(value)
@@ -61,7 +61,7 @@ class FixedBuffers(nn.Module):
         (was, before), (witness, after) = self._writes[_WITNESS], writes[_WITNESS]
         exact = dict(self._exact)
         for name, kept in exact.items():
-            if (value := self._buffers[name]) is None or value.is_meta:
+            if (value := self._buffers.get(name)) is None or value.is_meta:
                 continue
             same_shape, now = value.shape == kept.shape, value.detach().cpu()
             if witness == was and after != before and same_shape and _is_rounded(now, kept):
@@ -72,18 +72,29 @@ class FixedBuffers(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._settle()
-        empty = [name for name in self._exact if getattr(self, name).is_meta]
+        empty = [
+            n
+            for n, value in self.named_buffers(recurse=False)
+            if value.is_meta and n in self._exact
+        ]
         super()._apply(fn, recurse)
         for name in empty:  # `to_empty` gave it memory
             self._buffers[name] = self._exact[name].to(self._buffers[name], copy=True)
         self._settle()
         return self
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
-        for name in self._exact:  # after `assign=True`, the witness follows the others
-            if (device := getattr(self, name).device) != getattr(self, _WITNESS).device:
-                self._buffers[_WITNESS] = torch.zeros(0, dtype=torch.int64, device=device)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        for name, exact in self._exact.items():  # in a mean of states, indices come as floats
+            if torch.is_tensor(value := state.get(prefix + name)) and not exact.is_floating_point():
+                state[prefix + name] = value.round().to(exact.dtype)
+        self._check_stored({name: state.get(prefix + name) for name in self._buffers})
+        super()._load_from_state_dict(state, prefix, *args)
+        for value in self.buffers(recurse=False) if self._exact else ():
+            if getattr(self, _WITNESS).is_meta and not value.is_meta:  # `assign=True` skips it
+                self._buffers[_WITNESS] = value.new_zeros(0, dtype=torch.int64)
+
+    def _check_stored(self, buffers: dict[str, Any]) -> None:
+        """Refuse, or make room for, the buffers about to be loaded. A missing one is None."""
 
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._settle()

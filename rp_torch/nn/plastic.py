@@ -63,13 +63,12 @@ class PlasticProjection(FixedBuffers):
         zeros = self.raw.new_zeros(len(self.raw), self.n_neurons)
         return zeros.scatter(1, self.inputs, self.weight)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        inputs = state.get(prefix + "inputs")  # the kernels trust these indices, so check
+    def _check_stored(self, buffers: dict[str, Any]) -> None:
+        inputs = buffers.get("inputs")  # the kernels trust these indices, so check
         if inputs is not None and not (
             ((inputs >= 0) & (inputs < self.n_neurons)).all() and inputs.sort().values.diff().all()
         ):
             raise RuntimeError(f"The stored projection is not one of {self.n_neurons} neurons.")
-        super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"{self.n_neurons} → {len(self.raw)}, synapses={self.raw.numel()}"

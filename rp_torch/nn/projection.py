@@ -96,13 +96,10 @@ class Projection(FixedBuffers):
         ends = ends.index_add(0, starts[1:].long(), torch.ones_like(starts[1:], dtype=torch.int64))
         return ends.cumsum(0)[:-1], inputs.long()
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _check_stored(self, buffers: dict[str, Any]) -> None:
         # Two draws differ in their number of synapses. The kernels trust these indices, so check.
-        starts, inputs, weight = (state.get(prefix + key) for key in ("starts", "inputs", "weight"))
+        starts, inputs, weight = (buffers.get(key) for key in ("starts", "inputs", "weight"))
         if starts is not None and inputs is not None and weight is not None and not starts.is_meta:
-            if inputs.is_floating_point():  # averaged states: the cast to integers would truncate
-                starts = state[prefix + "starts"] = starts.round().int()
-                inputs = state[prefix + "inputs"] = inputs.round().int()
             if not (
                 inputs.shape == weight.shape == (int(starts[-1]),)
                 and starts[0] == 0
@@ -117,7 +114,6 @@ class Projection(FixedBuffers):
                 raise RuntimeError(
                     f"Expected {self.n_projections} projections, got {len(starts) - 1}."
                 )
-        super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"{self.n_neurons} → {self.n_projections}, synapses={len(self.weight)}"

@@ -70,6 +70,7 @@ ON_ANY = {
 }
 ON_CIRCUIT = {
     "threshold": lambda m: setattr(m, "threshold", SoftThreshold(m.threshold.theta)),
+    "theta": lambda m: parametrize.register_parametrization(m.threshold, "theta", Tripled()),
     "readout": swap_readout,
     "inner_hook": lambda m: m.threshold.register_forward_hook(lambda _, args, fires: 1 - fires),
     "pruned": lambda m: prune.custom_from_mask(m.readout, "weight", torch.arange(60) % 3 > 0),
@@ -253,6 +254,16 @@ def test_weight_averaging_keeps_the_wiring(name, how):
     state = average.module.state_dict()
     for key, value in model.named_buffers():
         assert key not in state or torch.equal(state[key], value)
+
+
+@pytest.mark.parametrize("name", ["rp", "parity", "reshaped"])
+def test_a_mean_of_states_keeps_the_wiring(name):
+    model, again = zoo.make(name, 40), zoo.make(name, 40)
+    state = model.state_dict()
+    again.load_state_dict(
+        {k: v if v.is_floating_point() else v - 1e-4 * v.sign() for k, v in state.items()}
+    )
+    assert torch.equal(again(probes(40)), model(probes(40)))
 
 
 def test_an_edit_as_small_as_rounding_is_kept():
