@@ -139,7 +139,7 @@ def group_projections(
             weights, inputs = np.full(2, THETA) if gated else weights, np.sort(inputs, axis=1)
         keys = [(weights[0], row.tobytes()) for row in inputs]
         inputs = inputs[[i for i, key in enumerate(keys) if not (key in seen or seen.add(key))]]
-        if most is None and (n_synapses := n_synapses + inputs.size) > _SYNAPSES and len(found) > 2:
+        if most is None and (n_synapses := n_synapses + inputs.size) > _SYNAPSES and len(found) > 1:
             break
         arrays = (
             np.tile(weights, len(inputs)),
