@@ -115,7 +115,7 @@ def _draw_curve(
     size = 4 if len(counts) < 50 else 1
     axes.plot(where[full] / counts[full], sums[full] / counts[full], "k.", markersize=size)
     axes.plot(places, curve, "_" if is_few else "-", color=PALETTE["green"], markersize=12, mew=2)
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.1 * axes.dataLim.ymax)
     if isinstance(grid, Categories):
         axes.set_xticks(*_named_ticks(grid, 6 if is_few else 3, 6))
         axes.set_xlim(-0.5, len(grid) - 0.5)

@@ -78,20 +78,21 @@ def write_report(
     train = None if train is None else check_data(model, train)
     evaluation = evaluate(model, test, n_samples=_draws_needed(model, test), seed=seed)
     context = ContextAnalysis(evaluation, train, seed) if isinstance(model, Conditional) else None
-    return write_page(evaluation, context, path, train, fit, settings, seed)
+    trained = None if train is None else evaluate(model, train, seed=seed)
+    return write_page(evaluation, trained, context, path, fit, settings, seed)
 
 
 def write_page(
     evaluation: Evaluation,
+    trained: Evaluation | None,
     context: ContextAnalysis | None,
     path: str | Path,
-    train: Raster | None,
     fit: FitReport | None,
     settings: Mapping[str, Any] | str | None,
     seed: int | None,
 ) -> dict[str, Figure]:
-    """`write_report`, from measurements that may have been made already."""
-    model, test = evaluation.model, evaluation.raster
+    """`write_report`, from the model's evaluations on the test and the training data."""
+    model, test, train = evaluation.model, evaluation.raster, trained and trained.raster
     path = Path(path).expanduser()
     if path.is_dir() or not path.suffix:
         path /= "report.html"
@@ -120,7 +121,7 @@ def write_page(
         verdict.judge_fit(fit),
         verdict.judge_gain(model, gain, test, train),
         *(context.findings() if context else ()),
-        train and verdict.judge_generalization(model, baseline, gain, test, train),
+        trained and verdict.judge_generalization(trained, baseline, gain, test),
         verdict.judge_misses(model, checks, test, train),
         *(Finding("caution", "Part of this page is in doubt.", doubt) for doubt in doubts),
     ]

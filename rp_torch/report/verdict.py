@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 
 from rp_torch.data import Raster
-from rp_torch.evaluation import compare
+from rp_torch.evaluation import Evaluation, evaluate
 from rp_torch.evaluation.explained import independent_neurons
-from rp_torch.evaluation.likelihood import Model
+from rp_torch.evaluation.likelihood import Model, difference
 from rp_torch.models import EnergyModel, Estimate, Independent
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report.figures import FEWEST_PATTERNS
@@ -82,14 +82,18 @@ def judge_gain(model: Model, gain: Estimate, test: Raster, train: Raster | None)
 
 
 def judge_generalization(
-    model: Model, baseline: EnergyModel, gain: Estimate, test: Raster, train: Raster
+    trained: Evaluation, baseline: EnergyModel, gain: Estimate, test: Raster
 ) -> Finding | None:
-    """A finding only if the test data is not held out, or much of the gain fails to carry over."""
+    """A finding only if the test data is not held out, or much of the gain fails to carry over.
+
+    `trained` is the model's evaluation on its training data.
+    """
+    train = trained.raster
     if torch.equal(train.patterns, test.patterns):
         text = "That flatters the model in every number on this page."
         advice = "Hold out test data with raster.split()."
         return Finding("bad", "The test data is the training data.", text, advice=advice)
-    seen = compare(model, baseline, train)
+    seen = difference(trained, evaluate(baseline, train))
     lost = seen.value - gain.value
     if not lost > max(3 * math.hypot(seen.stderr, gain.stderr), 0.25 * abs(seen.value)):
         return None

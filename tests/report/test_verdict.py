@@ -89,7 +89,7 @@ def test_overfitting_and_testing_on_training_data_are_pointed_out(population):
         model = fit(rp.RPCircuit(8, 100, seed=0), train, l2=0.01)
         baseline = verdict.independent_model(train)
         gain = compare(model, baseline, test)
-        return verdict.judge_generalization(model, baseline, gain, test, train)
+        return verdict.judge_generalization(rp.evaluate(model, train), baseline, gain, test)
 
     train, test = population
     assert judge(train, test) is None

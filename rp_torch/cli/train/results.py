@@ -63,11 +63,12 @@ def write_results(
     progress: bool,
 ) -> str:
     """Write the model, the metrics, the report and their TensorBoard views; return the summary."""
+    seed = config["seed"]
     with stage("Scoring", progress):
-        ours, context = rp.evaluate(model, split.test, seed=config["seed"]), None
-        metrics = measure(ours, fit, split)
+        ours, trained = (rp.evaluate(model, part, seed=seed) for part in (split.test, split.train))
+        metrics, context = measure(ours, trained, fit, split), None
         if isinstance(model, rp.Conditional):
-            context = ContextAnalysis(ours, split.train, config["seed"])
+            context = ContextAnalysis(ours, split.train, seed)
             metrics |= drives.measure(context)
     (folder / SUMMARY).unlink(missing_ok=True)  # of the part of this run that a limit cut short
     rp.save(model, folder / "model.pt")
@@ -76,13 +77,13 @@ def write_results(
     figures = {}
     try:
         with stage("Drawing the report", progress), showing(progress):
-            path, train, seed = folder / "report.html", split.train, config["seed"]
+            path, train = folder / "report.html", split.train
             if context is None:
                 figures = rp.report.write_report(
                     model, split.test, path, train=train, fit=fit, settings=settings, seed=seed
                 )
             else:
-                figures = write_page(ours, context, path, train, fit, settings, seed)
+                figures = write_page(ours, trained, context, path, fit, settings, seed)
     except Exception as error:
         warn(f"The model and its metrics are saved, but the report failed: {describe(error)}")
 
@@ -99,7 +100,9 @@ def write_results(
     return f"{model.search}\n{summary}" if "search" in metrics else summary
 
 
-def measure(ours: rp.Evaluation, fit: rp.FitReport, split: Split) -> dict[str, Any]:
+def measure(
+    ours: rp.Evaluation, trained: rp.Evaluation, fit: rp.FitReport, split: Split
+) -> dict[str, Any]:
     """The contents of metrics.json. docs/command-line.md lists them."""
     train, validation, test = split
     model, theirs = ours.model, rp.evaluate(independent_model(train), test)
@@ -108,7 +111,7 @@ def measure(ours: rp.Evaluation, fit: rp.FitReport, split: Split) -> dict[str, A
         "model": name_of(model),
         "test_bits_per_pattern": ours.bits_per_pattern,
         "test_bits_stderr": ours.stderr,
-        "train_bits_per_pattern": rp.evaluate(model, train).bits_per_pattern,
+        "train_bits_per_pattern": trained.bits_per_pattern,
         "independent_bits_per_pattern": theirs.bits_per_pattern,
         "gain_bits_per_pattern": gain.value,
         "gain_bits_stderr": gain.stderr,
