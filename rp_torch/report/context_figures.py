@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -40,7 +41,7 @@ def plot_explained(bits: Mapping[str, Estimate]) -> Figure:
     names = [name for name in PARTS if name in bits]
     figure, (axes,) = make_figure(panel_size=(_WIDTH, 0.8 + 0.5 * len(bits)))
 
-    def draw(row: float, start: float, part: Estimate, **look: object) -> None:
+    def draw(row: float, start: float, part: Estimate, **look: Any) -> None:
         error = part.stderr if math.isfinite(part.stderr) else 0
         axes.barh(row, part.value, 0.62, left=start, xerr=error, capsize=3, **look)
         end = max(start, start + part.value + error), row
@@ -86,7 +87,8 @@ def plot_tuning(model: Conditional, raster: Raster, covariate: str) -> Figure:
         title, curve = f"unit {literal(raster.unit_ids[neuron], 12)}", scale * rates[:, neuron]
         if isinstance(grid, Lattice) and is_map:
             image = curve.reshape(*grid.shape[:2], -1).mean(2).T
-            extent = tuple(end for axis in grid.axes[:2] for end in (axis.low, axis.high))
+            across, up = grid.axes[:2]
+            extent = across.low, across.high, up.low, up.high
             axes.imshow(image, origin="lower", extent=extent, aspect="auto", vmin=0)
             title += f", to {image.max():.3g} {unit}"
         else:

@@ -102,7 +102,7 @@ def plot_correlations(axes: Axes, evaluation: Evaluation, order: int = 2) -> Non
     """⟨Π (x_i − ⟨x_i⟩)⟩ of groups of `order` neurons, in the model against the data."""
     if too_small(axes, evaluation):
         return
-    if evaluation.model.n_neurons < order <= 4:
+    if evaluation.raster.n_neurons < order <= 4:
         draw_note(axes, f"This needs at least {order} neurons.")
         return
     match = evaluation.correlations(order)

@@ -108,7 +108,10 @@ def write_page(
             name: _draw(name, title, caption, plot, evaluation, train)
             for name, title, caption, plot in _contents(evaluation, independent)
         }
-        wide = {name: _draw_wide(*rest) for name, *rest in context.contents()} if context else {}
+        wide = {
+            name: _draw_wide(title, caption, plot)
+            for name, title, caption, plot in (context.contents() if context else ())
+        }
         numbers = _numbers(evaluation, gain)
     doubts = {
         str(w.message): w.message

@@ -23,6 +23,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_an_experiment_resumes_without_repeating_its_finished_fits(name, rp_train, monkeypatch):
     place, words = CASES[name]

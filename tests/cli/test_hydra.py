@@ -111,6 +111,7 @@ def test_optuna_maximizes_the_validation_likelihood_and_resumes(rp_train):
     assert metrics_of("sweep/4")["validation_bits_per_pattern"] == scores[4]
 
 
+@pytest.mark.slow
 def test_hparams_has_the_columns_of_every_model(rp_train):
     from tensorboard.backend.event_processing import data_provider, plugin_event_multiplexer
     from tensorboard.plugins import base_plugin

@@ -76,6 +76,20 @@ def test_a_run_cut_short_by_a_limit_says_so_and_goes_on_elsewhere(left_alone, rp
     assert json.loads(Path("run/metrics.json").read_text())["converged"] is False
 
 
+@pytest.mark.slow
+def test_a_search_goes_on_from_its_checkpoint(rp_train, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(rp, "save", interrupt)
+        assert rp_train(f"{QUICK} model=auto").code == 130
+    tried = torch.load("run/checkpoints/search.pt", weights_only=True)
+    assert rp_train("resume=run hydra.run.dir=other").code == 0
+    # It holds each candidate's time, which a new search would not repeat.
+    assert str(torch.load("other/checkpoints/search.pt", weights_only=True)) == str(tried)
+
+
 def test_other_settings_are_refused_by_name(rp_train):
     rp_train(QUICK)
     assert "another model" in rp_train("resume=run model=rp").error

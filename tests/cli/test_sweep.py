@@ -23,6 +23,7 @@ def table():
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_sweep_ranks_its_jobs_on_the_same_patterns(rp_train):
     outcome = rp_train(f"{SWEEP} model=independent,rp model.n_projections=60 seed=0,1")
     assert (outcome.code, outcome.err) == (0, "")

@@ -28,6 +28,7 @@ SMALL = "dataset.n_neurons=6 dataset.n_patterns=2000"
 QUICK = f"{SMALL} model=pairwise hydra.run.dir=run"
 
 
+@pytest.mark.slow
 def test_a_run_fills_its_folder_with_what_python_would_give(rp_train):
     outcome = rp_train(f"{SMALL} model.wiring=random model.n_projections=30 seed=4")
     assert (outcome.code, outcome.err) == (0, "")
@@ -85,7 +86,7 @@ def test_the_examples_in_the_help_are_valid(rp_train):
         ("modle=rp", "Did you mean model?"),
         ("n_projections=5", "Did you mean model.n_projections?"),
         ("model=rpp", "no model 'rpp'. Choose from"),
-        ("model.n_projection=5", "This model has model.n_projections,"),
+        ("model.n_projection=5", "This model has model.wiring, model.n_projections,"),
         ("dataset.path=a.mat", "needs dataset=file"),
         ("dataset=file", "dataset.path is needed"),
         ("dataset=file dataset.path=nö(1).mat", "nö(1).mat"),

@@ -3,13 +3,14 @@
 import logging
 import math
 import re
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 import rp_torch as rp
 from rp_torch.checks import warn
 from rp_torch.contract import matched
+from rp_torch.contract.matching import HasUnits
 from rp_torch.data.units import abridge
 from rp_torch.errors import UnitsMissingError
 from rp_torch.evaluation.likelihood import Model
@@ -85,7 +86,7 @@ def _match_units(model: Model, raster: rp.Raster, *, chosen: bool) -> rp.Raster:
         if window and last not in raster.unit_ids:
             raster = raster.window(int(window[1]) + 1)
         try:
-            return matched(model, raster)
+            return matched(cast(HasUnits, model), raster)  # a fitted model knows its size
         except UnitsMissingError as error:
             if not chosen:
                 raise ValueError(

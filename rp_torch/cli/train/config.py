@@ -34,7 +34,7 @@ def target(section: Config) -> functools.partial[Any]:
         raise
 
 
-def check_switch(name: str, value: Any) -> None:
+def check_switch(name: str, value: object) -> None:
     if not isinstance(value, bool):
         raise ValueError(f"Expected {name} to be true or false, got {value!r}.")
 

@@ -3,6 +3,7 @@
 import functools
 import logging
 import os
+import shutil
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
@@ -29,6 +30,7 @@ from rp_torch.cli.train.resume import find_checkpoint
 from rp_torch.cli.train.split import load_split
 from rp_torch.optim import Pruning
 
+_SEARCH = "checkpoints/search.pt"
 _WATCHED = 2048  # held-out patterns whose flow is plotted during the fit; they decide nothing
 
 
@@ -41,9 +43,14 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
     make, drive = target(config["model"]), config["drive"]
     if make.func is rp.autofit:
         _check_nothing_is_chosen(config)
-        given = {"given": drives.given(drive, split.train)} if drive else {}
+        if source and not source.samefile(folder) and (source / _SEARCH).exists():
+            (folder / _SEARCH).parent.mkdir(exist_ok=True)
+            shutil.copyfile(source / _SEARCH, folder / _SEARCH)
+        options: Config = {"checkpoint": folder / _SEARCH}
+        if drive:  # such a search keeps no checkpoint
+            options = {"given": drives.given(drive, split.train)}
         with naming_keys(config, "model"):
-            model = make(split.train, progress=progress, **given)
+            model = make(split.train, progress=progress, **options)
         return write_results(model, model.search.fit, split, config, folder, progress=progress)
 
     with naming_keys(config, "model"), stage("Building the model", progress):

@@ -35,4 +35,5 @@ def load_split(config: Config) -> Split:
         train, test = raster.split(**options)
         if fraction is None:
             return Split(train, None, test)
-        return Split(*train.split(**options | {"test_fraction": fraction}), test)
+        train, validation = train.split(**options | {"test_fraction": fraction})
+        return Split(train, validation, test)

@@ -11,6 +11,7 @@ from scipy.special import log_softmax
 from torch import Tensor
 
 from rp_torch.checks import check_count
+from rp_torch.contract.matching import Patterns
 from rp_torch.data.boltzmann import triplet_log_probs, triplets
 from rp_torch.evaluation import js_divergence
 from rp_torch.evaluation.likelihood import LN2
@@ -31,8 +32,8 @@ class _Truth(EnergyModel):
         super().__init__(n_neurons)
         self.register_buffer("log_probs", torch.from_numpy(log_probs))
 
-    def forward(self, x: Tensor) -> Tensor:
-        return -self.log_probs[self._input(x).long() @ 2 ** torch.arange(self.n_neurons)]
+    def forward(self, x: Patterns) -> Tensor:
+        return -self.log_probs[self.as_input(x).long() @ 2 ** torch.arange(self.n_neurons)]
 
 
 def run(
