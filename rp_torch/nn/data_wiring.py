@@ -16,9 +16,10 @@ from rp_torch.data.redundancy import redundancy
 from rp_torch.nn.drawing import draw_projections
 from rp_torch.nn.partners import Partners, find_partners
 
+FEW_NEURONS = 64  # up to which a random handful is related often enough
 THETA = 0.5  # of every group: the random projections' default, so that pruning can swap the two
 _STEP = 2.0**-7  # weights are multiples of this
-_SYNAPSES = 150_000  # of all the groups, by default; a sweep takes time in proportion
+_SYNAPSES = 100_000  # of all the groups, by default; a sweep takes time in proportion
 _COUNT_SYNAPSES = 2**18
 _NEAR = 24  # the partners among which a local projection is drawn
 
@@ -92,11 +93,11 @@ def wire_from_data(raster: Raster, n_projections: int | None, draw: Draw) -> Dat
         own = np.sort(_unusual_first(patterns)[: n_projections - size])
     room = None if n_projections is None else n_projections - len(own) - len(levels)
 
-    n_independent = len(raster) / redundancy(raster)
     partners = find_partners(patterns, max(motif.ranks.stop for motif in MOTIFS))
-    groups = group_projections(partners, n_independent, room)
-    if room is None:  # random ones help among tens of neurons, if there are patterns to fit them
-        n_random = int(min(40 * n, 2000, n_independent / 20) * min(1, 200 / n) ** 2) + 1
+    groups = group_projections(partners, room)
+    if room is None:  # random ones help among tens of related neurons, given patterns to fit them
+        most = min(40 * n, 2000, len(raster) / redundancy(raster) / 20) * min(1, 200 / n) ** 2
+        n_random = 1 + int(most * np.mean(partners.n_real > 0))
     else:
         n_random = room - groups.shape[0]
 
@@ -116,14 +117,12 @@ def wire_from_data(raster: Raster, n_projections: int | None, draw: Draw) -> Dat
     return DataWiring(sparse.vstack(rows, format="csr"), theta, len(own), len(levels))
 
 
-def group_projections(
-    partners: Partners, n_independent: float, most: int | None = None
-) -> sparse.csr_array:
+def group_projections(partners: Partners, most: int | None = None) -> sparse.csr_array:
     """The `MOTIFS` of the neurons that have the partners for them, each once. They fire at `THETA`.
 
     There are at most `most`, or by default as many as can be sampled quickly.
     """
-    (n, n_listed), n_real = partners.neurons.shape, partners.n_real(n_independent)
+    (n, n_listed), n_real = partners.neurons.shape, partners.n_real
     found, n_synapses = [sparse.csr_array((0, n))], 0
     seen: set[tuple[float | bytes, ...]] = set()
     for ranks, least, gated in MOTIFS:

@@ -4,50 +4,63 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtr, rel_entr
+from scipy.special import rel_entr
 
 from rp_torch.kernels.runtime import in_parallel
 
 _ENTRIES = 2**21  # of the neurons × neurons table that a thread holds at once
 _COINCIDENCES = 2**31  # that are counted; a recording with more is thinned
+_SHIFTED = 512  # neurons, at most, that show what chance would give
 _FALSE_SHARE = 0.3  # of the partners; a false one costs little, as the prior holds its weight down
 
 
 class Partners(NamedTuple):
-    """Each neuron's closest partners, closest first. Both are `[neurons, partners]`.
+    """Each neuron's closest partners, closest first.
 
-    `information` is the pair's mutual information in nats per pattern, and 0 for a pair that fires
-    together no more often than independent neurons.
+    Attributes:
+        neurons: `[neurons, partners]`.
+        information: each pair's mutual information in nats per pattern, `[neurons, partners]`. It
+            is 0 for a pair that fires together no more often than independent neurons.
+        by_chance: the same for some neurons whose spikes were shifted in time, `[some, partners]`.
     """
 
     neurons: np.ndarray
     information: np.ndarray
+    by_chance: np.ndarray
 
-    def n_real(self, n_independent: float) -> np.ndarray:
-        """How many of each neuron's partners are beyond chance, in so many independent patterns.
+    @property
+    def n_real(self) -> np.ndarray:
+        """How many of each neuron's partners pass a bound on the false discovery rate."""
+        found, false = np.sort(self.information, axis=None), np.sort(self.by_chance, axis=None)
+        n_false = 1 + len(false) - np.searchsorted(false, found * (1 - 1e-6))
+        n_found = len(found) - np.searchsorted(found, found)
+        passed = n_false / len(self.by_chance) <= _FALSE_SHARE * n_found / len(self.neurons)
+        return (self.information >= found[passed & (found > 0)].min(initial=np.inf)).sum(1)
 
-        This is Benjamini and Hochberg's procedure, on a G-test of every pair.
-        """
-        n, chance = len(self.neurons), ndtr(-np.sqrt(2 * n_independent * self.information))
-        ranked = np.sort(chance[self.information > 0])
-        passed = ranked <= _FALSE_SHARE * np.arange(1, len(ranked) + 1) / max(n * (n - 1), 1)
-        return ((self.information > 0) & (chance <= ranked[passed].max(initial=-1))).sum(1)
+    @property
+    def gain(self) -> float:
+        """The nats per pattern that all these pairs hold beyond chance, each counted by half."""
+        return (
+            len(self.neurons) * (self.information.sum(1).mean() - self.by_chance.sum(1).mean()) / 2
+        )
 
 
 def find_partners(patterns: np.ndarray, n_partners: int) -> Partners:
     """Up to `n_partners` for each neuron of `uint8 [patterns, neurons]`, in bounded memory."""
-    n = patterns.shape[1]
-    work = np.square(patterns.sum(1, dtype=np.int64)).sum()
-    patterns = patterns[:: 1 + work // _COINCIDENCES]
-    chunks = np.array_split(patterns, min(len(patterns), 1 + patterns.size // 2**24))
+    counts = patterns.sum(1, dtype=np.int64)
+    # A frame that is held over several bins would pass for that many coincidences.
+    new = np.flatnonzero(np.r_[True, (patterns[1:] != patterns[:-1]).any(1)] | (counts < 2))
+    patterns = patterns[new[:: 1 + np.square(counts[new]).sum() // _COINCIDENCES]]
+    length, n = patterns.shape
+    chunks = np.array_split(patterns, min(length, 1 + patterns.size // 2**24))
     spikes = sparse.vstack([sparse.csr_array(c.view(bool)) for c in chunks]).astype(np.float32)
     by_neuron, size = spikes.T.tocsr(), min(n_partners, n - 1)
-    rates = np.diff(by_neuron.indptr) / len(patterns)
+    rates = np.diff(by_neuron.indptr) / length
     narrow = rates.astype(np.float32)
     scale = np.maximum(narrow * (1 - narrow), 1e-12) ** -0.5
 
-    def closest(rows: np.ndarray) -> Partners:
-        both = (by_neuron[rows] @ spikes).toarray() / len(patterns)
+    def closest(rows: np.ndarray, trains: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        both = (trains @ spikes).toarray() / length
         # Correlation is cheap and draws up a short list, which information then ranks.
         correlation = (both - np.outer(narrow[rows], narrow)) * scale
         correlation[np.arange(len(rows)), rows] = -np.inf
@@ -55,11 +68,29 @@ def find_partners(patterns: np.ndarray, n_partners: int) -> Partners:
         near = np.sort(np.argpartition(-correlation, listed, axis=1)[:, :listed], axis=1)
         nats = _information(np.take_along_axis(both, near, 1), rates[rows, None], rates[near])
         best = np.argsort(-nats, axis=1, kind="stable")[:, :size]
-        return Partners(*(np.take_along_axis(values, best, 1) for values in (near, nats)))
+        return np.take_along_axis(near, best, 1), np.take_along_axis(nats, best, 1)
 
-    blocks = np.array_split(np.arange(n), min(n, 1 + n * n // _ENTRIES))
-    parts = in_parallel(lambda part: [closest(rows) for rows in blocks[part]], len(blocks))
-    return Partners(*map(np.concatenate, zip(*(p for part in parts for p in part), strict=True)))
+    def in_blocks(rows: np.ndarray, trains: sparse.csr_array) -> list[np.ndarray]:
+        blocks = np.array_split(np.arange(len(rows)), min(len(rows), 1 + len(rows) * n // _ENTRIES))
+        parts = in_parallel(
+            lambda part: [closest(rows[b], trains[b]) for b in blocks[part]], len(blocks)
+        )
+        return [
+            np.concatenate(each) for each in zip(*(p for part in parts for p in part), strict=True)
+        ]
+
+    some = np.arange(0, n, 1 + n // _SHIFTED)
+    return Partners(
+        *in_blocks(np.arange(n), by_neuron), in_blocks(some, _shifted(by_neuron[some]))[1]
+    )
+
+
+def _shifted(trains: sparse.csr_array) -> sparse.csr_array:
+    """Each row rotated far in time, which keeps its bursts and breaks its ties to the others."""
+    (size, length), spikes = trains.shape, trains.tocoo()
+    shifts = np.random.default_rng(0).integers(length // 4, 3 * length // 4 + 1, size)
+    times = (spikes.col + shifts[spikes.row]) % length
+    return sparse.csr_array((spikes.data, (spikes.row, times)), trains.shape)
 
 
 def _information(both: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:

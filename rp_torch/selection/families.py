@@ -8,7 +8,6 @@ from typing import Any
 from rp_torch import models
 from rp_torch.checks import check_count
 from rp_torch.data import Raster
-from rp_torch.data.redundancy import redundancy
 from rp_torch.nn.partners import find_partners
 from rp_torch.optim.cross_validation import splits_needed
 from rp_torch.optim.em.ensemble import TEAM
@@ -109,7 +108,8 @@ def explore(raster: Raster, score: Score) -> None:
     best = max(floor, score(SMALL_MIXTURE), _size_mixture(raster, score))
     gain = max(best - floor, 0.1)
     if n > MOST_PAIRED:
-        if _gain_of_partners(raster) > gain:
+        # A circuit that large is slow, so its closest pairs alone must promise to win.
+        if find_partners(raster.patterns.numpy(), 1).gain / math.log(2) > gain:
             _tune(Design("rp"), score, best, gain)
         return
 
@@ -136,13 +136,6 @@ def _size_mixture(raster: Raster, score: Score) -> float:
         if best > first:
             break
     return best
-
-
-def _gain_of_partners(raster: Raster) -> float:
-    """Bits per pattern that couplings between closest partners would gain, at the least."""
-    partners = find_partners(raster.patterns.numpy(), 1)
-    chance = math.log(raster.n_neurons) * redundancy(raster) / len(raster)
-    return float((partners.information - chance).sum()) / 2 / math.log(2)
 
 
 def _tune(design: Design, score: Score, best: float, gain: float) -> tuple[float, float]:

@@ -9,10 +9,12 @@ from rp_torch.data.redundancy import redundancy
 from rp_torch.errors import ArgumentError
 from rp_torch.models import RPCircuit
 from rp_torch.nn.arrays import Numbers
+from rp_torch.nn.data_wiring import FEW_NEURONS
+from rp_torch.nn.partners import find_partners
 
 WIRINGS = ("auto", "random", "data")
-_MOST_NEURONS = 64
 _FEWEST_SPIKES = 100  # independent ones, of the mean neuron
+_COST = 8.0  # nats for each neuron over a whole recording, that a random circuit loses to noise
 
 
 def circuit(
@@ -29,9 +31,9 @@ def circuit(
 ) -> RPCircuit:
     """Returns `RPCircuit(n_neurons, …)` or `RPCircuit.from_data(data, …)`, as `wiring` says.
 
-    `"auto"` draws at random for up to 64 neurons that fire 100 times each on average, not counting
-    spikes that only repeat the bins before. It does so too without `data`, or with a threshold for
-    each projection. A random circuit has 2,000 projections by default.
+    `"auto"` draws at random for up to 64 neurons that are clearly correlated, and fire 100 times
+    each on average. It does so too without `data`, or with a threshold for each projection. A
+    random circuit has 2,000 projections by default.
     """
     check_choice("wiring", wiring, WIRINGS)
     raster = None if data is None else as_raster(data, n_neurons)
@@ -51,9 +53,11 @@ def circuit(
 
 
 def _suits_random(raster: Raster) -> bool:
-    """Whether random projections can set the rates, which under a prior takes many spikes."""
-    if raster.n_neurons > _MOST_NEURONS:
+    """Random projections set the rates only roughly, which the correlations must make up for."""
+    n, patterns = raster.n_neurons, raster.patterns.numpy()
+    if n > FEW_NEURONS:
         return False
-    rates = raster.patterns.numpy().mean(0)
-    events = len(raster) * np.minimum(rates, 1 - rates).mean()
-    return events >= _FEWEST_SPIKES * redundancy(raster)
+    rates, n_independent = patterns.mean(0), len(raster) / redundancy(raster)
+    if n_independent * np.minimum(rates, 1 - rates).mean() < _FEWEST_SPIKES:
+        return False
+    return n_independent * find_partners(patterns, n).gain >= _COST * n

@@ -27,6 +27,7 @@ def sizes(model):
 def test_partners_are_those_of_the_most_mutual_information(monkeypatch):
     monkeypatch.setattr(partners, "_ENTRIES", 50)
     x = assemblies(18, 3000).patterns.numpy()
+    x = x[np.r_[True, (x[1:] != x[:-1]).any(1)]]
     found = partners.find_partners(x, 5)
     for i in range(18):
         assert set(found.neurons[i]) | {i} == set(range(i // 6 * 6, i // 6 * 6 + 6))
@@ -52,11 +53,18 @@ def test_the_size_follows_the_structure_in_the_data():
     assert few < 120 < 3 * 120 < many
 
 
+@pytest.mark.parametrize("stagger", [0, 1])
+def test_slow_neurons_that_overlap_by_chance_are_no_partners(stagger):
+    x = np.repeat(np.random.default_rng(0).random((40, 100)) < 0.08, 10, axis=0)
+    x = np.stack([np.roll(train, stagger * i) for i, train in enumerate(x.T)], axis=1)
+    assert partners.find_partners(x.view(np.uint8), 8).n_real.sum() < 20
+
+
 @pytest.mark.parametrize("motif", [m for m in data_wiring.MOTIFS if m.ranks.start < 2], ids=str)
 def test_a_motif_fires_as_it_says(monkeypatch, motif):
     monkeypatch.setattr(data_wiring, "MOTIFS", [motif])
     near = (np.arange(70)[:, None] + np.arange(1, 33)) % 70
-    rows = data_wiring.group_projections(partners.Partners(near, np.ones(near.shape)), 1000)
+    rows = data_wiring.group_projections(partners.Partners(near, np.ones(near.shape), 0.0 * near))
     x = np.random.default_rng(0).random((500, 70)) < np.linspace(0, 1, 500)[:, None] ** 2
     count = x[:, near[:, motif.ranks]].sum(2)
     expected = x & (count >= motif.least) if motif.gated else count + x >= motif.least
@@ -174,3 +182,8 @@ def test_auto_draws_at_random_only_for_few_neurons_with_many_spikes(n, n_pattern
             else rp.RPCircuit.from_data(data, size, seed=0)
         )
         assert torch.equal(made.projection.to_dense(), expected.projection.to_dense())
+
+
+def test_auto_gives_unrelated_neurons_their_own_rates():
+    data = np.random.default_rng(0).random((5000, 20)) < 0.1
+    assert sizes(circuit(20, data=data, seed=0))["rates"] == 20
