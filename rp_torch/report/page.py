@@ -163,7 +163,7 @@ def _draws_needed(model: Model, test: Raster) -> int | None:
 def draw_recording(test: Raster, train: Raster | None) -> Panel:
     """The picture that opens the page, so that a misread file is seen at once."""
     title = "The recording"
-    caption = f"As it was read{f' from {test.origin}' * bool(test.origin)}. "
+    caption = f"As it was read {test.origin}".rstrip() + ". "
     caption += "If this is not what you recorded, rp-inspect FILE says how else it can be read."
     parts = [test] if train is None else [train, test]
     return _draw_wide(title, caption, partial(plot_recording, *parts))
