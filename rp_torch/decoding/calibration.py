@@ -19,6 +19,7 @@ from rp_torch.models.drives.splines import Axis
 LEVEL = 0.9
 MODES = ("smoothed", "causal", "alone")
 _WEIGHTS = 0.5 ** np.arange(8)
+_GAIN = 0.002  # the share of the loss that a lower weight must save
 _JUDGED = 2**20  # bins times points, on which a spread is judged
 _BLOCKS, _MOST_MARGIN = 20, 0.02
 _LEAST = 1e-20
@@ -119,7 +120,7 @@ def tune(
 
     best, least = calibration, loss(calibration)
     for weight in _WEIGHTS[1:].tolist():
-        if (its := loss(candidate := replace(best, weight=weight))) >= least:
+        if (its := loss(candidate := replace(best, weight=weight))) >= (1 - _GAIN) * least:
             break
         best, least = candidate, its
     for motion in motions[1:]:
@@ -144,7 +145,7 @@ def _find_spread(grid: Grid, posterior: np.ndarray, index: np.ndarray) -> float:
 
     if abs(first := excess(0)) < 0.005:
         return 0.0
-    return _root(excess, -1.5, 0) if first > 0 else _root(excess, 0, max(grid.shape) / 4)
+    return _root(excess, -2.5, 0) if first > 0 else _root(excess, 0, max(grid.shape) / 4)
 
 
 def _root(rising: Callable[[float], float], low: float, high: float) -> float:

@@ -89,7 +89,8 @@ def decode(
         ['left', 'right']
     """
     calibration = calibration_of(model, covariate)
-    grid, context = calibration.grid, model.context(raster, divide_drives(model, covariate)[1])
+    grid, (_, others) = calibration.grid, divide_drives(model, covariate)
+    context = model.context(model.matched(raster), others)
     what = f"A posterior of {len(context):,} patterns on {len(grid):,} points"
     check_memory(4 * len(context) * len(grid), what, "Decode a part at a time: raster[start:stop].")
     scores = np.empty((len(context), len(grid)), np.float32)

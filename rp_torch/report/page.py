@@ -92,7 +92,8 @@ def write_page(
     seed: int | None,
 ) -> dict[str, Figure]:
     """`write_report`, from the model's evaluations on the test and the training data."""
-    model, test, train = evaluation.model, evaluation.raster, trained and trained.raster
+    model, test = evaluation.model, evaluation.raster
+    train = trained.raster if trained else None
     path = Path(path).expanduser()
     if path.is_dir() or not path.suffix:
         path /= "report.html"

@@ -98,3 +98,11 @@ def test_two_processes_fit_what_one_does(rp_train, no_page):
     one, two = metrics("one"), metrics("two")
     assert two["test_bits_per_pattern"] == pytest.approx(one["test_bits_per_pattern"], abs=2e-3)
     assert two["decoding"]["heading"] == pytest.approx(one["decoding"]["heading"], rel=0.05)
+
+
+@pytest.mark.slow
+def test_autofit_is_given_the_drives(rp_train, no_page):
+    outcome = rp_train(f"{JOB} drive=both model=auto model.time_budget=10 hydra.run.dir=run")
+    assert outcome.code == 0
+    assert "covariates" in metrics("run")["explained_bits"]
+    assert metrics("run")["decoding"]["heading"]["median_error"] < 25

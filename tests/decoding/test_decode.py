@@ -110,6 +110,16 @@ def test_a_stimulus_drawn_anew_in_each_bin_is_not_smoothed_away():
     assert np.median(decoded.errors(test.covariates["angle"])) < 15
 
 
+def test_an_angle_that_stands_still_in_each_trial_has_an_honest_region():
+    angle = np.repeat(np.random.default_rng(5).uniform(0, TURN, 800), 10)
+    raster = population(ring(angle), angle=angle)
+    raster.trials = np.arange(len(angle)) // 10
+    model, test = fitted(raster, rp.drives.Tuning(16, "angle", period=TURN))
+    decoded = rp.decode(model, test, "angle")
+    assert np.allclose(decoded.posterior[::10], decoded.posterior[9::10], atol=0.01)
+    assert 0.85 < decoded.covers(test.covariates["angle"]).mean() < 0.95
+
+
 @pytest.mark.parametrize("dimensions", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_positions_between_walls(dimensions):
     place = 100 * np.abs(walk(20_000, 0.025, (dimensions,)) % 2 - 1)
