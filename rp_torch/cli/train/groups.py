@@ -26,7 +26,8 @@ def without_replaced(earlier: list[str], overrides: list[str]) -> list[str]:
 
 
 def read_yaml(path: Path) -> Config:
-    return yaml.safe_load(path.read_bytes()) or {}
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # ten times as fast, where it is built
+    return yaml.load(path.read_bytes(), loader) or {}
 
 
 def groups() -> list[str]:
