@@ -109,7 +109,10 @@ class _Chains:
         return torch.cat([self.advance(spacing) for _ in rounds])[:n]
 
     def measured_spacing(self) -> int:
-        """Returns the sweeps between nearly independent draws. Measuring it burns the chains in."""
+        """Returns the sweeps between nearly independent draws. Measuring it burns the chains in.
+
+        :meta private:
+        """
         if self._spacing is None or not self._spacing[0].matches(self.model):
             select(self.model)
             rng, logits = np.random.default_rng(self._scout_seed), self._chains.logits
