@@ -16,6 +16,7 @@ from rp_torch.models.drives.base import Context, Drive, batches, zeros
 from rp_torch.models.drives.terms import Curvature, Solve, Term
 
 DROPOUT = 0.15  # of the hidden units, in training
+_FAN_IN = 400  # the most inputs of a hidden unit that keep their full size
 _SPARSE = 2**21  # from this many couplings, only those of the neurons that fired are read
 _MOST_CORRELATED = 2048  # counts whose whole covariance is worth its cost as a preconditioner
 
@@ -161,10 +162,13 @@ class _HiddenLayer(nn.Module):
         mean, square = torch.stack(moments).mean(0)
         variance = (square - mean**2).clamp(min=0)
         self.mean.copy_(mean)
-        self.gain.copy_((variance + variance.mean() + 1e-6).rsqrt())  # rare spikes stay small
+        # Rare spikes stay small. So do many inputs, since Adam's steps on their weights add up.
+        damping = min(1, _FAN_IN / len(mean)) ** 0.75
+        self.gain.copy_(damping * (variance + variance.mean() + 1e-6).rsqrt())
         self.second.zero_()
         self.offset.zero_()
         self._draw(None)
+        self.first /= damping
 
     def _draw(self, generator: torch.Generator | None) -> None:
         drawn = torch.randn(self.first.shape, generator=generator, device="cpu")
