@@ -219,7 +219,7 @@ def _read(name: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
     if values.dtype.kind == "f":
         values[missing | np.isinf(values)] = np.nan
         return values, _finite_rows(values)
-    return values, ~missing.reshape(len(missing), -1).any(axis=1)
+    return values, np.count_nonzero(missing.reshape(len(missing), -1), axis=1) == 0
 
 
 def _is_missing(value: Any) -> bool:

@@ -69,7 +69,9 @@ class Conditional(nn.Module):
                 "a torch module of your own in rp.drives.Network.",
                 "drives",
             )
-        widths = {part.n_neurons for part in (model, *drives) if part is not None} - {None}
+        widths = {
+            part.n_neurons for part in (model, *drives) if part is not None and part.n_neurons
+        }
         if len(widths) > 1:
             raise ArgumentError(
                 f"Expected the model and its drives to have one number of neurons, got {widths}.",

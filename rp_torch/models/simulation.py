@@ -114,7 +114,7 @@ def report_runaway(
     usual = saturated(data).mean(axis=0)
     is_stuck = ours.mean(axis=0) > np.minimum(10 * usual, (1 + usual) / 2)
     if is_stuck.any():
-        units = [unit_ids[i] for i in np.flatnonzero(is_stuck)]
+        units = [unit_ids[i] for i in np.flatnonzero(is_stuck).tolist()]
         start = int(ends[ours[:, is_stuck].any(axis=1)][0]) - length + 1
         message = (
             f"The simulation ran away: from bin {start:,} on, {len(units)} of {len(unit_ids)} "

@@ -133,6 +133,7 @@ class _Contest:
         self.scored = np.concatenate([piece[: _MOST_SCORED // 12] for piece in pieces])
         self.blocks = blocks_of(raster[self.scored])
         self.candidates: list[Candidate] = []
+        self.glms: dict[bool, ConditionalFit] = {}  # by whether they are coupled
         self.cut_short = False
 
     def explore(self, plain: Design) -> None:
@@ -201,6 +202,11 @@ class _Contest:
         self.bar.set_postfix_str(str(design))
         with warnings.catch_warnings(action="ignore" if self.candidates else None):  # warn once
             loop = Loop(design.build(self.raster), train, seed=seed)
+        fit = cast(ConditionalFit, loop.algorithm)
+        if design.is_linear:
+            self.glms[design.coupled] = fit
+        elif seed == self.seed and self.glms[design.coupled].done:  # fitted without the same runs
+            fit.adopt(self.glms[design.coupled])
         with without_decoders():
             loop.run(deadline=deadline)
         return loop

@@ -124,7 +124,7 @@ def mean_history(members: Sequence[History]) -> History:
     Their hidden layers stand side by side in it.
     """
     settings = members[0].rebuild_settings()
-    mean = History(**settings | {"hidden": len(members) * members[0].hidden})
+    mean = History.from_settings(settings | {"hidden": len(members) * members[0].hidden})
     states, state = [member.state_dict() for member in members], {}
     for name in states[0]:
         values = [its[name] for its in states]
@@ -168,7 +168,7 @@ class _HiddenLayer(nn.Module):
         self.second.zero_()
         self.offset.zero_()
         self._draw(None)
-        self.first /= damping
+        self.first.div_(damping)
 
     def _draw(self, generator: torch.Generator | None) -> None:
         drawn = torch.randn(self.first.shape, generator=generator, device="cpu")

@@ -151,7 +151,7 @@ class AdamFit:
     def _train(self, rng: np.random.Generator) -> list[Tensor]:
         """Take a round of minibatches, and return the mean weights over them."""
         mean = [torch.zeros_like(parameter) for parameter in self.parameters]
-        own = np.random.default_rng([rng.integers(2**62), self.ranks.rank])
+        own = np.random.default_rng([int(rng.integers(2**62)), self.ranks.rank])
         with seeded(own), _training(self.model), torch.enable_grad():
             backend = backend_of(self.model)
             for rows in self._batches():
@@ -223,7 +223,7 @@ class AdamFit:
         if (energy := self.model.model) is not None:
             some = x[:: math.ceil(len(x) / 256)]
             logits -= select(energy).spike_costs(some).mean(0).to(logits).nan_to_num(0, 0, 0)
-        self.linear.bias += (target - logits).mean(0).to(self.linear.bias)
+        self.linear.bias.add_((target - logits).mean(0).to(self.linear.bias))
 
     @torch.no_grad()
     def _held_out_loss(self) -> float:

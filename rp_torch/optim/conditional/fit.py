@@ -129,6 +129,15 @@ class ConditionalFit:
     def planned(self) -> int:
         return self.iteration + (0 if self.done else sum(s.remaining for s in self.stages))
 
+    @torch.no_grad()
+    def adopt(self, other: "ConditionalFit") -> None:
+        """Skip the linear stage by taking it from a finished GLM with the same terms."""
+        if self.linear is not None and other.linear is not None:
+            self.linear.load_state_dict(other.linear.state_dict())
+            self.linear.bias.copy_(other.linear.bias)
+            for ours, theirs in zip(self.linear.terms, other.linear.terms, strict=True):
+                ours.parameter.copy_(theirs.parameter)
+
     def step(self) -> Metrics:
         self.iteration += 1
         metrics = next(stage for stage in self.stages if not stage.done).step()

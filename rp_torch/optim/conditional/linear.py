@@ -71,7 +71,7 @@ class LinearFit:
         self.terms = sorted(terms, key=lambda term: (not term.is_pooled, term.size))
         self.n_pooled = sum(term.is_pooled for term in terms)
         self.fitted, self.held_out, self.final = fitted, held_out, final
-        self.searches = l2 is None and held_out.any() and self.n_pooled < len(terms)
+        self.searches = l2 is None and bool(held_out.any()) and self.n_pooled < len(terms)
         n_bins, n = context.patterns.shape
         width = min(_GROUP, max(32, _WEIGHTS // (1 + sum(term.size for term in terms))))
         n_groups = math.ceil(n / width)
@@ -188,7 +188,7 @@ class LinearFit:
         """Start a descent from `weights`, and from zero for the terms that have just joined."""
         objective = self._objective()
         weights = np.pad(weights, [(0, objective.size - len(weights)), (0, 0)])
-        state = LBFGS.start(objective, weights, self.solver and self.solver.state)
+        state = LBFGS.start(objective, weights, self.solver.state if self.solver else None)
         self.solver, self.progress.steps = LBFGS(objective, self._prior(), state), 0
 
     def _objective(self, mask: np.ndarray | None = None) -> Objective:
