@@ -65,7 +65,9 @@ class Design:
         for name in self.given:
             if name == PAST:
                 longest = min(_LONGEST_LAG, np.bincount(raster.runs).max(), len(raster) // 64 + 1)
-                edges = [2**k for k in range(int(longest).bit_length())]
+                # With nearly as many counts as bins, a hidden layer learns the bins by heart.
+                n_windows = min(int(longest).bit_length(), max(6, len(raster) // (6 * n)))
+                edges = [2**k for k in range(n_windows)]
                 drives.append(History(n, edges, coupled=self.coupled, hidden=self.hidden))
             else:
                 drives.append(Tuning(n, name, period=period_of(raster.covariates[name])))

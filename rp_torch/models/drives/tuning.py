@@ -165,7 +165,9 @@ class Tuning(Drive):
         if size != len(self.weight):
             advice = "Use fewer categories or splines."
             check_memory(40 * size * self.n_neurons, f"Tuning to {size:,} values", advice)
-            self.weight.data, self.weight.grad = self.weight.new_zeros(size, self.n_neurons), None
+            # A new parameter, since autograd and DDP remember the shape of the old one.
+            blank = self.weight.new_zeros(size, self.n_neurons)
+            self.weight = nn.Parameter(blank, self.weight.requires_grad)
 
     def _is_categorical(self, values: np.ndarray) -> bool:
         if self.categorical is not None:

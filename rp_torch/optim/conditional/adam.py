@@ -31,6 +31,7 @@ SWEEPS = 2
 PATIENCE, PLATEAUS, SLOWING = 2, 3, 0.3
 _ROUND = (64, 256)  # the fewest and most minibatches; between them it is one pass over the data
 _GAIN = 1e-4  # the share of the loss by which a round must improve
+_SETBACK = 0.01  # a round that loses this share is overfitting or diverging
 _DECAY = 0.1  # of the weight matrices of hidden layers and networks
 _LINEAR_RATE = 0.3  # times the learning rate, for weights that the linear fit has placed
 _MOST_LINEAR = 2**21  # a larger block of them stays where it is
@@ -107,7 +108,7 @@ class AdamFit:
             progress.best = loss
         else:
             _assign(self._tensors(), best)
-        if progress.stale == PATIENCE or loss == math.inf:
+        if progress.stale == PATIENCE or loss > progress.best * (1 + _SETBACK):
             progress.stale, progress.plateaus, self.weights = 0, progress.plateaus + 1, []
             self.optimizer.state.clear()
             for group in self.optimizer.param_groups:
