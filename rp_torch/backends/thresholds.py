@@ -51,10 +51,11 @@ class ThresholdBackend(Backend):
 
         def transposed(mass: np.ndarray) -> np.ndarray:
             mass, step = _padded(mass, len(states)), max(2**20 // form.n_features, 1)
-            return sum(
-                bits.transposed_times(form.features(states[at : at + step]), mass[64 * at :])
-                for at in range(0, len(states), step)
-            )
+            total = np.zeros(form.n_features)
+            for at in range(0, len(states), step):
+                features = form.features(states[at : at + step])
+                total += bits.transposed_times(features, mass[bits.LANES * at :])
+            return total
 
         weight = self.model.readout.weight
         return _Linear.apply(weight, lambda w: form.energy(states, w)[:size], transposed)
@@ -68,7 +69,7 @@ class ThresholdBackend(Backend):
 
     def spike_costs(self, patterns: Tensor) -> Tensor:
         form, terms, x = self.form, self._terms(), patterns.to(like(self.model))
-        costs = torch.zeros_like(x) + terms.rates
+        costs = torch.zeros_like(x) + (0 if terms.rates is None else terms.rates)
         if terms.synchrony is not None:
             spikes = x.long()
             costs = costs + terms.synchrony[spikes.sum(1, keepdim=True) - spikes]

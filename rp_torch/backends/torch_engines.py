@@ -141,7 +141,7 @@ class PotentialEngine(TorchEngine):
         if self._plan is None or self._plan[0] is not units or self._plan[1] != plan.free.tobytes():
             self._plan = units, plan.free.tobytes(), units.groups(plan.free)
         groups = self._plan[2]
-        terms = Terms(*(None if t is None else plan.beta * t.float() for t in self._terms()))
+        terms = Terms._make(None if t is None else plan.beta * t.float() for t in self._terms())
         x = self.x.to(units.weight).T.clone(memory_format=torch.contiguous_format)
         self.x = x.T
         base = -plan.logits.float() + (0 if terms.rates is None else terms.rates[:, None])

@@ -18,9 +18,12 @@ Patterns: TypeAlias = Tensor | Raster | ArrayLike | sparse.sparray
 
 
 class HasUnits(Protocol):
-    n_neurons: int
-    unit_ids: tuple[int | str, ...] | None
-    bin_size: float | None
+    @property
+    def n_neurons(self) -> int: ...
+    @property
+    def unit_ids(self) -> tuple[int | str, ...] | None: ...
+    @property
+    def bin_size(self) -> float | None: ...
 
 
 def matched(model: HasUnits, data: Patterns, *, rename: bool = False) -> Raster:

@@ -95,7 +95,7 @@ class Fingerprint(NamedTuple):
         for name, tensor in sorted(named.values(), key=lambda item: item[0]):
             if tensor.dtype != torch.float32 and tensor.is_floating_point():
                 tensor = tensor.detach().float()
-            values = np.ascontiguousarray(tensor.numpy(force=True))
+            values = np.ascontiguousarray(tensor.numpy(force=True)).data
             checksum = zlib.crc32(values, checksum)
             past_readout |= name == "readout.weight"
             if name != "readout.weight":

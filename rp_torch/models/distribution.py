@@ -37,7 +37,7 @@ class PatternDistribution(Distribution):
     It follows the model: each call is true of the parameters as they are then.
     """
 
-    arg_constraints: ClassVar = {"logits": constraints.real_vector}  # type: ignore[misc]
+    arg_constraints: ClassVar = {"logits": constraints.real_vector}
     support = constraints.independent(constraints.boolean, 1)
 
     def __init__(

@@ -34,7 +34,7 @@ class FixedBuffers(nn.Module):
         self._writes = self._count_writes()
 
     def __getattr__(self, name: str) -> Any:
-        value = super().__getattr__(name)
+        value: Any = super().__getattr__(name)
         if name not in self._exact or name not in self._buffers:  # parametrizing moves a buffer
             return value
         if torch.compiler.is_compiling():  # a graph cannot ask the witness
