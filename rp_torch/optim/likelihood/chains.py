@@ -18,6 +18,7 @@ from rp_torch.sampling.mixing import MAX_SPACING, Mixing, measure_mixing
 LONGEST_STEP = 0.3
 """How far a step may move the energy, in its standard deviations, for the chains to keep up."""
 
+_GUESS = 16  # sweeps
 _STUCK = 0.5  # chains this correlated at the largest spacing tell nothing about the model
 
 StartChains = Callable[[Tensor, np.random.Generator], backends.Chains]
@@ -45,6 +46,12 @@ class PersistentChains:
         """Set `mixing` to the worst that any rank finds."""
         found = self.ranks.gather(np.array(measure_mixing(self.engine, start, limit))).max(0)
         self.mixing = Mixing(int(found[0]), float(found[1]))
+
+    def guess_mixing(self) -> None:
+        """Set `mixing` from the correlation at one spacing, as if it decayed exponentially."""
+        self.measure_mixing(_GUESS, _GUESS)
+        doublings = sum(self.mixing.correlation > 0.03**share for share in (2, 1, 1 / 2))
+        self.mixing = Mixing(_GUESS // 2 * 2**doublings, self.mixing.correlation)
 
     def run_until_moving(self) -> None:
         """Chains that never left the data would pass any test, so find out whether these do."""

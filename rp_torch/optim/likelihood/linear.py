@@ -10,7 +10,7 @@ from rp_torch.optim.likelihood.convergence import CRITERIA
 from rp_torch.optim.likelihood.newton import ExactAscent, exact_moments
 from rp_torch.optim.likelihood.objective import Objective
 from rp_torch.optim.likelihood.prior import L2
-from rp_torch.optim.likelihood.stochastic import SampledAscent, default_chains
+from rp_torch.optim.likelihood.stochastic import SampledAscent
 from rp_torch.optim.ranks import Ranks
 
 
@@ -39,7 +39,7 @@ def maximum_likelihood(
 
     A readout that is all zero starts from the prior's centre; any other starts where it is.
     """
-    n_chains, nesterov = options.n_chains or default_chains(model), options.optimizer == "nesterov"
+    n_chains, nesterov = options.n_chains or 1024, options.optimizer == "nesterov"
     size = len(model.readout.weight)
     check_memory(
         size * 2000 + n_chains * model.n_neurons * 30,

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from rp_torch import backends
 from rp_torch.contract import Energy, read_readout
 from rp_torch.data import Raster
 from rp_torch.kernels import bits
+from rp_torch.kernels.form import Form
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains
 from rp_torch.optim.likelihood.convergence import Errors
@@ -34,9 +36,9 @@ class Round(NamedTuple):
     effort: int  # sweeps a step, as a multiple of the first checked round's; 0 while warming up
 
 
-def _rounds(length: int, max_iterations: int) -> Iterator[Round]:
+def _rounds(warm_up: int, length: int, max_iterations: int) -> Iterator[Round]:
     """A warm-up, a round of `length` steps, and then ever costlier ones with smaller steps."""
-    start = min(_WARM_UP, max_iterations // 2)
+    start = min(warm_up, max_iterations // 2)
     yield Round(0, start, 0.3, 0)
     for index in count():
         stop = min(start + (300 * 2 ** ((index + 1) // 2) if index else length), max_iterations)
@@ -44,9 +46,11 @@ def _rounds(length: int, max_iterations: int) -> Iterator[Round]:
         start = stop
 
 
-def default_chains(model: Energy) -> int:
-    """Among thousands of neurons, more steps on fewer chains arrive sooner."""
-    return int(np.clip(3e6 / model.n_neurons, 256, 1024))
+def default_chains(backend: backends.Backend) -> int:
+    """Where a sweep is costly, more steps on fewer chains arrive sooner."""
+    n_synapses = backend.form.units.nnz if isinstance(backend.form, Form) else 0
+    cost = n_synapses + 10 * backend.model.n_neurons
+    return 1024 if cost < 60_000 else 512 if cost < 120_000 else 256
 
 
 class SampledAscent:
@@ -73,7 +77,9 @@ class SampledAscent:
         self.model, self.raster, self.objective, self.ranks = model, raster, objective, ranks
         self.nesterov, self.max_iterations, self.seed = nesterov, max_iterations, seed
         self.n_chains = n_chains
-        self.chains = self._new_chains(n_chains or default_chains(model))
+        self.chains = self._new_chains(n_chains or default_chains(objective.backend))
+        few = n_chains is None and self.chains.n_all < 1024
+        self.warm_up = _WARM_UP * (min(1024 // self.chains.n_all, 3) if few else 1)
         self.criterion = objective.criterion
         self.iteration = 0
         # A short recording pins the means so loosely that a small model needs few steps.
@@ -98,29 +104,34 @@ class SampledAscent:
             if self.done
             else next(
                 r.stop
-                for r in _rounds(self.length, self.max_iterations)
+                for r in _rounds(self.warm_up, self.length, self.max_iterations)
                 if r.effort and r.stop > self.iteration
             )
         )
 
     def step(self) -> Metrics:
         current = next(
-            r for r in _rounds(self.length, self.max_iterations) if r.stop > self.iteration
+            r
+            for r in _rounds(self.warm_up, self.length, self.max_iterations)
+            if r.stop > self.iteration
         )
         readout = read_readout(self.model)
         half = (current.start + current.stop) // 2
-        if self.iteration in (30, 100) or self.iteration == current.start > 0:
+        if self.iteration in (30, 100, 250) or self.iteration == current.start > 0:
             self._follow_the_model()
-        if self.iteration == current.start == _WARM_UP and self._sweeps_for_data > 1:
-            self.chains.measure_mixing(4, 64)
+        if self.iteration == current.start == self.warm_up and self._sweeps_for_data > 1:
+            self.chains.guess_mixing()
         n_sweeps = self._sweeps_per_step(current, averaging=self.iteration >= half)
         gradient = self.objective.gradient(readout, self._sample_means(n_sweeps))
         direction = self._solve(gradient)
         progress = (self.iteration - current.start) / (current.stop - current.start)
+        if not current.effort and current.stop > _WARM_UP:  # a long warm-up slows only at its end
+            progress = max(0, 1 - (current.stop - self.iteration) / _WARM_UP)
         length = math.sqrt(max((direction * gradient).sum(), 1e-30))
         # Without a preconditioner the flat directions need every bit of the step to the end.
         rate = _NESTEROV_RATE if self.nesterov else current.rate * max(0.3, 1 - 1.4 * progress)
-        rate = min(rate, LONGEST_STEP / length)
+        # The energy of a large population is a sum over parts, each of which keeps up on its own.
+        rate = min(rate, LONGEST_STEP * max(1, self.model.n_neurons / 256) ** 0.4 / length)
         move = rate * direction
         if self.nesterov:
             self.velocity = _MOMENTUM * self.velocity + move
@@ -215,7 +226,7 @@ class SampledAscent:
         are much quicker. So it is cut short once the verdict is plain: if the fit fails by more
         than the noise explains, or passes with that noise counted against it.
         """
-        shortest = max(4, min(self.chains.mixing.spacing, 64) // 2)
+        shortest = max(4, min(self.chains.mixing.spacing, 64))
         self.chains.measure_mixing(shortest, longest_spacing)
         spacing, readout = self.chains.mixing.spacing, read_readout(self.model)
         size = max(self.objective.n_patterns, 8192) * self.criterion.strictness
@@ -250,7 +261,7 @@ class SampledAscent:
             "iteration": self.iteration,
             "total": torch.tensor(self.total),
             "velocity": torch.tensor(self.velocity),
-            "length": self.length,
+            "schedule": [self.warm_up, self.length],
             "draws": None if self.draws is None else torch.tensor(self.draws.view(np.int64)),
             "cautious": self.cautious,
             "verdict": self.verdict and list(self.verdict),
@@ -258,14 +269,17 @@ class SampledAscent:
         }
 
     def load_state_dict(self, state: State) -> None:
-        state = {"length": 300, "draws": None} | state  # as they were in checkpoint format 1
+        state = {
+            "schedule": [200, 300],
+            "draws": None,
+        } | state  # as they were in checkpoint format 1
         if self.n_chains is None:  # the default has not always been the same
             self.chains = self._new_chains(math.prod(state["chains"]["patterns"].shape[:2]))
         self.chains.load_state_dict(state)
         draws = state["draws"]
         self.draws = None if draws is None else draws.numpy().view(np.uint64)
         self.seed, self.iteration = state["seed"], state["iteration"]
-        self.cautious, self.length = state["cautious"], state["length"]
+        self.cautious, (self.warm_up, self.length) = state["cautious"], state["schedule"]
         self.total, self.velocity = (state[key].numpy().copy() for key in ("total", "velocity"))
         self.verdict = state["verdict"] and Errors(*state["verdict"])
         self.__dict__.pop("_solve", None)
