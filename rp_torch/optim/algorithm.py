@@ -7,32 +7,11 @@ from typing import Any, Protocol
 from torch import nn
 
 from rp_torch.data import Raster
+from rp_torch.models.records import FitReport as FitReport
 from rp_torch.optim.ranks import Ranks
 
 Metrics = dict[str, float]
 State = dict[str, Any]  # tensors and plain values, which load with `weights_only=True`
-
-
-@dataclass(frozen=True)
-class FitReport:
-    """How a fit ended.
-
-    Attributes:
-        converged: whether it met its criterion.
-        iterations: the steps taken.
-        rms_error: the root mean square of the features' errors: the gap between a feature's mean
-            in the model and in the data, in sampling standard deviations.
-        max_error: the largest of those errors.
-        seconds: the time spent training, without the normalization that follows.
-        message: the outcome in plain words; if the fit did not converge, what to do next.
-    """
-
-    converged: bool
-    iterations: int
-    rms_error: float
-    max_error: float
-    seconds: float = 0.0
-    message: str = ""
 
 
 class Algorithm(Protocol):

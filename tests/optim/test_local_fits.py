@@ -97,6 +97,7 @@ def test_a_diverging_fit_stops():
 
 
 @pytest.mark.parametrize("options", [{}, {"rule": "echo"}])
+@pytest.mark.slow
 def test_greedy_beats_random_and_random_beats_none(options):
     rng, scores = np.random.default_rng(0), []
     assemblies = (rng.random((3000, 4)) < 0.15).repeat(3, 1)  # structure for projections to find
