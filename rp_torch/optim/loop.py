@@ -78,7 +78,8 @@ class Loop:
             while not self.algorithm.done and (before := now()) + last_step < deadline:
                 metrics = self.step()
                 last_step = now() - before
-                for callback in (bar, *callbacks):
+                bar(self, metrics)
+                for callback in callbacks:
                     callback(self, metrics)
 
     def report(self) -> FitReport:

@@ -52,7 +52,7 @@ def read_whole(loader: Iterable[Any], n_neurons: int) -> Raster:
         rows = _rows(loader)
         if isinstance(loader.dataset, Raster):
             return loader.dataset[rows]
-        size = loader.batch_sampler and (loader.batch_size or 1024)
+        size = None if loader.batch_sampler is None else loader.batch_size or 1024
         loader = DataLoader(loader.dataset, size, sampler=rows, collate_fn=loader.collate_fn)
     batches, n_bytes = [], 0
     for batch in loader:

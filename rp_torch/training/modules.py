@@ -65,12 +65,18 @@ class FitModule(lightning.LightningModule):
 
     @property
     def algorithm(self) -> Algorithm:
-        """Returns the state of the fit, once it has started."""
+        """Returns the state of the fit, once it has started.
+
+        :meta private:
+        """
         return self.loop.algorithm
 
     @property
     def is_ending(self) -> bool:
-        """Returns whether the step just taken was the last of the fit, or of the trainer."""
+        """Returns whether the step just taken was the last of the fit, or of the trainer.
+
+        :meta private:
+        """
         trainer = self.trainer
         last_epoch = trainer.current_epoch + 1 == trainer.max_epochs and trainer.is_last_batch
         at_limit = last_epoch or trainer.global_step == trainer.max_steps

@@ -23,9 +23,11 @@ def step_centres(model: Energy, raster: Raster) -> dict[tuple[str, int], np.ndar
     if not (steps := [(at, group) for at, group in steps if group[1] <= n]):
         return {}
     form = backends.select(model, host=True).form
+    if not isinstance(form, Form):
+        return {}
     seen = np.bincount(raster.patterns.numpy().sum(1, dtype=np.int64), minlength=n + 1)
     k, centres = np.arange(n + 1), {}
-    for at, (kind, size) in reversed(steps) if isinstance(form, Form) else ():
+    for at, (kind, size) in reversed(steps):
         levels = np.r_[0, n + 1 - np.diff(form.mixing.indptr[at : at + size + 1])]
         if (np.diff(levels) <= 0).any():
             continue

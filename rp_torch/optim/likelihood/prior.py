@@ -37,8 +37,11 @@ def default_l2(model: Energy, raster: Raster) -> dict[str, float]:
         sizes[kind] = sizes.get(kind, 0) + size
     repeats = redundancy(raster)
     weak = {"rates": 0.1, "synchrony": 1.0, "pairs": 5.0 * repeats}
+    # Beside rates, features only add correlations, and few patterns of many neurons feign some.
+    crowded = 5 * model.n_neurons * repeats / len(raster) if "rates" in sizes else 0.0
+    least = min(max(crowded, 0.5), 50)
     return {
-        kind: weak.get(kind, repeats * float(np.clip(0.75 * size / model.n_neurons, 0.5, 50)))
+        kind: weak.get(kind, repeats * float(np.clip(0.75 * size / model.n_neurons, least, 50)))
         for kind, size in sizes.items()
     }
 

@@ -175,7 +175,7 @@ class SampledAscent:
         engine, seen = self.chains.engine, self.raster.patterns.numpy().sum(1, dtype=np.int32)
         modelled = self.ranks.gather(engine.linear(np.ones(self.model.n_neurons)))
         if modelled.std() < seen.std() / 3:
-            draws = []
+            draws: list[np.ndarray] = []
             for _ in range(math.ceil(_DRAWS / self.chains.n_all)):
                 engine.sweep(1)
                 draws.extend(self.ranks.gather(engine.packed()))
