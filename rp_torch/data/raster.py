@@ -77,7 +77,10 @@ class Raster:
 
     @property
     def positions(self) -> np.ndarray:
-        """A count `[patterns]` that rises by 1 from a bin to the next, and by more over a gap."""
+        """A count `[patterns]` that rises by 1 from a bin to the next, and by more over a gap.
+
+        :meta private:
+        """
         return self._positions
 
     @property
@@ -158,13 +161,19 @@ class Raster:
         return raster[kept]
 
     def overlaps(self, other: "Raster") -> np.ndarray:
-        """Returns a mask `[patterns]` of the bins that share time with `other` in a recording."""
+        """Returns a mask `[patterns]` of the bins that share time with `other` in a recording.
+
+        :meta private:
+        """
         if not (self.one_clock and other.one_clock) or self.times is None or other.times is None:
             return np.zeros(len(self), bool)
         return overlapping(self.times, other.times, self.bin_size or 0.0)
 
     def check_past(self) -> None:
-        """Refuse a raster in which the patterns before a bin are not that bin's past."""
+        """Refuse a raster in which the patterns before a bin are not that bin's past.
+
+        :meta private:
+        """
         if self._span > 1:
             raise ValueError(
                 "These patterns are sliding windows, so each one's past would leak the pattern "

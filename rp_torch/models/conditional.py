@@ -91,7 +91,10 @@ class Conditional(nn.Module):
 
     @property
     def reach(self) -> int:
-        """How many bins of earlier patterns the drives read."""
+        """How many bins of earlier patterns the drives read.
+
+        :meta private:
+        """
         return max(drive.reach for drive in self.drives)
 
     def forward(self, raster: Raster) -> Tensor:
@@ -145,13 +148,19 @@ class Conditional(nn.Module):
     # What follows serves the package's fits, scores and decoders.
 
     def matched(self, data: Patterns) -> Raster:
-        """Returns `data` with this model's units in its order, if it has its bin size."""
+        """Returns `data` with this model's units in its order, if it has its bin size.
+
+        :meta private:
+        """
         raster = contract.matched(cast(HasUnits, self), data)
         contract.check_bin_size(cast(HasUnits, self), raster)
         return raster
 
     def context(self, data: Raster, drives: Sequence[Drive] | None = None) -> Context:
-        """Returns `data` as the drives see it, once they have checked it."""
+        """Returns `data` as the drives see it, once they have checked it.
+
+        :meta private:
+        """
         raster, drives = self.matched(data), self.drives if drives is None else drives
         if any(drive.looks_back for drive in drives):
             raster.check_past()
@@ -161,14 +170,20 @@ class Conditional(nn.Module):
         return context
 
     def batch_size(self, context: Context, drives: Sequence[Drive] | None = None) -> int:
-        """Returns how many rows of inputs take little memory."""
+        """Returns how many rows of inputs take little memory.
+
+        :meta private:
+        """
         sizes = [drive.row_size(context) for drive in (self.drives if drives is None else drives)]
         return max(16, min(8192, _AT_ONCE // max([context.patterns.shape[1], *sizes])))
 
     def stream(
         self, context: Context, rows: np.ndarray, drives: Sequence[Drive] | None = None
     ) -> Iterator[tuple[np.ndarray, Tensor]]:
-        """Yields batches of `rows` with their logits, in eval mode and with no gradient."""
+        """Yields batches of `rows` with their logits, in eval mode and with no gradient.
+
+        :meta private:
+        """
         drives = self.drives if drives is None else drives
         for batch in batches(rows, self.batch_size(context, drives)) if drives else ():
             with torch.no_grad(), contract.evaluating(self):
@@ -178,13 +193,19 @@ class Conditional(nn.Module):
             yield batch, logits
 
     def scores(self, raster: Raster, *, seed: int | None = 0) -> Scores:
-        """Returns `log_prob` at full precision, with the error of its mean."""
+        """Returns `log_prob` at full precision, with the error of its mean.
+
+        :meta private:
+        """
         context = self.context(raster)
         return self.score_rows(context, np.arange(len(context)), seed)
 
     @torch.no_grad()
     def score_rows(self, context: Context, chosen: np.ndarray, seed: int | None) -> Scores:
-        """Returns the `scores` of some rows, each given its whole past."""
+        """Returns the `scores` of some rows, each given its whole past.
+
+        :meta private:
+        """
         log_probs, variance, rng = [], 0.0, seeding.generator(seed)
         size = (
             _ANNEALED_AT_ONCE if self.model is not None else _AT_ONCE
@@ -203,7 +224,10 @@ class Conditional(nn.Module):
         return Scores(np.concatenate(log_probs), math.sqrt(variance) / len(chosen))
 
     def redraw(self, raster: Raster, *, seed: int | None = None) -> Tensor:
-        """Returns a pattern for each bin given its recorded past, `uint8 [patterns, neurons]`."""
+        """Returns a pattern for each bin given its recorded past, `uint8 [patterns, neurons]`.
+
+        :meta private:
+        """
         context = self.context(raster)
         self._draw(context, patterns := np.zeros_like(context.patterns), seed)
         return torch.from_numpy(patterns)
@@ -215,7 +239,10 @@ class Conditional(nn.Module):
 
     @property
     def parts(self) -> list[nn.Module]:
-        """The energy, if there is one, and the drives."""
+        """The energy, if there is one, and the drives.
+
+        :meta private:
+        """
         return [*([] if self.model is None else [self.model]), *self.drives]
 
     def get_extra_state(self) -> Tensor:
@@ -225,12 +252,18 @@ class Conditional(nn.Module):
         self.calibrations = unpack_json(state)["calibrations"]
 
     def rebuild_settings(self) -> dict[str, Any]:
-        """Returns no settings: the `parts` are all that a file needs."""
+        """Returns no settings: the `parts` are all that a file needs.
+
+        :meta private:
+        """
         return {}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], *parts: Any) -> Self:
-        """Returns the model made of these `parts`."""
+        """Returns the model made of these `parts`.
+
+        :meta private:
+        """
         return cls(None, *parts) if isinstance(parts[0], Drive) else cls(*parts)
 
 

@@ -81,34 +81,58 @@ class Drive(nn.Module):
 
     @property
     def looks_back(self) -> bool:
-        """Whether it reads earlier bins, of the patterns or of its covariate."""
+        """Whether it reads earlier bins, of the patterns or of its covariate.
+
+        :meta private:
+        """
         return self.reach > 0
 
     def inputs(self, context: Context, rows: np.ndarray) -> Tensor:
-        """Returns what `forward` takes for these rows, `[rows, ...]`."""
+        """Returns what `forward` takes for these rows, `[rows, ...]`.
+
+        :meta private:
+        """
         raise NotImplementedError
 
     def check(self, context: Context) -> None:
-        """Refuse a recording that this drive cannot read, and warn of one that it may misread."""
+        """Refuse a recording that this drive cannot read, and warn of one that it may misread.
+
+        :meta private:
+        """
 
     def reset(self, context: Context) -> None:
-        """Adapt to the training data, and clear what a fit learns from scratch."""
+        """Adapt to the training data, and clear what a fit learns from scratch.
+
+        :meta private:
+        """
 
     def terms(self, context: Context) -> list[Term]:
-        """Returns the parameters in which the logits are linear. They are fitted first."""
+        """Returns the parameters in which the logits are linear. They are fitted first.
+
+        :meta private:
+        """
         return []
 
     def row_size(self, context: Context) -> int:
-        """Returns about how many numbers a row of `inputs` holds."""
+        """Returns about how many numbers a row of `inputs` holds.
+
+        :meta private:
+        """
         return self.inputs(context, np.zeros(1, np.intp)).numel()
 
     def rebuild_settings(self) -> dict[str, Any]:
-        """Returns plain arguments from which `from_settings` makes a drive of this shape."""
+        """Returns plain arguments from which `from_settings` makes a drive of this shape.
+
+        :meta private:
+        """
         return {}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], *parts: nn.Module) -> Self:
-        """Returns a drive that can take the state of the one with these settings."""
+        """Returns a drive that can take the state of the one with these settings.
+
+        :meta private:
+        """
         return cls(*parts, **settings)
 
     def extra_repr(self) -> str:

@@ -92,7 +92,10 @@ class History(Drive):
         return torch.from_numpy(self.counts(context, rows)).to(self.own)
 
     def counts(self, context: Context, rows: np.ndarray) -> np.ndarray:
-        """Returns the scaled counts before these rows, `float32 [rows, windows, neurons]`."""
+        """Returns the scaled counts before these rows, `float32 [rows, windows, neurons]`.
+
+        :meta private:
+        """
         counts = np.zeros((len(rows), len(self.edges), self.n_neurons), np.uint16)
         kernels.count_windows(context.patterns, context.depth, rows, np.array(self.edges), counts)
         return counts * self.scales[:, None]
@@ -271,11 +274,17 @@ class _Own(_Windows):
 class _Coupling(_Windows):
     """Everyone's past. A neuron's Hessian is about its variance times the counts' covariance."""
 
-    name, strength = "coupling", 50.0
+    name = "coupling"
+
+    def __init__(
+        self, parameter: nn.Parameter, drive: History, context: Context, spikes: np.ndarray
+    ) -> None:
+        super().__init__(parameter, drive, context, spikes)
+        self.strength = max(50.0, 1e4 * self.size / len(context))  # a weak one would overfit slowly
 
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The covariance's eigenvalues and eigenvectors; for many counts, only its diagonal."""
+        """The covariance's eigenvalues and eigenvectors; for many counts, just ⟨c²⟩ / ⟨c⟩."""
         bins = np.r_[0, self.spikes[:, 0]]  # they count by their spikes, as in the Hessian
         rows = bins[np.linspace(0, len(bins) - 1, min(len(bins), 8192)).astype(np.intp)]
         rows = rows.astype(np.intp)
@@ -287,13 +296,14 @@ class _Coupling(_Windows):
             squares = squares + (counts.T @ counts if is_small else np.square(counts).sum(axis=0))
         mean, squares = np.divide(total, len(rows)), np.divide(squares, len(rows))
         if not is_small:
-            return (squares - mean**2).clip(min=0).astype(np.float32), None
+            return ((squares + 1e-3) / (mean + 1e-3)).astype(np.float32), None
         values, vectors = np.linalg.eigh((squares - np.outer(mean, mean)).astype(np.float32))
         return values.clip(min=0), vectors
 
     def preconditioner(self, curvature: Curvature, strength: np.ndarray) -> Solve:
         values, vectors = self.spectrum
-        gains = (1 / (values[:, None] * curvature.total + strength)).astype(np.float32)
+        scale = curvature.first.clip(min=0) if vectors is None else curvature.total
+        gains = (1 / (values[:, None] * scale + strength)).astype(np.float32)
         if vectors is None:
             return lambda gradient: gains * gradient
         return lambda gradient: vectors @ (gains * (vectors.T @ gradient))

@@ -54,7 +54,10 @@ class Network(Drive):
 
     @property
     def parts(self) -> list[nn.Module]:
-        """The module, which a file can name but not rebuild."""
+        """The module, which a file can name but not rebuild.
+
+        :meta private:
+        """
         return [self.module]
 
     @property
