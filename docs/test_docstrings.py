@@ -56,6 +56,19 @@ def test_the_check_finds_a_silent_docstring():
     assert fault(rate) is None
 
 
+def test_a_member_marked_private_is_left_out():
+    class Model:
+        __module__ = "rp_torch.models"
+
+        def shown(self):
+            """Returns nothing."""
+
+        def hidden(self):
+            """:meta private:"""
+
+    assert [name for name, _ in members(Model, {Model})] == ["shown"]
+
+
 def test_the_main_names_have_an_example():
     results = {"Estimate", "Evaluation", "FitReport", "Decoding"}  # shown where they are made
     assert {name for name in MAIN if ">>> " not in getattr(rp, name).__doc__} <= results

@@ -30,7 +30,7 @@ def first_names() -> dict[str, object]:
 def members(cls: type, public: set[type]) -> Iterator[tuple[str, object]]:
     """The methods and properties that `cls` adds to its `public` bases, where each is documented.
 
-    Hooks that torch or Lightning call are left out.
+    Hooks that torch or Lightning call are left out, as is what says `:meta private:`.
     """
     ours = [base for base in cls.__mro__ if base.__module__.startswith("rp_torch")]
     hooks = {name for base in cls.__mro__ if base not in ours for name in vars(base)}
@@ -41,5 +41,5 @@ def members(cls: type, public: set[type]) -> Iterator[tuple[str, object]]:
         versions = [(base, vars(base)[name]) for base in ours if name in vars(base)]
         owner, value = next((pair for pair in versions if pair[1].__doc__), versions[0])
         is_member = inspect.isroutine(value) or isinstance(value, property | cached_property)
-        if is_member and owner not in known:
+        if is_member and owner not in known and ":meta private:" not in (value.__doc__ or ""):
             yield name, value
