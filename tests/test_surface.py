@@ -3,7 +3,7 @@
 `python tests/test_surface.py` adds what is new to the record. It never takes anything out.
 """
 
-import importlib
+import functools
 import inspect
 import io
 import re
@@ -16,6 +16,7 @@ import pytest
 import yaml
 from option_tables import handed_on
 
+import rp_torch
 from rp_torch.cli import score
 
 ROOT = Path(__file__).parents[1]
@@ -24,6 +25,10 @@ MODULES = [
     "rp",
     "rp.data",
     "rp.nn",
+    "rp.drives",
+    "rp.contract",
+    "rp.backends",
+    "rp.errors",
     "rp.sampling",
     "rp.normalization",
     "rp.losses",
@@ -40,7 +45,7 @@ MODULES = [
 def public():
     """Every public name, as a user writes it, and what it stands for."""
     for written in MODULES:
-        module = importlib.import_module(written.replace("rp", "rp_torch", 1))
+        module = functools.reduce(getattr, written.split(".")[1:], rp_torch)
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):
                 yield f"{written}.{name}", value
@@ -54,7 +59,8 @@ def members(cls):
         owner = next((base for base in cls.__mro__ if name in vars(base)), object)
         if owner not in foreign and not name.startswith("_"):
             value = getattr(cls, name)
-            if inspect.isroutine(value) or isinstance(value, property):
+            promised = ":meta private:" not in (inspect.getdoc(value) or "")
+            if promised and (inspect.isroutine(value) or isinstance(value, property)):
                 yield name, value
 
 
@@ -64,7 +70,8 @@ def parameters(value):
         return []
     if not (inspect.isfunction(value) or inspect.ismethod(value) or inspect.isclass(value)):
         return []
-    return [p for p in inspect.signature(value).parameters.values() if p.name != "self"]
+    listed = inspect.signature(value).parameters.values()
+    return [p for p in listed if p.name != "self" and not p.name.startswith("_")]
 
 
 def default(name, value):
