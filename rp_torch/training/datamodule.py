@@ -70,7 +70,7 @@ class RasterDataModule(lightning.LightningDataModule):
             if module.method.validate:  # the model reads the past or covariates too
                 return Batches([raster])
         elif raster.has_unit_names and self.train.has_unit_names:
-            raster = contract.matched(self.train, raster)  # type: ignore[arg-type]
+            raster = contract.matched(self.train, raster)
         return Batches(raster.patterns.split(self.batch_size))
 
 
