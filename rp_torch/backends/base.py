@@ -6,13 +6,21 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.parametrize import is_parametrized
 from torch.utils.checkpoint import checkpoint
 
 from rp_torch.backends.chains import Chains, Engine
 from rp_torch.backends.torch_engines import ForwardEngine
 from rp_torch.contract import CompiledForm, Energy, evaluating, like
-from rp_torch.contract.probing import QUICK, batches, forward_energies, probes
-from rp_torch.contract.structure import is_as_declared, is_hooked, is_traced
+from rp_torch.contract.probing import (
+    QUICK,
+    agree,
+    batches,
+    forward_energies,
+    probes,
+    with_random_readout,
+)
+from rp_torch.contract.structure import is_as_declared, is_overridden, is_traced, watch_hooks
 from rp_torch.kernels import bits
 from rp_torch.nn import Readout
 from rp_torch.nn.arrays import is_binary, widened
@@ -52,13 +60,22 @@ class Backend:
         model = self.model
         if like(model).is_meta:  # nothing can be probed yet
             return bool(model.n_features)
-        if not model.n_features or type(model).forward is not Energy.forward:
+        if not model.n_features or type(model.readout) is not Readout:
             return False
-        if is_hooked(model) or is_hooked(model.readout) or type(model.readout) is not Readout:
+        by_default = type(model).forward is Energy.forward and "forward" not in vars(model)
+        if not by_default and is_overridden(model, "compiled_form"):
             return False
+        if "weight" not in dict(model.readout.named_parameters()) or is_parametrized(model):
+            return False
+        stand_in, patterns = with_random_readout(model), probes(model.n_neurons, 64)
+        answers: list[object] = []
+        for layer in (stand_in, stand_in.readout):
+            watch_hooks(layer, answers)
         with torch.no_grad(), evaluating(model):
-            chunks = batches(model, probes(model.n_neurons, 64))
-            return all(is_binary(model.features(chunk)) for chunk in chunks)
+            features = torch.cat([model.features(chunk) for chunk in batches(model, patterns)])
+            expected = (features.to(like(model)) @ stand_in.readout.weight).cpu().double().numpy()
+        same = agree(expected, forward_energies(stand_in, patterns), like(model).dtype)
+        return same and is_binary(features) and all(answer is None for answer in answers)
 
     def energies(self, patterns: Tensor) -> np.ndarray:
         """`float64 [patterns]`."""

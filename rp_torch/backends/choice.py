@@ -1,6 +1,5 @@
 """The one place that decides which backend serves a model."""
 
-import copy
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rp_torch.backends.base import Backend
 from rp_torch.backends.chains import Chains
@@ -19,7 +18,7 @@ from rp_torch.backends.sigmoids import SigmoidBackend
 from rp_torch.backends.thresholds import ThresholdBackend
 from rp_torch.checks import warn
 from rp_torch.contract import CompiledForm, Components, Energy, Sigmoids, evaluating, like
-from rp_torch.contract.probing import QUICK, agree, forward_energies, probes
+from rp_torch.contract.probing import QUICK, agree, forward_energies, probes, with_random_readout
 from rp_torch.contract.structure import Fingerprint, is_as_declared, is_stock, is_traced
 from rp_torch.kernels.form import Form
 
@@ -128,7 +127,7 @@ def _declared(model: Energy, proven: bool) -> CompiledForm | None:
         return None
     with torch.inference_mode(False), torch.no_grad(), evaluating(model):
         form = model.compiled_form()
-    if form is None or proven or _agrees(_with_random_readout(model), form, 64):
+    if form is None or proven or _agrees(with_random_readout(model), form, 64):
         return form
     warn(
         f"The compiled form of {type(model).__name__} does not agree with its forward, so the much "
@@ -141,14 +140,3 @@ def _agrees(model: Energy, form: CompiledForm, n_probes: int) -> bool:
     patterns = probes(model.n_neurons, n_probes)
     declared = _backend(model, form, compiled=True).energies(patterns)
     return agree(declared, forward_energies(model, patterns), like(model).dtype)
-
-
-def _with_random_readout(model: Energy) -> Energy:
-    """A shallow copy. The model's own readout may be all zeros, which would hide any fault."""
-    weight = model.readout.weight
-    values = torch.from_numpy(np.random.default_rng(0).normal(size=len(weight)))
-    readout, stand_in = copy.copy(model.readout), copy.copy(model)
-    random = nn.Parameter(values.to(weight.dtype).to(weight.device))
-    vars(readout)["_parameters"] = {"weight": random}
-    vars(stand_in)["_modules"] = dict(model.named_children()) | {"readout": readout}
-    return stand_in

@@ -1,10 +1,11 @@
 """Asking `forward` itself: in eval mode, and on fixed probe patterns."""
 
+import copy
 import functools
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor, nn
 
 from rp_torch.contract.structure import Fingerprint, is_stock, is_traced, is_untouched
 from rp_torch.nn.arrays import full_precision
+
+M = TypeVar("M", bound=nn.Module)
 
 QUICK = 16
 """The first so many probes are tried at each use of a model that runs a user's code."""
@@ -121,6 +124,18 @@ def agree(ours: np.ndarray, theirs: np.ndarray, dtype: torch.dtype) -> bool:
     slack = max(2e-5, 4 * torch.finfo(dtype).eps)
     spread = np.abs(ours[np.isfinite(ours)]).max(initial=0)
     return np.allclose(ours, theirs, slack, slack * (1 + spread / 4), equal_nan=True)
+
+
+def with_random_readout(model: M) -> M:
+    """A shallow copy. The model's own readout may be all zeros, which would hide any fault."""
+    readout, stand_in = copy.copy(model.get_submodule("readout")), copy.copy(model)
+    weight = model.get_parameter("readout.weight")
+    values = torch.from_numpy(np.random.default_rng(0).normal(size=len(weight)))
+    vars(readout)["_parameters"] = {
+        "weight": nn.Parameter(values.to(weight.dtype).to(weight.device))
+    }
+    vars(stand_in)["_modules"] = dict(model.named_children()) | {"readout": readout}
+    return stand_in
 
 
 class Snapshot:

@@ -5,7 +5,7 @@ may change a single pattern, which no probe would find, so each of them voids it
 """
 
 import zlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -40,6 +40,17 @@ def is_hooked(module: nn.Module) -> bool:
     return bool(_hooks(module) or _ENERGY & vars(module).keys() or is_parametrized(module))
 
 
+def watch_hooks(stand_in: nn.Module, answers: list[object]) -> None:
+    """Have the hooks of a shallow copy note what they return. One that only looks returns None."""
+
+    def noting(hook: Callable[..., object]) -> Callable[..., None]:
+        return lambda *args: answers.append(hook(*args))
+
+    own = vars(stand_in)
+    for kind in ("_forward_pre_hooks", "_forward_hooks"):
+        own[kind] = {key: noting(hook) for key, hook in own[kind].items()}
+
+
 def is_stock(model: nn.Module) -> bool:
     """Whether it runs our code alone, whose result depends on nothing but its tensors."""
     return all(
@@ -61,13 +72,18 @@ def is_untouched(model: nn.Module) -> bool:
 
 def is_as_declared(model: nn.Module, declaration: str) -> bool:
     """Whether it is untouched, and no subclass changed the energy after method `declaration`."""
-    for module in model.modules():
-        for cls in type(module).__mro__ if hasattr(module, declaration) else ():
-            if declaration in vars(cls):
-                break
-            if _ENERGY & vars(cls).keys():
-                return False
-    return is_untouched(model)
+    layers = model.modules()
+    return is_untouched(model) and not any(is_overridden(m, declaration) for m in layers)
+
+
+def is_overridden(module: nn.Module, declaration: str) -> bool:
+    """Whether this one module's energy was defined anew after its method `declaration`."""
+    for holder in (module, *type(module).__mro__) if hasattr(module, declaration) else ():
+        if declaration in vars(holder):
+            break
+        if _ENERGY & vars(holder).keys():
+            return True
+    return False
 
 
 class Fingerprint(NamedTuple):

@@ -119,6 +119,36 @@ def test_a_hook_that_only_looks_keeps_the_normalizer_and_its_removal_restores_th
     assert rp.backends.serving(model) == "compiled"
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("pairwise", {"criterion": "paper"}),
+        ("rp", {"rule": "echo", "epochs": 1}),
+        ("rp", {"prune": rp.optim.Pruning("random", 0.1)}),
+        ("adapted", {}),
+    ],
+)
+def test_a_hook_that_only_looks_bars_no_fit(name, options):
+    plain, hooked, raster = zoo.make(name, N), zoo.make(name, N), rp.data.synthetic(N, 500)
+    for layer in (hooked, hooked.readout):
+        layer.register_forward_hook(lambda *_: None)
+    for model in (plain, hooked):
+        rp.fit(model, raster, seed=0, progress=False, **options)
+    found, expected = (rp.evaluate(model, raster) for model in (hooked, plain))
+    assert abs(found.bits_per_pattern - expected.bits_per_pattern) < expected.stderr
+
+
+def test_a_hook_that_answers_or_writes_in_place_is_not_taken_for_one_that_looks():
+    def in_place(module, args, energy):
+        energy.mul_(2)
+
+    for hook in (in_place, lambda _, args, energy: energy - 3 * (args[0].sum(-1) == 41)):
+        model = zoo.make("rp", 48)
+        model.register_forward_hook(hook)
+        assert not select(model).linear
+
+
 def test_a_hook_on_all_modules_counts():
     def doubled(module, args, output):
         return 2 * output if isinstance(module, rp.nn.Readout) else None
