@@ -1,46 +1,71 @@
-"""Every model on every recording that suits it: the table in docs/choosing-a-model.md.
+"""Likelihood against time: the data file, plot and table of docs/choosing-a-model.md.
 
-    RP_TORCH_DATA=... python benchmarks/models.py
-    RP_TORCH_DATA=... python benchmarks/models.py --recordings retina --models mixture auto
+    RP_TORCH_DATA=... python benchmarks/models.py       # the page's rows: 12 minutes on two cores
+    RP_TORCH_DATA=... python benchmarks/models.py --recordings retina --models pairwise auto
 
-Each row is saved as soon as it is measured, and a row that is already saved is not measured again.
+Each row replaces its namesake in docs/models.csv as soon as it is measured, and the page follows.
 """
 
 import argparse
-import json
+import csv
 import os
+import platform
+import re
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import torch
+from matplotlib.figure import Figure
 from splits import reference_split
 
 import rp_torch as rp
 from rp_torch.selection import composite
 
-REFERENCE = ("visual_cortex", "retina", "retina_movie", "hippocampus")
-FILES = {  # name: the file in RP_TORCH_DATA, and how to read it
+DOCS = Path(__file__).parents[1] / "docs"
+QUARTER = "a quarter, by Raster.split(seed=0)"
+SPLITS = {  # the test patterns
+    "visual_cortex": "100,000 at random; another 100,000 train",
+    "retina": "every third repeat of the movie",
+    "retina_movie": "an unseen third of the movie, in every repeat",
+    "hippocampus": "every fourth of 40 blocks in time",
+}
+FILES = {  # the file in RP_TORCH_DATA, and how to read it
+    "mouse_cortex": ("data_mouse_visual_responding.mat", {"neuron_axis": 0}),
+    "songbird": ("songbird_spikes.txt", {}),
     "example15": ("example15.mat", {}),
     "example15_temporal": ("example15_spatiotemporal.mat", {}),
     "reaches": ("ex1_spikecounts.mat", {}),
     "synapticonn": ("all_unit.mat", {}),
-    "songbird": ("songbird_spikes.txt", {}),
     "nwb": ("sub-4_ses-4_ecephys+image.nwb", {}),
     "neuropixels": ("phy", {"sample_rate": 30_000}),
 }
-MODELS = {
-    "independent": rp.Independent,
-    "pairwise": rp.Pairwise,
-    "kpairwise": rp.KPairwise,
-    "rp": lambda n: rp.RPCircuit(n, seed=0),
-    "composite": lambda n: composite(n, seed=0),
-    "adapted": lambda n: rp.AdaptedRP(n, 1000, seed=0),
-    "reshaped": lambda n: rp.ReshapedRP(n, seed=0),
-    "mixture": lambda n: rp.Mixture(n, 256, n_members=8, seed=0),
+MODELS: dict[str, Callable[[rp.Raster], rp.EnergyModel] | None] = {
+    "independent": lambda data: rp.Independent(data.n_neurons),
+    "pairwise": lambda data: rp.Pairwise(data.n_neurons),
+    "kpairwise": lambda data: rp.KPairwise(data.n_neurons),
+    "composite": lambda data: composite(data.n_neurons, seed=0),
+    "random": lambda data: rp.RPCircuit(data.n_neurons, seed=0),
+    "from_data": lambda data: rp.RPCircuit.from_data(data, seed=0),
+    "adapted": lambda data: rp.AdaptedRP(data.n_neurons, 2000, seed=0),
+    "reshaped": lambda data: rp.ReshapedRP(data.n_neurons, seed=0),
+    "small_mixture": lambda data: rp.Mixture(data.n_neurons, 64, seed=0),
+    "mixture": lambda data: rp.Mixture(data.n_neurons, 256, n_members=8, seed=0),
     "auto": None,
 }
-MOST_NEURONS = {"pairwise": 400, "kpairwise": 400, "reshaped": 100}
+PAGE = {  # the rows that are measured by default
+    "songbird": "independent kpairwise random from_data mixture auto",
+    "visual_cortex": "independent kpairwise random from_data adapted mixture auto",
+    "retina": "independent kpairwise random from_data adapted mixture auto",
+    "retina_movie": "independent kpairwise mixture auto",
+    "hippocampus": "independent random from_data mixture auto",
+    "mouse_cortex": "independent from_data small_mixture",
+}
+
+Row = dict[str, str]
+Rows = dict[tuple[str, str], Row]  # by recording and model
 
 
 def load(name: str) -> tuple[rp.Raster, rp.Raster]:
@@ -57,63 +82,124 @@ def load(name: str) -> tuple[rp.Raster, rp.Raster]:
     return train, test
 
 
-def measure(name: str, train: rp.Raster, test: rp.Raster) -> dict:
-    """Seconds include the normalization. Warnings become the row's notes."""
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    name = match[1] if (match := re.search(r"model name\s*: (.*)", text)) else platform.machine()
+    capability = torch.backends.cpu.get_cpu_capability()
+    return f"{name}, {capability}, {torch.get_num_threads()} threads"
+
+
+def measure(name: str, train: rp.Raster, test: rp.Raster) -> Row:
+    """Seconds include wiring and normalization. Warnings become the row's notes."""
     started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         if make := MODELS[name]:
-            rp.fit(model := make(train.n_neurons), train, seed=0, progress=False)
+            rp.fit(model := make(train), train, seed=0, progress=False)
         else:
             model = rp.autofit(train, seed=0, progress=False)
     seconds = time.perf_counter() - started
     result = rp.evaluate(model, test)
-    notes = [str(w.message).split(". ")[0] for w in caught if w.category is UserWarning]
+    notes = [str(w.message).split(". ")[0] for w in caught if issubclass(w.category, UserWarning)]
     return {
-        "bits": result.bits_per_pattern,
-        "stderr": result.stderr,
-        "parameters": sum(parameter.numel() for parameter in model.parameters()),
-        "seconds": seconds,
-        "notes": notes if make else [model.search.chosen, *notes],
+        "bits": f"{result.bits_per_pattern:.3f}",
+        "stderr": f"{result.stderr:.3f}",
+        "seconds": f"{seconds:.2f}",
+        "parameters": str(sum(parameter.numel() for parameter in model.parameters())),
+        "chosen": "" if make else model.search.chosen,
+        "warnings": "; ".join(notes),
+        "processor": processor(),
     }
 
 
-def line(recording: str, model: str, row: dict) -> str:
-    return (
-        f"| {recording} | {model} | {row['bits']:.3f} ± {row['stderr']:.3f} | "
-        f"{row['parameters']:,} | {row['seconds']:.1f} | {'; '.join(row['notes'])} |"
-    ).replace("| -", "| −")
+def by_recording(rows: Rows) -> dict[str, dict[str, Row]]:
+    """The rows of the page's recordings, by model."""
+    found = {r: {m: rows[r, m] for m in MODELS if (r, m) in rows} for r in PAGE}
+    return {recording: models for recording, models in found.items() if models}
+
+
+def table(rows: Rows) -> str:
+    def cell(row: Row | None) -> str:
+        if row is None:
+            return ""
+        mark = "†" * bool(row["warnings"])
+        return f"{float(row['bits']):.2f}{mark} ({float(row['seconds']):.0f})".replace("-", "−")
+
+    shown = by_recording(rows)
+    models = [m for m in MODELS if any(m in found for found in shown.values())]
+    lines = [["Recording, neurons", "Test patterns", *models], ["---"] * 2 + ["--:"] * len(models)]
+    for recording, found in shown.items():
+        first = next(iter(found.values()))
+        name = f"{recording}, {int(first['neurons']):,}"
+        lines.append([name, first["split"], *(cell(found.get(model)) for model in models)])
+    every = [row for found in shown.values() for row in found.values()]
+    caption = (
+        f"Test bits per pattern (seconds) on {'; '.join(sorted({r['processor'] for r in every}))}."
+    )
+    caption += " † The fit warned; the data file says of what." * any(r["warnings"] for r in every)
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) + f"\n\n{caption}\n"
+
+
+def plot(rows: Rows) -> Figure:
+    shown = {r: found for r, found in by_recording(rows).items() if "independent" in found}
+    figure, handles = Figure((9, 5.4), layout="constrained"), {}
+    for index, (recording, found) in enumerate(shown.items()):
+        axes, floor = figure.add_subplot(2, 3, index + 1), found.pop("independent")
+        for model, row in found.items():
+            kind, gain = list(MODELS).index(model), float(row["bits"]) - float(floor["bits"])
+            style = {"marker": ".<^vsoD>XP*"[kind], "color": f"C{kind - 1}", "markersize": 8}
+            (handles[model],) = axes.plot(float(row["seconds"]), gain, linestyle="", **style)
+        axes.axhline(0, color="0.7", linewidth=0.8)
+        axes.set(xscale="log", xlim=(0.3, 400))
+        axes.set_title(f"{recording}, {int(floor['neurons']):,} neurons", fontsize=10)
+        axes.margins(y=0.1)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.supxlabel("seconds to fit and normalize", fontsize=10)
+    figure.supylabel("test bits per pattern above independent neurons", fontsize=10)
+    names = [model for model in MODELS if model in handles]
+    figure.legend(
+        [handles[m] for m in names], names, loc="outside upper center", ncols=7, frameon=False
+    )
+    return figure
+
+
+def publish(rows: Rows, docs: Path) -> None:
+    with (docs / "models.csv").open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(next(iter(rows.values()))), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows.values())
+    plot(rows).savefig(docs / "figures" / "models.png", dpi=110)
+    page = docs / "choosing-a-model.md"
+    before, start, _, end, after = re.split(r"(<!-- .*table.* -->\n)", page.read_text("utf-8"))
+    page.write_text(f"{before}{start}\n{table(rows)}\n{end}{after}", "utf-8")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    recordings = [*REFERENCE, *FILES]
-    parser.add_argument("--recordings", nargs="+", choices=recordings, default=recordings)
-    parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
-    parser.add_argument("--rows", type=Path, default=Path("runs/models.jsonl"))
-    parser.add_argument("--again", action="store_true", help="measure saved rows again")
+    parser.add_argument("--recordings", nargs="*", choices=[*SPLITS, *FILES], default=list(PAGE))
+    parser.add_argument("--models", nargs="+", choices=list(MODELS))
+    parser.add_argument("--docs", type=Path, default=DOCS, help="the folder to update")
     args = parser.parse_args()
     if "RP_TORCH_DATA" not in os.environ and set(args.recordings) & set(FILES):
-        parser.error(f"Set RP_TORCH_DATA, or choose --recordings from {', '.join(REFERENCE)}.")
+        parser.error(f"Set RP_TORCH_DATA, or choose --recordings from {', '.join(SPLITS)}.")
 
-    args.rows.parent.mkdir(parents=True, exist_ok=True)
-    args.rows.touch()
-    rows = [] if args.again else map(json.loads, args.rows.read_text().splitlines())
-    saved = {(row["recording"], row["model"]): row for row in rows}
-    print("| Recording | Model | Test bits per pattern | Parameters | Seconds | Notes |")
-    print("|---|---|--:|--:|--:|---|")
+    with (args.docs / "models.csv").open(newline="", encoding="utf-8") as file:
+        rows = {(row["recording"], row["model"]): row for row in csv.DictReader(file)}
+    if args.recordings:  # the kernels load, or compile, off the clock
+        for model in ("from_data", "small_mixture"):
+            measure(model, *rp.data.synthetic(24, 400, seed=0).split(seed=0))
     for recording in args.recordings:
         train, test = load(recording)
-        for model in args.models:
-            if train.n_neurons > MOST_NEURONS.get(model, train.n_neurons):
-                continue
-            if (row := saved.get((recording, model))) is None:
-                row = {"recording": recording, "model": model} | measure(model, train, test)
-                with args.rows.open("a") as file:
-                    file.write(json.dumps(row) + "\n")
-            print(line(recording, model, row), flush=True)
+        facts = {"neurons": str(train.n_neurons), "split": SPLITS.get(recording, QUARTER)}
+        for model in args.models or PAGE.get(recording, PAGE["songbird"]).split():
+            row = {"recording": recording, "model": model} | facts | measure(model, train, test)
+            rows[recording, model] = row
+            print(*row.values(), sep=" | ", flush=True)
+            publish(rows, args.docs)
+    publish(rows, args.docs)
 
 
 if __name__ == "__main__":

@@ -35,6 +35,11 @@ class AdaptedRP(EnergyModel):
         indegree: the most neurons that feed an adapted projection. Sampling takes time in
             proportion to n_projections · indegree.
         seed: fixes the starting projections. The search follows the seed of `rp.fit`.
+
+    Example:
+        >>> model = rp.AdaptedRP(12, n_projections=20, seed=0)
+        >>> [(group.kind, group.size) for group in model.feature_groups()]
+        [('rates', 12), ('synchrony', 13), ('projections', 20)]
     """
 
     _seed: int | None = None
@@ -62,6 +67,7 @@ class AdaptedRP(EnergyModel):
 
     @property
     def n_projections(self) -> int:
+        """Returns the number of projections, adapted or not."""
         return self.projection.n_projections
 
     def features(self, x: Patterns) -> Tensor:

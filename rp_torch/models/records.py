@@ -75,7 +75,8 @@ class Search:
     def from_dict(cls, plain: dict[str, Any]) -> Self:
         """Returns the record of which `to_dict` gave `plain`."""
         candidates = tuple(Candidate(**candidate) for candidate in plain["candidates"])
-        return cls(**plain | {"fit": FitReport(**plain["fit"]), "candidates": candidates})
+        built: dict[str, Any] = {"fit": FitReport(**plain["fit"]), "candidates": candidates}
+        return cls(**plain | built)
 
     def __str__(self) -> str:
         if not self.candidates:

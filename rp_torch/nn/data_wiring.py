@@ -19,7 +19,7 @@ from rp_torch.nn.partners import Partners, find_partners
 FEW_NEURONS = 64  # up to which a random handful is related often enough
 THETA = 0.5  # of every group: the random projections' default, so that pruning can swap the two
 _STEP = 2.0**-7  # weights are multiples of this
-_SYNAPSES = 100_000  # of all the groups, by default; a sweep takes time in proportion
+_SYNAPSES = 50_000  # of all the groups, by default; a sweep takes time in proportion
 _COUNT_SYNAPSES = 2**18
 _NEAR = 24  # the partners among which a local projection is drawn
 
@@ -55,9 +55,7 @@ MOTIFS = (
     Motif(range(12), 2),
     *_pairs(range(4, 24)),
     Motif(range(5), 2),
-    Motif(range(32), 2),
     Motif(range(12), 3),
-    Motif(range(32), 4),
 )
 
 
@@ -136,8 +134,9 @@ def group_projections(partners: Partners, most: int | None = None) -> sparse.csr
             weights = np.r_[THETA - (least - 1) * _STEP, np.full(len(ranks), _STEP)]
         else:  # all inputs are alike, so neurons that are each other's partners share a projection
             weights, inputs = np.full(2, THETA) if gated else weights, np.sort(inputs, axis=1)
-        keys = [(weights[0], row.tobytes()) for row in inputs]
-        inputs = inputs[[i for i, key in enumerate(keys) if not (key in seen or seen.add(key))]]
+        rows = {(weights[0], row.tobytes()): index for index, row in enumerate(inputs)}
+        inputs = inputs[[index for key, index in rows.items() if key not in seen]]
+        seen.update(rows)
         if most is None and (n_synapses := n_synapses + inputs.size) > _SYNAPSES and len(found) > 1:
             break
         arrays = (

@@ -80,9 +80,8 @@ def find_partners(patterns: np.ndarray, n_partners: int) -> Partners:
         ]
 
     some = np.arange(0, n, 1 + n // _SHIFTED)
-    return Partners(
-        *in_blocks(np.arange(n), by_neuron), in_blocks(some, _shifted(by_neuron[some]))[1]
-    )
+    neurons, information = in_blocks(np.arange(n), by_neuron)
+    return Partners(neurons, information, in_blocks(some, _shifted(by_neuron[some]))[1])
 
 
 def _shifted(trains: sparse.csr_array) -> sparse.csr_array:

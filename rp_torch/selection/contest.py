@@ -171,7 +171,8 @@ class Contest:
             self.tolerance * math.sqrt(self.n_splits),
             np.full(len(self.raster), np.nan),
         )
-        fits, costs = [], []
+        fits: list[Fitted] = []
+        costs: list[float] = []
 
         def measure(split: int) -> float:
             model, held = fits[split].model, self.split_of == split

@@ -38,7 +38,7 @@ def circuit(
     check_choice("wiring", wiring, WIRINGS)
     raster = None if data is None else as_raster(data, n_neurons)
     if wiring == "auto":
-        listed = np.ndim(threshold) > 0
+        listed = threshold is not None and np.ndim(threshold) > 0
         wiring = "random" if raster is None or listed or _suits_random(raster) else "data"
     if wiring == "random":
         size = 2000 if n_projections is None else n_projections

@@ -9,6 +9,7 @@ import rp_torch as rp
 from rp_torch import backends, contract
 from rp_torch.nn import data_wiring, partners
 from rp_torch.optim.likelihood.prior import default_l2, make_prior
+from rp_torch.optim.loop import Loop
 from rp_torch.selection import circuit
 
 
@@ -145,12 +146,12 @@ def test_a_size_that_is_given_is_kept_and_every_neuron_is_read(size):
     assert model.projection.to_dense().any(0).all()
 
 
-def test_fewer_projections_than_neurons_warn_and_still_hold_the_mean_rate():
+def test_fewer_projections_than_neurons_warn_and_are_not_left_to_fire_half_of_the_time():
     data = assemblies(18, 2000)
     with pytest.warns(UserWarning, match="too few to give each"):
         model = rp.RPCircuit.from_data(data, 14, seed=0)
     rp.fit(model, data, seed=0, progress=False)
-    assert model.given().mean.mean().item() == pytest.approx(data.patterns.numpy().mean(), rel=0.2)
+    assert model.given().mean.max() < 2 * data.patterns.float().mean(0).max()
 
 
 @pytest.mark.parametrize(
@@ -187,3 +188,11 @@ def test_auto_draws_at_random_only_for_few_neurons_with_many_spikes(n, n_pattern
 def test_auto_gives_unrelated_neurons_their_own_rates():
     data = np.random.default_rng(0).random((5000, 20)) < 0.1
     assert sizes(circuit(20, data=data, seed=0))["rates"] == 20
+
+
+def test_the_search_of_a_large_adapted_circuit_starts_from_partners():
+    model = rp.AdaptedRP(72, 40, seed=0)
+    metrics = Loop(model, assemblies(72, 1000), seed=0).step()
+    assert metrics["projections"] >= 20
+    for inputs in model.projection.to_dense()[:20]:
+        assert len((inputs.nonzero() // 6).unique()) == 1

@@ -13,6 +13,8 @@ from rp_torch.contract import Energy, read_readout, write_readout
 from rp_torch.data import Raster
 from rp_torch.kernels import bits
 from rp_torch.kernels.candidates import spike_lists
+from rp_torch.nn.data_wiring import FEW_NEURONS, THETA, group_projections
+from rp_torch.nn.partners import find_partners
 from rp_torch.optim.algorithm import Algorithm, FitReport, Metrics, State
 from rp_torch.optim.likelihood.linear import LikelihoodOptions, maximum_likelihood
 from rp_torch.optim.likelihood.objective import Objective, free_weights
@@ -26,6 +28,8 @@ from rp_torch.optim.structure.submodel import Submodel
 _CHAINS = 1024
 _FEWEST_PATTERNS = 256  # with fewer, there are too few to search on some and judge on others
 _GROWTH = 0.2  # of the projections so far, in a round
+_MOST_WANTED = 256  # in a round
+_SEARCHED = 1000  # places that the start leaves free, or else half of them
 _CHOICE = 3  # candidates for each projection wanted
 _PSEUDOCOUNTS = 10  # independent patterns, added to a candidate's firings in data and model
 _LEAST_GAIN = 2.0  # nats, over all independent held-out patterns
@@ -100,9 +104,10 @@ class Growth:
         if not self.rounds:
             centre = make_prior(model, self.raster, self.l2).centre
             write_readout(model, np.where(free_weights(model), centre, read_readout(model)))
+            self._start_from_partners()
         rng = np.random.default_rng([self.seed, 3, self.rounds])
         draws, worth = self._refit(rng)
-        wanted = min(max(int(_GROWTH * self.n_grown), 42), math.ceil(size / 8))
+        wanted = min(max(int(_GROWTH * self.n_grown), 42), math.ceil(size / 8), _MOST_WANTED)
         found, gains = self._find(draws, wanted, rng)
 
         # The best candidates take the free places, and then those of projections worth less.
@@ -116,6 +121,17 @@ class Growth:
         self.n_grown = min(self.n_grown + taken, size)
         self.last_fit = None if self.growing else self._new_fit()
         return {"projections": self.n_grown, "gain": float(gains[:taken].sum())}
+
+    def _start_from_partners(self) -> None:
+        """Fill places with groups of partners, which cost far less to find than by a search."""
+        if self.model.n_neurons <= FEW_NEURONS:
+            return
+        size, indegree = len(self.positions), self.projections.indegree
+        partners = find_partners(self.raster.patterns.numpy(), int(indegree) - 1)
+        most = max(size // 2, size - _SEARCHED)
+        groups = group_projections(partners, most)
+        self.n_grown = count = groups.shape[0]
+        self._install(Candidates(groups, np.full(count, THETA), np.zeros(count)), np.arange(count))
 
     def report(self) -> FitReport:
         report = (self.last_fit or self._new_fit()).report()
