@@ -19,7 +19,7 @@ class Neighbours(rp.EnergyModel):
         super().__init__(n, 2 * n)
 
     def features(self, x):
-        x = self._input(x)
+        x = self.as_input(x)
         return torch.cat([x, x * (1 - x.roll(1, -1))], -1)
 
 
