@@ -120,6 +120,19 @@ def test_a_network_and_a_hidden_layer_learn_what_a_glm_cannot(recording):
     assert_allclose([*layer.weight.data[0], layer.bias.data[0]], [0, 2, 0, 0, -2], atol=0.25)
 
 
+@pytest.mark.parametrize("is_planted", [True, False])
+def test_only_a_hidden_layer_with_much_to_learn_is_hurried(is_planted):
+    x = np.random.default_rng(0).random((40_000, 3)) < 0.5
+    if is_planted:  # a third of the entropy, and none of it linear
+        x[1:, 2] = x[:-1, 0] ^ x[:-1, 1]
+    drive = History(3, (1,), hidden=16)
+    loop, dropout = Loop(rp.Conditional(None, drive), x, seed=0, batch_size=128), drive.dropout
+    while loop.algorithm.adam.progress.rounds < 2:
+        loop.step()
+    assert (loop.algorithm.adam.progress.pace > 1) == is_planted
+    assert drive.dropout == dropout > 0
+
+
 def rich():
     return rp.Conditional(rp.Pairwise(6), History(6, (1, 4), hidden=4), Tuning(6, "side"))
 

@@ -68,11 +68,13 @@ class Drive(nn.Module):
         covariate: the name of the covariate that it reads, or None.
         reach: how many bins of earlier patterns it reads.
         bias: the intercept `[neurons]`, if it has one.
+        dropout: the share of its own hidden units that it leaves out in training.
     """
 
     n_neurons: int | None = None
     covariate: str | None = None
     reach: int = 0
+    dropout: float = 0.0
     bias: nn.Parameter | None
 
     def __init__(self) -> None:

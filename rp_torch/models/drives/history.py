@@ -15,7 +15,7 @@ from rp_torch.models.drives import kernels
 from rp_torch.models.drives.base import Context, Drive, batches, zeros
 from rp_torch.models.drives.terms import Curvature, Solve, Term
 
-DROPOUT = 0.15  # of the hidden units, in training
+_DROPOUT = 0.15
 _FAN_IN = 400  # the most inputs of a hidden unit that keep their full size
 _SPARSE = 2**21  # from this many couplings, only those of the neurons that fired are read
 _MOST_CORRELATED = 2048  # counts whose whole covariance is worth its cost as a preconditioner
@@ -69,13 +69,14 @@ class History(Drive):
         self.bias, self.own = zeros(n), zeros(k, n)
         self.coupling = zeros(k, n, n) if self.coupled else None
         self.layer = _HiddenLayer(k * n, self.hidden, n) if self.hidden else None
+        self.dropout = _DROPOUT if self.hidden else 0.0
 
     def forward(self, counts: Tensor) -> Tensor:
         """Returns logits from scaled counts: `[batch, windows, neurons]` → `[batch, neurons]`."""
         logits, flat = self.bias + (counts * self.own).sum(-2), counts.flatten(-2)
         if self.coupling is not None:
             logits = logits + _product(flat, self.coupling.flatten(0, 1))
-        return logits if self.layer is None else logits + self.layer(flat)
+        return logits if self.layer is None else logits + self.layer(flat, self.dropout)
 
     def filters(self) -> Tensor:
         """Returns what a spike adds to the logits, `[lags, source, target]`.
@@ -96,9 +97,10 @@ class History(Drive):
 
         :meta private:
         """
-        counts = np.zeros((len(rows), len(self.edges), self.n_neurons), np.uint16)
-        kernels.count_windows(context.patterns, context.depth, rows, np.array(self.edges), counts)
-        return counts * self.scales[:, None]
+        edges, work = np.array(self.edges), np.empty(self.n_neurons, np.uint16)
+        out = np.empty((len(rows), len(edges), self.n_neurons), np.float32)
+        kernels.count_windows(context.patterns, context.depth, rows, edges, self.scales, work, out)
+        return out
 
     def reset(self, context: Context) -> None:
         if self.layer is not None:
@@ -155,9 +157,11 @@ class _HiddenLayer(nn.Module):
         self.offset = zeros(n_hidden)
         self._draw(torch.Generator().manual_seed(0))  # a fit draws them anew, from its own seed
 
-    def forward(self, counts: Tensor) -> Tensor:
+    def forward(self, counts: Tensor, dropout: float) -> Tensor:
         units = torch.addmm(self.offset, (counts - self.mean).mul_(self.gain), self.first).relu_()
-        return nn.functional.dropout(units, DROPOUT, self.training) @ self.second
+        if self.training:  # in half the time of torch's own dropout
+            units = units * torch.rand_like(units).gt_(dropout).div_(1 - dropout)
+        return units @ self.second
 
     @torch.no_grad()
     def reset(self, samples: Iterable[Tensor]) -> None:

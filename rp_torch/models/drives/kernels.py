@@ -20,17 +20,24 @@ Array = np.ndarray
 
 
 @kernel
-def count_windows(patterns: Array, depth: Array, rows: Array, edges: Array, out: Array) -> None:
-    """out `[rows, windows, neurons]` += the spike counts in the windows before each row."""
+def count_windows(
+    patterns: Array, depth: Array, rows: Array, edges: Array, scales: Array, counts: Array, out: Array
+) -> None:
+    """out `[rows, windows, neurons]` = the scaled spike counts in the windows before each row.
+
+    `counts` is `uint16 [neurons]`, to work in.
+    """
     for r in range(len(rows)):
         t, first = rows[r], 1
         for k in range(len(edges)):
-            counts = out[r, k]
+            counts[:] = 0
             for lag in range(first, min(edges[k], depth[t]) + 1):
                 pattern = patterns[t - lag]
                 for i in range(len(counts)):
                     counts[i] += pattern[i]
-            first = edges[k] + 1
+            scaled, scale, first = out[r, k], scales[k], edges[k] + 1
+            for i in range(len(counts)):
+                scaled[i] = np.float32(counts[i]) * scale
 
 
 @kernel

@@ -2,7 +2,8 @@
 
 A step is a round of minibatches, whose mean weights are scored on the held-out bins. The model
 keeps the best of those. When rounds stop improving, training goes back to the best and slows down;
-after a few such plateaus it ends.
+after a few such plateaus it ends. A hidden layer that gains much in the first round has far to go
+and little to fear from noise, so it goes on at a higher *pace*: longer steps, and less dropout.
 
 An energy is learned by contrastive divergence: each bin's pattern is set against itself after a
 few Gibbs sweeps under that bin's logits. Rounds are then scored by the pseudolikelihood.
@@ -32,6 +33,7 @@ PATIENCE, PLATEAUS, SLOWING = 2, 3, 0.3
 _ROUND = (64, 256)  # the fewest and most minibatches; between them it is one pass over the data
 _GAIN = 1e-4  # the share of the loss by which a round must improve
 _SETBACK = 0.01  # a round that loses this share is overfitting or diverging
+_BRISK, _FASTEST = 1 / 16, 4.0  # the pace is the first gain over this share of the loss, up to 4
 _DECAY = 0.1  # of the weight matrices of hidden layers and networks
 _LINEAR_RATE = 0.3  # times the learning rate, for weights that the linear fit has placed
 _MOST_LINEAR = 2**21  # a larger block of them stays where it is
@@ -45,6 +47,7 @@ class _Progress:
     best: float = math.inf  # the held-out loss of the model's weights
     stale: int = 0  # rounds since it improved
     plateaus: int = 0
+    pace: float = 1.0
 
 
 class AdamFit:
@@ -102,6 +105,10 @@ class AdamFit:
         _assign(self.parameters, mean)
         loss = self._held_out_loss() if all(w.isfinite().all() for w in mean) else math.inf
 
+        if progress.rounds == 0 and any(drive.dropout for drive in self.model.drives):
+            progress.pace = float(np.clip((1 - loss / progress.best) / _BRISK, 1, _FASTEST))
+            for group in self.optimizer.param_groups[:-1]:  # all but the energy's
+                group["lr"] *= progress.pace
         progress.rounds += 1
         progress.stale = 0 if loss < progress.best * (1 - _GAIN) else progress.stale + 1
         if loss < progress.best:
@@ -153,7 +160,7 @@ class AdamFit:
         """Take a round of minibatches, and return the mean weights over them."""
         mean = [torch.zeros_like(parameter) for parameter in self.parameters]
         own = np.random.default_rng([int(rng.integers(2**62)), self.ranks.rank])
-        with seeded(own), _training(self.model), torch.enable_grad():
+        with seeded(own), _training(self.model, self.progress.pace), torch.enable_grad():
             backend = backend_of(self.model)
             for rows in self._batches():
                 gradients = self._gradients(rows[self.ranks.share(len(rows))], backend, own)
@@ -281,15 +288,18 @@ def seeded(rng: np.random.Generator) -> Iterator[None]:
 
 
 @contextmanager
-def _training(model: Conditional) -> Iterator[None]:
+def _training(model: Conditional, pace: float) -> Iterator[None]:
     """The drives in training mode, and the energy in eval mode."""
+    dropouts = {drive: drive.dropout for drive in model.drives}
     with contract.evaluating(model):
         try:
-            for drive in model.drives:
-                drive.train()
+            for drive, dropout in dropouts.items():
+                drive.train().dropout = dropout / pace
             yield
         finally:
             model.eval()
+            for drive, dropout in dropouts.items():
+                drive.dropout = dropout
 
 
 def _copy(tensors: list) -> list[Tensor]:
