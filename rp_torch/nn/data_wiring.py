@@ -19,7 +19,7 @@ from rp_torch.nn.partners import Partners, find_partners
 FEW_NEURONS = 64  # up to which a random handful is related often enough
 THETA = 0.5  # of every group: the random projections' default, so that pruning can swap the two
 _STEP = 2.0**-7  # weights are multiples of this
-_SYNAPSES = 50_000  # of all the groups, by default; a sweep takes time in proportion
+_SYNAPSES = 32_000  # of all the groups, by default; a sweep takes time in proportion
 _COUNT_SYNAPSES = 2**18
 _NEAR = 24  # the partners among which a local projection is drawn
 
@@ -39,23 +39,19 @@ def _pairs(ranks: range) -> list[Motif]:
     return [Motif(range(rank, rank + 1), gated=True) for rank in ranks]
 
 
-# The most useful first. "Any of a group" saturates, as the spikes of an assembly do, and so cannot
-# feed on itself as pairs can.
+# The most useful for their synapses first. "Any of a group" saturates, as the spikes of an assembly
+# do, and so cannot feed on itself as pairs can.
 MOTIFS = (
     Motif(range(4), gated=True),
-    Motif(range(12)),
     Motif(range(5)),
     *_pairs(range(1)),
     Motif(range(2)),
+    Motif(range(12)),
+    *_pairs(range(1, 4)),
     Motif(range(32)),
     Motif(range(16), 2, gated=True),
-    *_pairs(range(1, 4)),
-    Motif(range(8)),
-    Motif(range(20)),
-    Motif(range(12), 2),
     *_pairs(range(4, 24)),
-    Motif(range(5), 2),
-    Motif(range(12), 3),
+    Motif(range(12), 2),
 )
 
 

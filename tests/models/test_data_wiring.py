@@ -8,6 +8,7 @@ from scipy.stats import entropy
 import rp_torch as rp
 from rp_torch import backends, contract
 from rp_torch.nn import data_wiring, partners
+from rp_torch.optim.likelihood.count_steps import is_step
 from rp_torch.optim.likelihood.prior import default_l2, make_prior
 from rp_torch.optim.loop import Loop
 from rp_torch.selection import circuit
@@ -103,6 +104,28 @@ def test_the_prior_makes_counts_above_the_data_ever_costlier():
     assert not cost[: largest + 1].any()
     assert (cost.diff() >= 0).all()
     assert cost[-1] > 60 - largest
+
+
+def test_a_wide_step_costs_no_less_than_any_count_that_it_covers():
+    raster = assemblies(120, 2000)
+    model = rp.RPCircuit.from_data(raster, seed=0)
+    centre = make_prior(model, raster, default_l2(model, raster)).centre
+    of_each_count = torch.ones(121, 120).tril(-1)
+    costs = model.features(of_each_count).numpy() @ (centre * is_step(model))
+    excess = (np.arange(121) - int(raster.patterns.sum(1).max())).clip(min=0)
+    assert (costs >= np.minimum(0.5 * excess + 0.1 * excess**2, 3 * excess) - 1e-6).all()
+
+
+def test_the_warm_up_puts_no_cost_on_bursts_that_the_model_does_not_yet_have():
+    rng = np.random.default_rng(0)
+    raster = rp.Raster(rng.random((6000, 60)) < 0.03 * rng.lognormal(0, 0.7, (6000, 1)))
+    model = rp.RPCircuit.from_data(raster, seed=0)
+    loop, burst = Loop(model, raster, seed=0), 18  # independent neurons do that once in 10¹⁰ bins
+    unseen = is_step(model) & (model.features(torch.arange(60) < burst).numpy() == 0)
+    before = contract.read_readout(model)
+    loop.step()
+    assert raster.patterns.sum(1).max() > burst
+    assert (contract.read_readout(model)[unseen] <= before[unseen] + 1e-6).all()
 
 
 @pytest.mark.slow

@@ -21,7 +21,13 @@ Array = np.ndarray
 
 @kernel
 def count_windows(
-    patterns: Array, depth: Array, rows: Array, edges: Array, scales: Array, counts: Array, out: Array
+    patterns: Array,
+    depth: Array,
+    rows: Array,
+    edges: Array,
+    scales: Array,
+    counts: Array,
+    out: Array,
 ) -> None:
     """out `[rows, windows, neurons]` = the scaled spike counts in the windows before each row.
 

@@ -1,4 +1,4 @@
-"""The prior's centre for thresholds on the spike count, [Σ x ≥ K] for some rising K."""
+"""Thresholds on the spike count, [Σ x ≥ K] for some rising K, and the centre of their prior."""
 
 import numpy as np
 from scipy.special import gammaln
@@ -11,11 +11,19 @@ from rp_torch.kernels.form import Form
 _STEEPEST = 3.0  # nats a spike, so that a burst in the test set costs no more than it must
 
 
+def is_step(model: Energy) -> np.ndarray:
+    """Which features may be such thresholds, `bool [features]`: synchrony, but no whole table."""
+    groups = model.feature_groups()
+    steps = [group.kind == "synchrony" and group.size <= model.n_neurons for group in groups]
+    return np.repeat(steps, [group.size for group in groups])
+
+
 def step_centres(model: Energy, raster: Raster) -> dict[tuple[str, int], np.ndarray]:
     """By kind and size, the centre of each `"synchrony"` group that is made of such thresholds.
 
     Together they put a rising cost on counts above the data's largest, which no gradient would
-    hold down. Without a rate for every neuron, they must also outweigh the binomial's bulk.
+    hold down. A wide step costs what its highest count does, since bursts would climb to that for
+    free. Without a rate for every neuron, they must also outweigh the binomial's bulk.
     """
     n, groups = model.n_neurons, [group[:2] for group in model.feature_groups()]
     starts = np.cumsum([0] + [size for _, size in groups])
@@ -31,7 +39,8 @@ def step_centres(model: Energy, raster: Raster) -> dict[tuple[str, int], np.ndar
         levels = np.r_[0, n + 1 - np.diff(form.mixing.indptr[at : at + size + 1])]
         if (np.diff(levels) <= 0).any():
             continue
-        excess = np.maximum(levels - np.flatnonzero(seen)[-1], 0)
+        most = np.flatnonzero(seen)[-1]
+        excess = (levels > most) * (np.r_[levels[1:] - 1, n] - most)
         cost = np.minimum(0.5 * excess + 0.1 * excess**2, _STEEPEST * excess)
         if ("rates", n) not in groups:
             patterns = np.logaddexp.reduceat(-gammaln(k + 1) - gammaln(n - k + 1), levels)

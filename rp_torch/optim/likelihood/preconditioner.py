@@ -15,6 +15,7 @@ from torch import Tensor
 from rp_torch.kernels import bits
 from rp_torch.kernels.factor import Factor
 from rp_torch.kernels.runtime import one_blas_thread
+from rp_torch.optim.likelihood.count_steps import is_step
 from rp_torch.optim.likelihood.objective import Objective
 
 _FULL_LIMIT = 3072  # features
@@ -36,11 +37,6 @@ class Curvature:
 
     def __init__(self, patterns: Tensor, objective: Objective, rng: np.random.Generator) -> None:
         self.features, self.free = objective.backend.feature_bits, objective.free
-        groups = objective.model.feature_groups()
-        self.exclusive = np.repeat(
-            [g[:2] == ("synchrony", patterns.shape[1] + 1) for g in groups],
-            [g.size for g in groups],
-        )
         self.rng, self.size = rng, len(objective.means)
         most = _PATTERNS
         if self.size > _FULL_LIMIT:
@@ -52,6 +48,10 @@ class Curvature:
         variance = np.max([p * (1 - p) for p in (self.means, objective.means)], axis=0)
         floor = (objective.prior.precision + _PSEUDOCOUNTS) / objective.n_patterns
         self.variance = variance + floor
+        # Spike counts exclude each other, and steps above those seen are held by the prior alone.
+        groups, table = objective.model.feature_groups(), ("synchrony", patterns.shape[1] + 1)
+        self.apart = np.repeat([g[:2] == table for g in groups], [g.size for g in groups])
+        self.apart |= is_step(objective.model) & (self.means == 0)
 
     def inverse(self) -> Solve:
         """The function that takes a gradient to an approximate Newton step."""
@@ -66,7 +66,7 @@ class Curvature:
                 np.fill_diagonal(correlation, 1 + _DAMPING)
                 solve = _full_inverse(correlation)
             else:
-                solve = _low_rank_inverse(partial(self._times, scale), self.exclusive, self.rng)
+                solve = _low_rank_inverse(partial(self._times, scale), self.apart, self.rng)
         return lambda gradient: scale * solve(scale * gradient)
 
     def largest(self) -> float:
@@ -97,12 +97,12 @@ def _full_inverse(matrix: np.ndarray) -> Solve:
     return Factor(linalg.lapack.strtri(upper, overwrite_c=True)[0].T, triangular=True).gram_times
 
 
-def _low_rank_inverse(times: Solve, exclusive: np.ndarray, rng: np.random.Generator) -> Solve:
+def _low_rank_inverse(times: Solve, apart: np.ndarray, rng: np.random.Generator) -> Solve:
     """From a randomized Nyström approximation (Frangella, Tropp and Udell, SIMAX 2023).
 
-    Features that are `exclusive` of each other are known to be uncorrelated, and get a full step.
+    Features that stand `apart` are known to be uncorrelated, and get a full step.
     """
-    size = len(exclusive)
+    size = len(apart)
     rank = int(np.clip(_BASIS_FLOATS // size // 64 * 64, 64, _RANK))
     basis = times(rng.random((size, rank), np.float32) - np.float32(0.5))
     for _ in range(2):  # orthonormalize; the second time makes up for rounding
@@ -119,5 +119,5 @@ def _low_rank_inverse(times: Solve, exclusive: np.ndarray, rng: np.random.Genera
     flat = max(values[0] if keep.all() else 0, 1.0)
     shrink = np.sqrt((1 - flat / np.maximum(values, flat)) / values)
     leading = Factor((vectors * shrink).astype(np.float32).T @ half.T)
-    diagonal = np.where(exclusive, 1, 1 / flat)
+    diagonal = np.where(apart, 1, 1 / flat)
     return lambda vector: diagonal * vector - leading.gram_times(vector) / flat

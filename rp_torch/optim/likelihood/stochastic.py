@@ -17,6 +17,7 @@ from rp_torch.kernels.form import Form
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains
 from rp_torch.optim.likelihood.convergence import Errors
+from rp_torch.optim.likelihood.count_steps import is_step
 from rp_torch.optim.likelihood.objective import Objective
 from rp_torch.optim.likelihood.preconditioner import Curvature, Solve
 from rp_torch.optim.ranks import Ranks
@@ -49,7 +50,7 @@ def _rounds(warm_up: int, length: int, max_iterations: int) -> Iterator[Round]:
 def default_chains(backend: backends.Backend) -> int:
     """Where a sweep is costly, more steps on fewer chains arrive sooner."""
     n_synapses = backend.form.units.nnz if isinstance(backend.form, Form) else 0
-    cost = n_synapses + 10 * backend.model.n_neurons
+    cost = n_synapses + 30 * backend.model.n_neurons
     return 1024 if cost < 60_000 else 512 if cost < 120_000 else 256
 
 
@@ -122,8 +123,13 @@ class SampledAscent:
         if self.iteration == current.start == self.warm_up and self._sweeps_for_data > 1:
             self.chains.guess_mixing()
         n_sweeps = self._sweeps_per_step(current, averaging=self.iteration >= half)
-        gradient = self.objective.gradient(readout, self._sample_means(n_sweeps))
+        means = self._sample_means(n_sweeps)
+        gradient = self.objective.gradient(readout, means)
         direction = self._solve(gradient)
+        if not current.effort:
+            # The data's curvature foresees bursts that the model is still far from. The costs that
+            # it would put on them take many hundreds of steps to come down again.
+            direction[is_step(self.model) & (means == 0) & (direction > 0)] = 0
         progress = (self.iteration - current.start) / (current.stop - current.start)
         if not current.effort and current.stop > _WARM_UP:  # a long warm-up slows only at its end
             progress = max(0, 1 - (current.stop - self.iteration) / _WARM_UP)
