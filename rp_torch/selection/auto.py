@@ -44,8 +44,8 @@ def autofit(
             `rp.Conditional`, chosen among GLMs and a hidden layer over a k-pairwise energy.
         time_budget: seconds for the search and the last fit together. The search ends sooner if
             nothing promising is left, and warns if it had to leave candidates out.
-        checkpoint: a file that keeps each candidate's score. If it holds those of the same data and
-            seed, the search goes on from them, with what is left of the budget.
+        checkpoint: a file that keeps the search's progress. If it holds that of the same data and
+            seed, the search goes on from there, with what is left of the budget.
         progress: show the candidates as they are tried.
 
     Returns:
@@ -58,9 +58,7 @@ def autofit(
         'independent'
     """
     if given:
-        if checkpoint is not None:
-            warn("A search with given keeps no checkpoint, so it cannot be resumed.", "checkpoint")
-        return autofit_given(data, given, seed, time_budget, progress)
+        return autofit_given(data, given, seed, time_budget, checkpoint, progress)
     started, time_budget = budget.now(), check_positive("time_budget", time_budget)
     raster = as_raster(data)
     kept = Checkpoint(checkpoint, raster, seed)

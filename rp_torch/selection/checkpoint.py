@@ -1,7 +1,9 @@
-"""The scores that a search has so far, kept in a file from which it can go on."""
+"""The scores and fits that a search has so far, kept in a file from which it can go on."""
 
+import copy
 import os
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.models.records import Candidate
 from rp_torch.optim.algorithm import State
+from rp_torch.optim.loop import Loop
 from rp_torch.storage import atomically
 
 _FORMAT, _VERSION = "rp-torch search", 1
@@ -34,24 +37,34 @@ class Outcome:
 
 
 class Checkpoint:
-    """Outcomes by candidate name. Those of other data or another seed are forgotten."""
+    """Outcomes and fits by name. Those of other data or another seed are forgotten.
+
+    `context` is whatever else of the raster the candidates read.
+    """
 
     def __init__(
-        self, path: str | os.PathLike[str] | None, raster: Raster, seed: int | None
+        self,
+        path: str | os.PathLike[str] | None,
+        raster: Raster,
+        seed: int | None,
+        context: Sequence[np.ndarray] = (),
     ) -> None:
         self.path = None if path is None else Path(path).expanduser()
         self.seed = seed
         self.outcomes: dict[str, Outcome] = {}
+        self.fits: dict[str, tuple[State, State]] = {}  # the states of a model and of its loop
         if self.path is None:
             return
         names = [None if part is None else part.tolist() for part in (raster.trials, raster.labels)]
         self.checksum = zlib.crc32(repr(names).encode(), zlib.crc32(raster.patterns.numpy().data))
+        for values in context:
+            self.checksum = zlib.crc32(values.tobytes(), self.checksum)
         if not self.path.exists():
             return
         content = _read(self.path)
         same = (content["version"], content["checksum"]) == (_VERSION, self.checksum)
         if same and seed in (None, content["seed"]):
-            self.seed = content["seed"]
+            self.seed, self.fits = content["seed"], content["fits"]
             for candidate, bits, *rest in content["outcomes"]:
                 outcome = Outcome(
                     Candidate(**candidate), None if bits is None else bits.numpy(), *rest
@@ -60,6 +73,15 @@ class Checkpoint:
 
     def add(self, outcome: Outcome) -> None:
         self.outcomes[outcome.candidate.name] = outcome
+        self._write()
+
+    def keep(self, name: str, loop: Loop) -> None:
+        """Store a fit as it stands, finished or not."""
+        if self.path is not None:
+            self.fits[name] = copy.deepcopy(loop.model.state_dict()), loop.state_dict()
+            self._write()
+
+    def _write(self) -> None:
         if self.path is None:
             return
         outcomes = [
@@ -78,7 +100,7 @@ class Checkpoint:
             "seed": self.seed,
         }
         with atomically(self.path) as draft, draft.open("wb") as file:
-            torch.save(header | {"outcomes": outcomes}, file)
+            torch.save(header | {"outcomes": outcomes, "fits": self.fits}, file)
 
 
 def _read(path: Path) -> State:

@@ -7,6 +7,7 @@ held out for as long as time allows, and the fits are averaged.
 
 import copy
 import math
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -32,12 +33,14 @@ from rp_torch.models.records import Candidate, Search
 from rp_torch.optim.conditional.decoders import without_decoders
 from rp_torch.optim.conditional.fit import ConditionalFit, hold_out
 from rp_torch.optim.loop import Loop
+from rp_torch.selection.checkpoint import Checkpoint
 
 PAST = "past"
 MOST_MEMBERS = 5
 _LONGEST_LAG = 256  # bins
 _MOST_PAIRED = 200  # neurons that get an energy
 _MOST_SCORED = 12_000  # held-out bins
+_CHECKPOINT_SECONDS = 30.0
 _COUPLED_COST = 0.15  # of a coupled GLM, in uncoupled ones for each neuron
 
 
@@ -82,15 +85,23 @@ class _Fitted(NamedTuple):
 
 
 def autofit_given(
-    data: Patterns, given: str | Sequence[str], seed: int | None, time_budget: float, progress: bool
+    data: Patterns,
+    given: str | Sequence[str],
+    seed: int | None,
+    time_budget: float,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool,
 ) -> Conditional:
     """Returns the conditional model that held-out runs prefer, with the record as `.search`."""
     started, raster = now(), as_raster(data)
     deadline = started + check_positive("time_budget", time_budget)
     plain = Design(_check_given(given, raster))
+    context = [raster.runs, *(raster.covariates[name] for name in plain.given if name != PAST)]
+    kept = Checkpoint(checkpoint, raster, seed, context)
+    kept.seed = seeding.resolve(kept.seed)
     layout = "Fit {n_fmt} [{elapsed}{postfix}]"
     with tqdm(bar_format=layout, leave=False, disable=not progress) as bar:
-        contest = _Contest(raster, seeding.resolve(seed), deadline, bar)
+        contest = _Contest(raster, kept.seed, deadline, kept, bar)
         contest.explore(plain)
         model, message = contest.finish()
     if contest.cut_short:
@@ -101,9 +112,8 @@ def autofit_given(
     report = leader.loop.report()
     if not report.converged and not contest.cut_short:
         warn(report.message)
-    search = Search(
-        str(leader.design), report, candidates, len(contest.scored), now() - started, message
-    )
+    seconds = contest.now() - started
+    search = Search(str(leader.design), report, candidates, len(contest.scored), seconds, message)
     vars(model)["search"] = search
     return model
 
@@ -124,12 +134,18 @@ def _check_given(given: str | Sequence[str], raster: Raster) -> tuple[str, ...]:
 
 
 class _Contest:
-    """Fits designs without the same held-out runs, and scores them on those."""
+    """Fits designs without the same held-out runs, and scores them on those.
+
+    A resumed search takes the same path, on which each stored fit moves the clock on by its time.
+    """
 
     leader: _Fitted
 
-    def __init__(self, raster: Raster, seed: int, deadline: float, bar: tqdm) -> None:
+    def __init__(
+        self, raster: Raster, seed: int, deadline: float, checkpoint: Checkpoint, bar: tqdm
+    ) -> None:
         self.raster, self.seed, self.deadline, self.bar = raster, seed, deadline, bar
+        self.checkpoint, self.skipped = checkpoint, 0.0  # seconds
         self.fitted, held_out = hold_out(raster, seed)
         pieces = np.array_split(np.flatnonzero(held_out), 12)
         self.scored = np.concatenate([piece[: _MOST_SCORED // 12] for piece in pieces])
@@ -155,7 +171,7 @@ class _Contest:
 
     def enter(self, design: Design, share: float) -> None:
         """Try a design in a share of the time left. To lead, it must win by a standard error."""
-        started = now()
+        started = self.now()
         deadline = started + share * self._left() if self.candidates else math.inf
         # A GLM ends on all the bins that it is given. Adam holds out the same runs by itself.
         train = self.raster[self.fitted] if design.is_linear else self.raster
@@ -163,18 +179,18 @@ class _Contest:
         self.cut_short |= loop is None or not loop.algorithm.done
         if loop is None or not cast(ConditionalFit, loop.algorithm).is_usable:
             reason = "It did not fit in the time budget."
-            self.candidates.append(Candidate(str(design), None, None, now() - started, reason))
+            self.candidates.append(Candidate(str(design), None, None, self.now() - started, reason))
             return
         model = cast(Conditional, loop.model)
         log_probs, error = model.score_rows(Context.of(self.raster), self.scored, self.seed)
-        entry = _Fitted(design, loop, log_probs, now() - started)
+        entry = _Fitted(design, loop, log_probs, self.now() - started)
         mean = mean_of(log_probs, self.blocks)
         bits = float(mean.value) / math.log(2), math.hypot(mean.stderr, error) / math.log(2)
         if self.candidates:
             gain = mean_of(log_probs - self.leader.log_probs, self.blocks)
             entry = entry if gain.value > math.hypot(gain.stderr, error) else self.leader
         self.leader = entry
-        self.candidates.append(Candidate(str(design), *bits, now() - started))
+        self.candidates.append(Candidate(str(design), *bits, self.now() - started))
 
     def finish(self) -> tuple[Conditional, str]:
         """The model to return, and the outcome in words."""
@@ -202,19 +218,34 @@ class _Contest:
     def _fit(self, design: Design, train: Raster, seed: int, deadline: float) -> Loop:
         self.bar.update()
         self.bar.set_postfix_str(str(design))
+        name, model = f"{design}, {len(train)} patterns, seed {seed}", design.build(self.raster)
+        weights, state = self.checkpoint.fits.get(name, (None, None))
+        if weights and state:
+            model.load_state_dict(weights)
+            self.skipped += state["seconds"]
         with warnings.catch_warnings(action="ignore" if self.candidates else None):  # warn once
-            loop = Loop(design.build(self.raster), train, seed=seed)
-        fit = cast(ConditionalFit, loop.algorithm)
+            loop = Loop(model, train, seed=seed, resume=state)
+        fit, kept_at = cast(ConditionalFit, loop.algorithm), loop.seconds
         if design.is_linear:
             self.glms[design.coupled] = fit
-        elif seed == self.seed and self.glms[design.coupled].done:  # fitted without the same runs
-            fit.adopt(self.glms[design.coupled])
+        elif not state and seed == self.seed and self.glms[design.coupled].done:
+            fit.adopt(self.glms[design.coupled])  # it was fitted without the same runs
+
+        def keep(*_: object) -> None:
+            nonlocal kept_at
+            if fit.done or loop.seconds >= kept_at + _CHECKPOINT_SECONDS:
+                self.checkpoint.keep(name, loop)
+                kept_at = loop.seconds
+
         with without_decoders():
-            loop.run(deadline=deadline)
+            loop.run(keep, deadline=deadline - self.skipped)
         return loop
 
+    def now(self) -> float:
+        return now() + self.skipped
+
     def _left(self) -> float:
-        return self.deadline - now()
+        return self.deadline - self.now()
 
 
 @torch.no_grad()

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rp_torch as rp
+from rp_torch.optim.conditional.fit import ConditionalFit
 from rp_torch.selection import conditional
 
 
@@ -38,6 +39,39 @@ def test_a_spent_budget_still_gives_a_model_and_says_so(recording):
     assert model.search.chosen == "own past"
     assert model.search.candidates[-1].rejected
     assert rp.evaluate(model, raster).bits_per_pattern > -3.1  # 4 × 0.72 bits, and 4 SE
+
+
+@pytest.mark.slow
+def test_an_interrupted_search_goes_on_to_the_same_model(recording, monkeypatch, tmp_path):
+    monkeypatch.setattr(conditional, "MOST_MEMBERS", 1)
+    monkeypatch.setattr(conditional, "_CHECKPOINT_SECONDS", 0)
+    raster, path, step = recording(1500, 3), tmp_path / "search.pt", ConditionalFit.step
+    x, steps = raster.patterns.numpy(), []
+    x[:, :2] = np.random.default_rng(1).random((1500, 2)) < 0.5
+    x[1:, 2] = x[:-1, 0] ^ x[:-1, 1]
+
+    def search(data, interrupted_at_round=None, **options):
+        def counted(fit):
+            if fit.adam and fit.adam.progress.rounds == interrupted_at_round:
+                raise KeyboardInterrupt
+            steps.append(fit)
+            return step(fit)
+
+        steps.clear()
+        monkeypatch.setattr(ConditionalFit, "step", counted)
+        return rp.autofit(data, 0, given=["past", "angle"], progress=False, **options)
+
+    whole, n_steps = search(raster), len(steps)
+    with pytest.raises(KeyboardInterrupt):
+        search(raster, 2, checkpoint=path)
+    n_before, resumed = len(steps), search(raster, checkpoint=path)
+    assert "hidden" in resumed.search.chosen
+    assert n_before + len(steps) == n_steps
+    assert_allclose(resumed.logits(raster), whole.logits(raster), atol=1e-6)
+
+    with pytest.raises(KeyboardInterrupt):  # other angles start afresh
+        search(raster.with_covariates(angle=raster.covariates["angle"][::-1]), 0, checkpoint=path)
+    assert steps
 
 
 def test_what_is_given_must_be_in_the_data(recording):

@@ -47,8 +47,8 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
             (folder / _SEARCH).parent.mkdir(exist_ok=True)
             shutil.copyfile(source / _SEARCH, folder / _SEARCH)
         options: Config = {"checkpoint": folder / _SEARCH}
-        if drive:  # such a search keeps no checkpoint
-            options = {"given": drives.given(drive, split.train)}
+        if drive:
+            options["given"] = drives.given(drive, split.train)
         with naming_keys(config, "model"):
             model = make(split.train, progress=progress, **options)
         return write_results(model, model.search.fit, split, config, folder, progress=progress)
