@@ -71,7 +71,7 @@ def parameters(value):
     if not (inspect.isfunction(value) or inspect.ismethod(value) or inspect.isclass(value)):
         return []
     listed = inspect.signature(value).parameters.values()
-    return [p for p in listed if p.name != "self" and not p.name.startswith("_")]
+    return [p for p in listed if p.name != "self"]
 
 
 def default(name, value):
@@ -83,6 +83,8 @@ def default(name, value):
 def arguments(name, value):
     """A line for each way in which a caller may rely on an argument."""
     for place, parameter in enumerate(parameters(value)):
+        if parameter.name.startswith("_"):  # no promise, but it takes up a place
+            continue
         argument = f"{name}({parameter.name})"
         if parameter.kind is not parameter.POSITIONAL_ONLY:
             yield argument
