@@ -1,6 +1,6 @@
 """Likelihood against time: the data file, plot and table of docs/choosing-a-model.md.
 
-    RP_TORCH_DATA=... python benchmarks/models.py       # the page's rows: 12 minutes on two cores
+    RP_TORCH_DATA=... python benchmarks/models.py       # the page's rows: 15 minutes on two cores
     RP_TORCH_DATA=... python benchmarks/models.py --recordings retina --models pairwise auto
 
 Each row replaces its namesake in docs/models.csv as soon as it is measured, and the page follows.
@@ -56,12 +56,11 @@ MODELS: dict[str, Callable[[rp.Raster], rp.EnergyModel] | None] = {
     "auto": None,
 }
 PAGE = {  # the rows that are measured by default
-    "songbird": "independent kpairwise random from_data mixture auto",
+    "songbird": "independent random from_data mixture auto",
     "visual_cortex": "independent kpairwise random from_data adapted mixture auto",
     "retina": "independent kpairwise random from_data adapted mixture auto",
     "retina_movie": "independent kpairwise mixture auto",
-    "hippocampus": "independent random from_data mixture auto",
-    "mouse_cortex": "independent from_data small_mixture",
+    "hippocampus": "independent from_data mixture auto",
 }
 
 Row = dict[str, str]
