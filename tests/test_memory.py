@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import psutil
@@ -38,6 +40,11 @@ def test_a_control_group_limits_a_model(kind, tmp_path, monkeypatch):
     assert memory.memory_limit() == 10**9
     with pytest.raises(ValueError, match=r"may use 1\.0 GB.*n_components"):
         rp.Mixture(999, 80_000)
+
+
+def test_importing_the_package_maps_torch_before_a_program_limits_its_memory():
+    code = "import sys, rp_torch; assert {'torch', 'numba'} <= set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_the_address_space_that_is_left_is_a_limit(monkeypatch):
