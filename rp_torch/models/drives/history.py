@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from rp_torch.checks import check_count, check_memory
 from rp_torch.errors import ArgumentError
-from rp_torch.models.drives import kernels
+from rp_torch.kernels import drives as kernels
 from rp_torch.models.drives.base import Context, Drive, batches, zeros
 from rp_torch.models.drives.terms import Curvature, Solve, Term
 

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from rp_torch.checks import check_count, check_memory, check_positive, warn
 from rp_torch.errors import ArgumentError
-from rp_torch.models.drives import kernels, splines
+from rp_torch.kernels import drives as kernels
+from rp_torch.models.drives import splines
 from rp_torch.models.drives.base import (
     Context,
     Drive,

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rp_torch.kernels.runtime import in_parallel, kernel
+from rp_torch.kernels.drives import bernoulli_terms
+from rp_torch.kernels.runtime import in_parallel
 from rp_torch.models.drives.base import Context
 from rp_torch.models.drives.terms import Term
 from rp_torch.optim.ranks import Ranks
@@ -82,7 +83,7 @@ class Objective:
                 term.add(array, rows, neurons, logits)
             odds = np.exp(-np.abs(logits).clip(max=30))
             logs = np.log(1 + odds)
-            _score(x.ravel(), logits.ravel(), odds.ravel(), logs.ravel())
+            bernoulli_terms(x.ravel(), logits.ravel(), odds.ravel(), logs.ravel())
             ones = np.ones(len(x), np.float32)
             loss += ones @ logs
             totals += [ones @ logits, ones @ odds]
@@ -102,15 +103,3 @@ class Objective:
 def blocks_of(terms: Sequence[Term]) -> list[slice]:
     """Each term's rows among the weights."""
     return [slice(*ends) for ends in pairwise(accumulate((t.size for t in terms), initial=1))]
-
-
-@kernel
-def _score(x: np.ndarray, logits: np.ndarray, odds: np.ndarray, logs: np.ndarray) -> None:
-    """Turn logits, odds = exp(−|logit|) and log(1 + odds) into p − x, p (1 − p) and −log p."""
-    one, zero = np.float32(1), np.float32(0)
-    for k in range(len(x)):
-        logit, spike, likelier = logits[k], np.float32(x[k]), one / (one + odds[k])
-        rarer = odds[k] * likelier
-        logs[k] += max(logit, zero) - spike * logit
-        logits[k] = (likelier if logit > 0 else rarer) - spike
-        odds[k] = rarer * likelier

@@ -1,10 +1,10 @@
-"""Compiled loops over windows of the past and over spline bases.
+"""Compiled loops of the drives: windows of the past, spline bases and the Bernoulli likelihood.
 
 Window k holds the lags from edges[k − 1] + 1 to edges[k]. From one bin to the next its count
 changes only by the spikes that enter and leave it. So a linear function of the counts is a running
 sum, which costs a row of weights for each spike and edge, however many neurons are silent.
 `crossings` are the lags 1, edges[0] + 1, …, at which a spike passes from one window to the next.
-`spikes` are rows of a bin and a neuron, from as far back in its run as the bin `first` sees.
+`spikes` are rows of a bin and a neuron, from as far back as the bin `first` sees.
 """
 
 from typing import Any
@@ -124,7 +124,7 @@ def own_counts(
 
 @inline
 def _landing(t: int, lag: int, depth: Array, first: int, n_rows: int) -> int:
-    """The first row that feels a spike of bin t crossing at `lag`, or −1 if its run ends before."""
+    """The first row that a spike of bin t reaches at `lag`, or −1 if its segment has ended."""
     if t + lag >= first + n_rows or depth[t + lag] < lag:
         return -1
     return max(t + lag - first, 0)
@@ -175,3 +175,15 @@ def collect_basis(indices: Array, heights: Array, values: Array, out: Array) -> 
             height, sums = heights[r, b], out[indices[r, b]]
             for i in range(len(row)):
                 sums[i] += height * row[i]
+
+
+@kernel
+def bernoulli_terms(x: Array, logits: Array, odds: Array, logs: Array) -> None:
+    """Turn logits, odds = exp(−|logit|) and log(1 + odds) into p − x, p (1 − p) and −log p."""
+    one, zero = np.float32(1), np.float32(0)
+    for k in range(len(x)):
+        logit, spike, likelier = logits[k], np.float32(x[k]), one / (one + odds[k])
+        rarer = odds[k] * likelier
+        logs[k] += max(logit, zero) - spike * logit
+        logits[k] = (likelier if logit > 0 else rarer) - spike
+        odds[k] = rarer * likelier
