@@ -1,7 +1,7 @@
 """How a fit ended, and what `autofit` tried and chose: plain records that a model may carry."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 
@@ -13,10 +13,12 @@ class FitReport:
         converged: whether it met its criterion.
         iterations: the steps taken.
         rms_error: the root mean square of the features' errors: the gap between a feature's mean
-            in the model and in the data, in sampling standard deviations.
+            in the model and in the data, in sampling standard deviations. A penalty holds that gap
+            open on purpose, and the part that it accounts for is not counted.
         max_error: the largest of those errors.
         seconds: the time spent training, without the normalization that follows.
         message: the outcome in plain words; if the fit did not converge, what to do next.
+        penalties: the strength of each penalty that the fit used, by the name of what it acts on.
     """
 
     converged: bool
@@ -25,6 +27,7 @@ class FitReport:
     max_error: float
     seconds: float = 0.0
     message: str = ""
+    penalties: dict[str, float] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
