@@ -32,6 +32,7 @@ class Raster:
         covariates: by name, arrays `[patterns, ...]` of what was measured beside the spikes.
         one_clock: whether `times` are on one clock, so that bins at one time are the same bin.
             It is false if every trial has a moment in common, as when each starts from 0.
+        span: how many consecutive bins a pattern covers, which is 1 except after `window`.
         origin: how a reader took its source, for the description.
 
     Example:
@@ -72,7 +73,7 @@ class Raster:
         # Neighbours in time differ by 1 here, so gaps stay visible after patterns are taken out.
         self._positions = _positions(self.times, self.bin_size, len(self))
         self._ticks = np.arange(len(self), dtype=np.float64)  # the clock in bins, if no times
-        self._span = 1  # the bins in a pattern
+        self.span = 1
         self._is_scattered = False  # by a random split
 
     @property
@@ -174,7 +175,7 @@ class Raster:
 
         :meta private:
         """
-        if self._span > 1:
+        if self.span > 1:
             raise ValueError(
                 "These patterns are sliding windows, so each one's past would leak the pattern "
                 "itself. Use the raster as it was before window()."
@@ -259,7 +260,7 @@ class Raster:
         patterns = self.patterns.numpy()[rows[:, None] + np.arange(n_bins)]
         raster = self._derive(patterns.reshape(len(rows), -1), rows)
         if n_bins > 1:
-            raster._span = self._span + n_bins - 1
+            raster.span = self.span + n_bins - 1
             raster.unit_ids = tuple(f"{unit}@{k}" for k in range(n_bins) for unit in self.unit_ids)
         return raster
 

@@ -9,9 +9,9 @@ from tqdm import tqdm
 from rp_torch.checks import check_positive, warn
 from rp_torch.contract.matching import Patterns
 from rp_torch.data import as_raster
+from rp_torch.data.folds import MIN_PATTERNS
 from rp_torch.models import Conditional, EnergyModel
 from rp_torch.models.records import Search
-from rp_torch.optim.cross_validation import MIN_PATTERNS
 from rp_torch.optim.ranks import ALONE
 from rp_torch.selection import budget
 from rp_torch.selection.checkpoint import Checkpoint

@@ -8,11 +8,11 @@ import numpy as np
 
 from rp_torch import backends, contract
 from rp_torch.data import Raster
+from rp_torch.data.folds import N_SPLITS, splits_needed
 from rp_torch.evaluation.errors import blocks_of, mean_of
 from rp_torch.models import EnergyModel, Independent
 from rp_torch.models.records import Candidate
 from rp_torch.optim.algorithm import FitReport, State
-from rp_torch.optim.cross_validation import N_SPLITS, splits_needed
 from rp_torch.optim.em.ensemble import TEAM, mixture_folds
 from rp_torch.optim.loop import Loop
 from rp_torch.sampling.modes import fields_of

@@ -8,8 +8,8 @@ from typing import Any
 from rp_torch import models
 from rp_torch.checks import check_count
 from rp_torch.data import Raster
+from rp_torch.data.folds import splits_needed
 from rp_torch.nn.partners import find_partners
-from rp_torch.optim.cross_validation import splits_needed
 from rp_torch.optim.em.ensemble import TEAM
 from rp_torch.optim.likelihood.prior import default_l2
 

@@ -6,7 +6,6 @@ import torch
 
 import rp_torch as rp
 from rp_torch.kernels.mixture import Spikes
-from rp_torch.optim.cross_validation import assign_folds
 from rp_torch.optim.em.member import Folds, Member
 from rp_torch.optim.loop import Loop
 from rp_torch.optim.ranks import Ranks
@@ -119,19 +118,3 @@ def test_options_are_used_and_an_unfinished_fit_warns():
     for name in ("shrinkage", "temperature", "max_iterations"):
         with pytest.raises(ValueError, match=name):
             fitted(data, 16, **{name: 0})
-
-
-def test_folds_keep_trials_whole_and_share_out_labels():
-    trials = np.repeat(np.arange(50), 4)
-    raster = rp.Raster(np.zeros((200, 2), bool), trials=trials, labels=trials % 5)
-    folds = assign_folds(raster, 5, np.random.default_rng(0))
-    assert (folds.reshape(50, 4) == folds[::4, None]).all()
-    assert (np.bincount(5 * folds + raster.labels) == 8).all()
-
-
-@pytest.mark.parametrize("trials", [None, np.arange(600) // 300, np.minimum(np.arange(600), 9)])
-def test_without_enough_trials_folds_are_blocks_from_all_over_the_recording(trials):
-    raster = rp.Raster(np.zeros((600, 2), bool), trials=trials)
-    blocks = assign_folds(raster, 5, np.random.default_rng(0)).reshape(6, 5, 20)
-    assert (blocks == blocks[..., :1]).all()
-    assert (np.sort(blocks[..., 0]) == np.arange(5)).all()

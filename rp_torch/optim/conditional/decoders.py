@@ -16,6 +16,7 @@ import torch
 
 from rp_torch.backends import select
 from rp_torch.data import Raster
+from rp_torch.data.folds import Folds
 from rp_torch.decoding.calibration import Calibration, tune
 from rp_torch.decoding.evidence import Evidence, choose_anchors, divide_drives
 from rp_torch.decoding.grid import Categories, Grid, Lattice
@@ -27,7 +28,6 @@ from rp_torch.models.drives.base import Context, Drive
 from rp_torch.models.drives.terms import Curvature, Term
 from rp_torch.models.drives.tuning import N_BASIS
 from rp_torch.optim.conditional.linear import LinearFit
-from rp_torch.optim.cross_validation import assign_folds
 
 N_FOLDS = 5
 _SCORES = 2**24  # bins times points, on which a decoder is calibrated
@@ -76,7 +76,7 @@ class Decoders:
         rows = np.flatnonzero(self.held_out | (len(terms) == len(drives)))
         kept = max(_SCORES // len(grid) // _PIECES, 1)
         rows = np.concatenate([piece[:kept] for piece in np.array_split(rows, _PIECES)])
-        folds = assign_folds(self.raster, N_FOLDS, np.random.default_rng(0))
+        folds = Folds(self.raster, N_FOLDS).of
         scores = np.empty((len(rows), len(grid)), np.float32)
         for fold in self._leave_out(terms, folds, context):
             evidence.curves = evidence.read_curves()

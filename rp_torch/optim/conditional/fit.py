@@ -8,13 +8,13 @@ import torch
 
 from rp_torch.checks import check_count, check_positive
 from rp_torch.data import Raster
+from rp_torch.data.folds import Folds
 from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives.base import Context
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.conditional.adam import AdamFit, backend_of, model_side, seeded
 from rp_torch.optim.conditional.decoders import Decoders
 from rp_torch.optim.conditional.linear import LinearFit
-from rp_torch.optim.cross_validation import assign_folds
 from rp_torch.optim.ranks import Ranks
 
 FEWEST_PATTERNS = 20
@@ -53,12 +53,7 @@ def hold_out(raster: Raster, seed: int) -> tuple[np.ndarray, np.ndarray]:
             f"{len(raster)} patterns are too few to fit and validate a conditional model. It "
             f"needs at least {FEWEST_PATTERNS}, and thousands to be of use."
         )
-    n_folds = 5 if len(raster) < _LONG else 10
-    held_out = assign_folds(raster, n_folds, np.random.default_rng([seed, 0])) == 0
-    fitted = ~held_out & ~raster.overlaps(raster[held_out])
-    if not fitted.any():
-        raise ValueError("The trials overlap too much to hold any out. Use shorter trials.")
-    return fitted, held_out
+    return Folds(raster, 5 if len(raster) < _LONG else 10, seed).split()
 
 
 class ConditionalFit:

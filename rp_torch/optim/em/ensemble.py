@@ -16,16 +16,16 @@ from rp_torch import backends, contract
 from rp_torch.checks import check_count, check_memory, check_positive
 from rp_torch.contract import Energy, read_readout
 from rp_torch.data import Raster
-from rp_torch.kernels.mixture import Spikes, log_sums, make_table
-from rp_torch.kernels.runtime import in_parallel
-from rp_torch.optim.algorithm import FitReport, Metrics, State
-from rp_torch.optim.cross_validation import (
+from rp_torch.data import folds as cross_validation
+from rp_torch.data.folds import (
     MIN_PATTERNS,
     N_SPLITS,
-    assign_folds,
     count_trials,
     splits_needed,
 )
+from rp_torch.kernels.mixture import Spikes, log_sums, make_table
+from rp_torch.kernels.runtime import in_parallel
+from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.em.member import Folds, Member
 from rp_torch.optim.em.tuning import Pilot, beats, climb
 from rp_torch.optim.ranks import Ranks
@@ -73,7 +73,7 @@ def mixture_folds(raster: Raster, seed: int) -> np.ndarray:
     """
     n_trials = count_trials(raster)
     n_folds = n_trials if N_SPLITS <= n_trials < 2 * N_SPLITS else 2 * N_SPLITS
-    return assign_folds(raster, n_folds, np.random.default_rng([seed, 0]))
+    return cross_validation.Folds(raster, n_folds, seed).of
 
 
 class MixtureFit:
