@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from rp_torch.data import Raster, bin_spikes, load_raster
     from rp_torch.decoding import Decoding, decode
     from rp_torch.evaluation import Evaluation, evaluate
+    from rp_torch.fitting import fit
     from rp_torch.models import (
         AdaptedRP,
         Composite,
@@ -45,7 +46,6 @@ if TYPE_CHECKING:
     )
     from rp_torch.normalization import normalize
     from rp_torch.optim.algorithm import FitReport
-    from rp_torch.optim.fitting import fit
     from rp_torch.selection import autofit
     from rp_torch.storage import load, save
 
@@ -104,7 +104,7 @@ _HOMES = (
     "normalization",
     "decoding",
     "evaluation",
-    "optim.fitting",
+    "fitting",
     "selection",
 )
 

@@ -21,8 +21,8 @@ from scipy.special import expit, logit
 
 from rp_torch import contract
 from rp_torch.backends import select
-from rp_torch.decoding import kernels
 from rp_torch.errors import ArgumentError
+from rp_torch.kernels.decoding import sum_softplus
 from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives.base import Context, Drive, batches
 from rp_torch.normalization.exact import ENUMERATED, all_patterns
@@ -105,7 +105,7 @@ class Evidence:
             gains = _exp(logits[nearest == k] - self.anchors[k])
             sums = np.tile(self.log_z[k], (len(gains), 1))
             odds = np.ascontiguousarray(np.c_[odds, odds.max(1)])
-            kernels.sum_softplus(gains, odds, np.empty(odds.shape[1]), sums)
+            sum_softplus(gains, odds, np.empty(odds.shape[1]), sums)
             log_z[nearest == k] = sums
         return log_z
 

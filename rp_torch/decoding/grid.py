@@ -11,7 +11,8 @@ from scipy import linalg
 from rp_torch.errors import ArgumentError
 from rp_torch.models.drives.splines import Axis
 
-_POINTS = {1: 120, 2: 32, 3: 12}  # along each axis, by the number of axes
+# The fewest and the most points along each axis, by the number of axes.
+_POINTS = {1: (120, 1024), 2: (32, 48), 3: (12, 16)}
 
 
 class Lattice:
@@ -26,9 +27,9 @@ class Lattice:
 
     @classmethod
     def under(cls, splines: Sequence[Axis]) -> "Lattice":
-        """A lattice that is finer than these splines."""
-        least = _POINTS[len(splines)]
-        return cls([axis._replace(size=max(least, axis.size * 3 // 2)) for axis in splines])
+        """A lattice that is finer than these splines, unless that would take too many points."""
+        fewest, most = _POINTS[len(splines)]
+        return cls([a._replace(size=min(max(fewest, a.size * 3 // 2), most)) for a in splines])
 
     def __len__(self) -> int:
         return math.prod(self.shape)

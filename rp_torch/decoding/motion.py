@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rp_torch.decoding import kernels
 from rp_torch.decoding.grid import Categories, Grid, Lattice
+from rp_torch.kernels.decoding import backward, forward
 
 _LAGS = (8, 1, 64)  # movement has momentum, so the step that fits depends on the time scale
 _ANYWHERE = 0.1  # of the prior is uniform, for the places that training missed
@@ -37,9 +37,9 @@ class Motion:
         jumps = np.where(starts, 1, self.jump).astype(np.float32)
         chain = _by_diagonals(self.matrices(grid)), np.array(self.prior, np.float32), jumps
         work = np.empty((2, len(grid)), np.float32)
-        kernels.forward(*chain, beliefs, work)
+        forward(*chain, beliefs, work)
         if not causal:
-            kernels.backward(*chain, beliefs, work)
+            backward(*chain, beliefs, work)
 
     def matrices(self, grid: Grid) -> list[sparse.coo_array]:
         """Matrices `[from, to]` whose product is the step."""

@@ -13,8 +13,7 @@ from rp_torch.evaluation.likelihood import Evaluation, difference, evaluate
 from rp_torch.models import Conditional, Estimate, Independent
 from rp_torch.models.drives.base import Drive
 from rp_torch.normalization import normalize
-from rp_torch.optim.conditional.decoders import without_decoders
-from rp_torch.optim.fitting import fit
+from rp_torch.optim.loop import Loop
 from rp_torch.sampling.modes import fields_of
 
 
@@ -58,8 +57,9 @@ def explained_bits_of(
             return whole
         smaller = Conditional(None, *copy.deepcopy(list(drives)))
         if any(parameter.requires_grad for parameter in smaller.parameters()):
-            with without_decoders():
-                fit(smaller, train, seed=seed, progress=False)
+            loop = Loop(smaller, train, seed=seed)  # it is only scored, and needs no decoder
+            loop.run()
+            loop.finish()
         return evaluate(smaller, test)
 
     patterns = train.patterns.numpy()

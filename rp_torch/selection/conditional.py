@@ -25,12 +25,12 @@ from rp_torch.data import Raster, as_raster
 from rp_torch.data.covariates import period_of
 from rp_torch.errors import ArgumentError
 from rp_torch.evaluation.errors import blocks_of, mean_of
+from rp_torch.fitting import calibrate_decoders
 from rp_torch.models import Conditional, KPairwise
 from rp_torch.models.drives import History, Tuning
 from rp_torch.models.drives.base import Context, Drive
 from rp_torch.models.drives.history import mean_history
 from rp_torch.models.records import Candidate, Search
-from rp_torch.optim.conditional.decoders import without_decoders
 from rp_torch.optim.conditional.fit import ConditionalFit, hold_out
 from rp_torch.optim.loop import Loop
 from rp_torch.selection.checkpoint import Checkpoint
@@ -202,7 +202,7 @@ class _Contest:
                 loop, self.leader = refit, self.leader._replace(loop=refit)
             else:
                 self.cut_short, message = True, f"Chose {design}, fitted without the held-out runs."
-        cast(ConditionalFit, loop.algorithm).decoders.calibrate()
+        calibrate_decoders(loop)
         members = [cast(Conditional, loop.model)]
         if design.is_linear:
             return members[0], message
@@ -237,8 +237,7 @@ class _Contest:
                 self.checkpoint.keep(name, loop)
                 kept_at = loop.seconds
 
-        with without_decoders():
-            loop.run(keep, deadline=deadline - self.skipped)
+        loop.run(keep, deadline=deadline - self.skipped)
         return loop
 
     def now(self) -> float:

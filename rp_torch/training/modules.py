@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from rp_torch import contract, losses, normalization
 from rp_torch.checks import check_count
 from rp_torch.data import Raster
+from rp_torch.fitting import calibrate_decoders
 from rp_torch.optim import Pruning
 from rp_torch.optim.algorithm import Algorithm, FitReport, Metrics, State
 from rp_torch.optim.loop import Loop, Normalize
@@ -116,6 +117,8 @@ class FitModule(lightning.LightningModule):
         if not self.algorithm.done:
             self.metrics = self.loop.step()
             self._log_step(self.metrics)
+            if self.algorithm.done:
+                calibrate_decoders(self.loop)
         self.optimizers().step()  # type: ignore[union-attr]
         if self.algorithm.done:
             self.trainer.should_stop = True

@@ -13,7 +13,6 @@ from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives.base import Context
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.conditional.adam import AdamFit, backend_of, model_side, seeded
-from rp_torch.optim.conditional.decoders import Decoders
 from rp_torch.optim.conditional.linear import LinearFit
 from rp_torch.optim.ranks import Ranks
 
@@ -103,7 +102,7 @@ class ConditionalFit:
         if not is_linear:
             arguments = options.lr, options.batch_size, seed, ranks
             self.adam = AdamFit(model, context, self.linear, fitted, held_out, *arguments)
-        self.decoders = Decoders(model, raster, self.linear, held_out)
+        self.raster, self.held_out = raster, held_out
         self.stages = [s for s in (self.linear, self.adam) if s is not None]
 
     @property
@@ -135,10 +134,7 @@ class ConditionalFit:
 
     def step(self) -> Metrics:
         self.iteration += 1
-        metrics = next(stage for stage in self.stages if not stage.done).step()
-        if self.done:
-            self.decoders.calibrate()
-        return metrics
+        return next(stage for stage in self.stages if not stage.done).step()
 
     def report(self) -> FitReport:
         converged = self.stages[-1].done and (not self.linear or self.linear.progress.converged)

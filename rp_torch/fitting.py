@@ -1,11 +1,13 @@
-"""`rp.fit`."""
+"""`rp.fit`: training a model, and then calibrating its decoders."""
 
 from typing import Any
 
 from torch import nn
 
 from rp_torch.contract.matching import Patterns
+from rp_torch.decoding.training import calibrate
 from rp_torch.optim.algorithm import FitReport
+from rp_torch.optim.conditional.fit import ConditionalFit
 from rp_torch.optim.loop import Loop
 from rp_torch.optim.ranks import ALONE
 from rp_torch.optim.structure.pruning import Pruning
@@ -75,4 +77,15 @@ def fit(
     """
     loop = Loop(model, data, rule=rule, prune=prune, seed=seed, ranks=ALONE, resume=None, **options)
     loop.run(progress=progress)
+    calibrate_decoders(loop)
     return loop.finish(normalize=normalize, progress=progress)
+
+
+def calibrate_decoders(loop: Loop) -> None:
+    """Prepare a trained model for `rp.decode`, if it reads any covariate.
+
+    `Loop` only trains. Whoever hands its model to a user calls this after the last step.
+    """
+    if isinstance(trained := loop.algorithm, ConditionalFit):
+        penalties = trained.linear.strengths if trained.linear else {}
+        calibrate(trained.model, trained.raster, trained.held_out, penalties)
