@@ -3,6 +3,7 @@
 import copy
 import os
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -10,6 +11,7 @@ from scipy.special import expit
 
 import rp_torch as rp
 from rp_torch.errors import ArgumentError
+from rp_torch.optim.loop import Loop
 
 TURN = 2 * np.pi
 
@@ -203,3 +205,18 @@ def test_head_direction_awake_and_asleep(past):
         for y in (x, shifted)
     ]
     assert scores[0].mean() > scores[1].mean() + 0.2
+
+
+def test_every_way_of_training_leaves_a_decoder_but_the_bare_loop():
+    cue = np.arange(600) // 20 % 2
+    raster = population(4.0 * cue[:, None] - np.full(4, 2), cue=cue)
+    bare, lit = (rp.Conditional(None, rp.drives.Tuning(4, "cue")) for _ in range(2))
+    Loop(bare, raster, seed=0).run()
+    assert not bare.calibrations
+
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = lightning.Trainer(max_epochs=-1, accelerator="cpu", **quiet)
+    data = rp.training.RasterDataModule(raster)
+    trainer.fit(rp.training.GradientModule(lit, seed=0), data)
+    for model in (lit, rp.autofit(raster, given="cue", seed=0, progress=False)):
+        assert rp.decode(model, raster, "cue").errors(cue).mean() < 0.05
