@@ -10,6 +10,8 @@ from numbers import Integral, Real
 from rp_torch.errors import ArgumentError, ResultWarning
 from rp_torch.memory import memory_limit
 
+MOST_ENUMERATED = 20  # neurons, up to which a sum over all patterns is the default
+
 
 def check_count(name: str, value: object, minimum: int = 1) -> int:
     """`value` as an int, if it is a whole number of at least `minimum`."""

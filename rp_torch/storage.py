@@ -143,12 +143,11 @@ def build(description: Description) -> Any:
 
 
 def _classes() -> dict[str, Any]:
-    modules = [module for module in (models, getattr(models, "drives", None)) if module]
-    found = {name: getattr(module, name) for module in modules for name in module.__all__}
+    found = {name: getattr(m, name) for m in (models, models.drives) for name in m.__all__}
     return {
         name: cls
         for name, cls in found.items()
-        if hasattr(cls, "from_settings") and cls is not models.EnergyModel
+        if hasattr(cls, "from_settings") and cls not in (models.EnergyModel, models.drives.Drive)
     }
 
 

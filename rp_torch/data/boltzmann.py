@@ -7,11 +7,10 @@ from numbers import Real
 import numpy as np
 from scipy.special import log_softmax
 
-from rp_torch.checks import check_count
+from rp_torch.checks import MOST_ENUMERATED, check_count
 from rp_torch.data.raster import Raster
 from rp_torch.seeding import generator
 
-MOST_NEURONS = 20
 GROUPS_PER_NEURON = 2
 
 
@@ -36,10 +35,10 @@ def triplets(
 
 def triplet_log_probs(n_neurons: int, kappa: float, seed: int | None) -> np.ndarray:
     """log p of all 2ⁿ patterns of `triplets`. Neuron j is bit j of the index."""
-    if check_count("n_neurons", n_neurons, minimum=3) > MOST_NEURONS:
+    if check_count("n_neurons", n_neurons, minimum=3) > MOST_ENUMERATED:
         raise ValueError(
-            f"The triplets population is enumerated, so n_neurons can be {MOST_NEURONS} at most; "
-            f"got {n_neurons}. For a larger population, use the synthetic data set."
+            f"The triplets population is enumerated, so n_neurons can be {MOST_ENUMERATED} at "
+            f"most; got {n_neurons}. For a larger population, use the synthetic data set."
         )
     if isinstance(kappa, bool) or not isinstance(kappa, Real) or not 0 <= float(kappa) < math.inf:
         raise ValueError(f"Expected kappa to be a number from 0 up, got {kappa!r}.")

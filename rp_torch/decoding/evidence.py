@@ -21,11 +21,12 @@ from scipy.special import expit, logit
 
 from rp_torch import contract
 from rp_torch.backends import select
+from rp_torch.checks import MOST_ENUMERATED
 from rp_torch.errors import ArgumentError
 from rp_torch.kernels.decoding import sum_softplus
 from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives.base import Context, Drive, batches
-from rp_torch.normalization.exact import ENUMERATED, all_patterns
+from rp_torch.normalization.exact import all_patterns
 
 MOST_SUMMED = 12  # neurons, whose patterns are summed for every bin and point
 _CHAINS = 2**17  # over all anchors and points
@@ -62,7 +63,7 @@ class Evidence:
             with torch.no_grad():
                 given = energy.given(rows, n_chains=n_chains, seed=0)
                 log_z, rates = given.log_normalizer.value.cpu().numpy(), given.mean.cpu().numpy()
-            if n > ENUMERATED:  # the chains may not have seen a rare neuron fire
+            if n > MOST_ENUMERATED:  # the chains may not have seen a rare neuron fire
                 guess = expit(logits + logit(_mean(rates)) - logit(_mean(expit(logits))))
                 trust = n_chains * guess * (1 - guess)
                 rates = (trust * rates + guess) / (trust + 1)
@@ -137,8 +138,8 @@ def divide_drives(model: Conditional, covariate: str) -> tuple[list[Drive], list
             "Fit a model with rp.drives.Tuning of it.",
             "covariate",
         )
-    own = [drive for drive in model.drives if drive.covariate == covariate]
-    return own, [drive for drive in model.drives if drive.covariate != covariate]
+    own = [drive for drive in model.drives if covariate in drive.covariates]
+    return own, [drive for drive in model.drives if covariate not in drive.covariates]
 
 
 def curves_of(model: Conditional, covariate: str, values: np.ndarray, n: int) -> np.ndarray:
@@ -151,7 +152,7 @@ def curves_of(model: Conditional, covariate: str, values: np.ndarray, n: int) ->
 def logits_of(
     model: Conditional, context: Context, rows: np.ndarray, drives: list[Drive]
 ) -> np.ndarray:
-    parts = [logits.cpu() for _, logits in model.stream(context, rows, drives)]
+    parts = [logits.cpu() for _, logits in context.stream(drives, rows)]
     return torch.cat(parts).double().numpy()
 
 

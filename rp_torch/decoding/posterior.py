@@ -12,7 +12,8 @@ from rp_torch.decoding.evidence import Evidence, divide_drives
 from rp_torch.decoding.grid import Grid, as_rows, is_covered
 from rp_torch.errors import ArgumentError
 from rp_torch.models.conditional import Conditional
-from rp_torch.models.drives.base import batches
+from rp_torch.models.drives.base import Context, batches
+from rp_torch.models.parts import raster_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,7 @@ def decode(
     """
     calibration = calibration_of(model, covariate)
     grid, (_, others) = calibration.grid, divide_drives(model, covariate)
-    context = model.context(model.matched(raster), others)
+    context = Context.of(raster_for(model, raster), others)
     what = f"A posterior of {len(context):,} patterns on {len(grid):,} points"
     check_memory(4 * len(context) * len(grid), what, "Decode a part at a time: raster[start:stop].")
     scores = np.empty((len(context), len(grid)), np.float32)

@@ -72,7 +72,10 @@ def calibrate(
 def _grid(drives: list[Drive], name: str, context: Context) -> Grid | None:
     """The grid of a `Tuning` among the drives, or else of one that would be fitted in its place."""
     values = context.covariate(name)
-    if any(drive.looks_back for drive in drives) or not 0 < values[0].size <= _MOST_DIMENSIONS:
+    if (
+        any(drive.looks_back or drive.covariates[1:] for drive in drives)
+        or not 0 < values[0].size <= _MOST_DIMENSIONS
+    ):
         return None
     if (tuning := next((drive for drive in drives if isinstance(drive, Tuning)), None)) is None:
         tuning = Tuning(1, name)
@@ -112,7 +115,7 @@ def _sums(
     """For each term, its features times p − x and times p (1 − p): `[2, folds, size, n]`."""
     neurons, energy = np.arange(context.patterns.shape[1]), model.model
     sums = [np.zeros((2, N_FOLDS, term.size, len(neurons)), np.float32) for term in terms]
-    for batch, logits in model.stream(context, np.arange(len(context))):
+    for batch, logits in context.stream(model.drives, np.arange(len(context))):
         x = torch.from_numpy(context.patterns[batch]).to(logits)
         if energy is not None:  # each neuron given the others
             logits = logits - select(energy).spike_costs(x).to(logits)

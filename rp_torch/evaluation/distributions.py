@@ -15,8 +15,8 @@ from rp_torch.contract.matching import Patterns
 from rp_torch.data import Raster, as_raster
 from rp_torch.errors import ArgumentError
 from rp_torch.evaluation.errors import blocks_of, mean_of
-from rp_torch.evaluation.likelihood import check_model
 from rp_torch.models import EnergyModel
+from rp_torch.models.parts import energy_alone
 from rp_torch.normalization.exact import MOST_NEURONS, all_patterns
 
 Chunk = tuple[Tensor, np.ndarray]  # patterns and their log-probabilities
@@ -154,7 +154,7 @@ class Empirical(Distribution):
 
 
 def check_summable(model: object) -> EnergyModel:
-    checked = check_model(model)
+    checked = energy_alone(model)
     if checked.n_neurons > MOST_NEURONS:
         raise ArgumentError(
             f"The patterns of {checked.n_neurons} neurons are too many for an exact sum (the limit "

@@ -12,6 +12,7 @@ from rp_torch.errors import ArgumentError
 from rp_torch.evaluation.likelihood import Evaluation, difference, evaluate
 from rp_torch.models import Conditional, Estimate, Independent
 from rp_torch.models.drives.base import Drive
+from rp_torch.models.parts import raster_for
 from rp_torch.normalization import normalize
 from rp_torch.optim.loop import Loop
 from rp_torch.sampling.modes import fields_of
@@ -50,7 +51,7 @@ def explained_bits_of(
     model: Conditional, train: Raster, whole: Evaluation, seed: int | None
 ) -> dict[str, Estimate]:
     """`explained_bits`, given the model's own evaluation."""
-    train, test = model.matched(train), whole.raster
+    train, test = raster_for(model, train), whole.raster
 
     def score(drives: Sequence[Drive]) -> Evaluation:
         if model.model is None and len(drives) == len(model.drives):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from rp_torch import contract, seeding
 from rp_torch.backends import select
-from rp_torch.checks import check_choice, warn
+from rp_torch.checks import MOST_ENUMERATED, check_choice, warn
 from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.evaluation.counting import CORRECTIONS, counted_entropy
@@ -20,9 +20,10 @@ from rp_torch.evaluation.distributions import (
     chunks_of,
     summed_log_z,
 )
-from rp_torch.evaluation.likelihood import LN2, check_model
-from rp_torch.evaluation.samples import MOST_EXACT, Enumeration, Sample, sample_of
+from rp_torch.evaluation.likelihood import LN2
+from rp_torch.evaluation.samples import Enumeration, Sample, sample_of
 from rp_torch.models import EnergyModel, Estimate
+from rp_torch.models.parts import energy_alone
 
 Source = EnergyModel | Distribution
 
@@ -63,7 +64,7 @@ def entropy(
     """
     check_choice("correction", correction, CORRECTIONS)
     if not _is_summed(_check_source(model), exact=exact, n_samples=n_samples):
-        return entropy_of(model := check_model(model), sample_of(model, n_samples, seed), bits)
+        return entropy_of(model := energy_alone(model), sample_of(model, n_samples, seed), bits)
     if not isinstance(model, Empirical):
         return _in_unit(sum(entr(np.exp(log_p)).sum() for _, log_p in chunks_of(model)), bits=bits)
     if correction != "none" and (once := (model.counts == 1).sum() / model.counts.sum()) > _UNSEEN:
@@ -92,7 +93,7 @@ def multi_information(
         >>> round(abs(rp.evaluation.multi_information(rp.Independent(3)).value), 9)
         0.0
     """
-    if not _is_summed(check_model(model), exact=exact, n_samples=n_samples):
+    if not _is_summed(energy_alone(model), exact=exact, n_samples=n_samples):
         return multi_information_of(model, sample_of(model, n_samples, seed), bits)
     rates, joint = np.zeros(model.n_neurons), 0.0
     for patterns, log_p in chunks_of(model):
@@ -125,7 +126,7 @@ def kl_divergence(
     _check_pair(p, q)
     if _is_summed(p, q, exact=exact, n_samples=n_samples):
         return _in_unit(*_summed_kl(p, q, exact), bits=bits)
-    p, q = check_model(p), check_model(q)
+    p, q = energy_alone(p), energy_alone(q)
     sample = sample_of(p, n_samples, seed)
     ratio, error = _log_ratio(p, q, sample, p)
     return _in_unit(*_mean(sample, ratio), error, bits=bits)
@@ -153,7 +154,7 @@ def js_divergence(
     _check_pair(p, q)
     if _is_summed(p, q, exact=exact, n_samples=n_samples):
         return _in_unit(*_summed_js(p, q, exact), bits=bits)
-    p, q = check_model(p), check_model(q)
+    p, q = energy_alone(p), energy_alone(q)
     value, errors, slope = 0.0, [], 0.0
     for sign, model, stream in zip((1, -1), (p, q), seeding.generator(seed).spawn(2), strict=True):
         sample = sample_of(model, n_samples, int(stream.integers(2**62)))
@@ -234,7 +235,7 @@ def _is_summed(*sources: Source, exact: bool, n_samples: int | None) -> bool:
 def _summed_kl(p: Source, q: Source, exact: bool) -> tuple[float, ...]:
     """The divergence, and then its independent errors."""
     if isinstance(p, EnergyModel):
-        if isinstance(q, Empirical) and p.n_neurons > MOST_EXACT and not exact:
+        if isinstance(q, Empirical) and p.n_neurons > MOST_ENUMERATED and not exact:
             raise ArgumentError(
                 f"Data lacks nearly all patterns of {p.n_neurons} neurons, so a model's divergence "
                 "from it is infinite. Put the data first, or use js_divergence."
@@ -294,7 +295,7 @@ def _reader(
 
     if isinstance(source, Distribution):
         return lambda patterns: source.log_prob(in_order(patterns)), 0.0
-    summed = exact or source.n_neurons <= MOST_EXACT
+    summed = exact or source.n_neurons <= MOST_ENUMERATED
     log_z = Estimate(summed_log_z(source), 0.0) if summed else contract.log_z(source)
     backend = select(source, host=True)
     return lambda patterns: -backend.energies(in_order(patterns)) - log_z.value, log_z.stderr
@@ -302,7 +303,7 @@ def _reader(
 
 def _check_source(source: object) -> Source:
     if isinstance(source, nn.Module):
-        return check_model(source)
+        return energy_alone(source)
     if not isinstance(source, Distribution):
         raise ValueError(
             f"Expected a model such as rp.RPCircuit, got {type(source).__name__}. For data, pass "

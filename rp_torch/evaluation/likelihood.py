@@ -8,8 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from rp_torch import contract, seeding
-from rp_torch.backends import select
-from rp_torch.checks import check_count, warn
+from rp_torch.checks import check_count
 from rp_torch.contract.matching import Patterns
 from rp_torch.contract.structure import Fingerprint
 from rp_torch.data import Raster
@@ -17,10 +16,11 @@ from rp_torch.evaluation import statistics
 from rp_torch.evaluation.errors import blocks_of, mean_of
 from rp_torch.evaluation.match import Match
 from rp_torch.evaluation.samples import Sample, sample_of
-from rp_torch.models import Conditional, EnergyModel, Estimate
+from rp_torch.models import Estimate, Model
+from rp_torch.models.binwise import Binwise
+from rp_torch.models.parts import energy_alone, parts_of
 
 LN2 = math.log(2)
-Model = EnergyModel | Conditional
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Evaluation:
         The items are the patterns, `uint8 [patterns, neurons]`, the commonest first and 3,000 at
         most. In a large population there may be none. `funnel` gives the range of chance.
         """
-        count = partial(statistics.pattern_frequencies, model=check_model(self.model))
+        count = partial(statistics.pattern_frequencies, model=energy_alone(self.model))
         return self._sides.once("patterns", count)
 
 
@@ -91,7 +91,9 @@ class Sides:
     ) -> None:
         self.model, self.raster, self.n_samples = model, raster, n_samples
         self.seed = int(seeding.generator(seed).integers(2**62))
-        self._unchanged = _watch(model)
+        energy, drives = parts_of(model)
+        self._snapshot = None if energy is None else contract.Snapshot(energy)
+        self._checksums = [Fingerprint.of(drive).checksum for drive in drives]
         self._matches: dict[Hashable, Match] = {}
 
     def once(self, key: Hashable, statistic: Callable[[Sample, Sample], Match]) -> Match:
@@ -101,7 +103,9 @@ class Sides:
         return self._matches[key]
 
     def unchanged(self) -> Model:
-        if not self._unchanged():
+        energy, drives = parts_of(self.model)
+        same_drives = self._checksums == [Fingerprint.of(drive).checksum for drive in drives]
+        if not same_drives or (self._snapshot and not (energy and self._snapshot.matches(energy))):
             raise RuntimeError("The model changed since it was evaluated. Call rp.evaluate again.")
         return self.model
 
@@ -111,20 +115,10 @@ class Sides:
 
     @cached_property
     def drawn(self) -> Sample:
-        if isinstance(model := self.unchanged(), Conditional):
-            return Sample(model.redraw(self.raster, seed=self.seed), blocks_of(self.raster))
-        return sample_of(model, self.n_samples, self.seed)
-
-
-def _watch(model: Model) -> Callable[[], bool]:
-    """A test of whether the model is still as it is now."""
-    if isinstance(model, Conditional):
-        return partial(_has_checksum, model, Fingerprint.of(model).checksum)
-    return partial(contract.Snapshot(model).matches, model)
-
-
-def _has_checksum(model: Conditional, expected: int) -> bool:
-    return Fingerprint.of(model).checksum == expected
+        energy, drives = parts_of(self.unchanged())
+        if energy is not None and not drives:  # one distribution serves every bin
+            return sample_of(energy, self.n_samples, self.seed)
+        return Sample(Binwise(self.model, self.raster).draw(self.seed), self.data.blocks)
 
 
 def evaluate(
@@ -145,12 +139,12 @@ def evaluate(
         >>> round(rp.evaluate(model, raster).bits_per_pattern, 3)
         -12.0
     """
-    raster = check_data(model, data)
+    bins = Binwise(model, data)
     if n_samples is not None:
         check_count("n_samples", n_samples)
-    log_probs, normalizer_error = _log_probs(model, raster, seed or 0)
-    bits = _mean_bits(log_probs, raster, normalizer_error)
-    return Evaluation(*bits, log_probs, Sides(model, raster, n_samples, seed), normalizer_error)
+    log_probs, error = bins.scores(seed=seed or 0)
+    bits = _mean_bits(log_probs, bins.raster, error)
+    return Evaluation(*bits, log_probs, Sides(model, bins.raster, n_samples, seed), error)
 
 
 def compare(model_a: Model, model_b: Model, data: Patterns) -> Estimate:
@@ -159,12 +153,11 @@ def compare(model_a: Model, model_b: Model, data: Patterns) -> Estimate:
     The difference is taken pattern by pattern, so the noise that both scores share cancels. The
     error is usually far below that of either score. It includes those of both normalizers.
     """
-    raster = check_data(model_a, data)
-    a, error_a = _log_probs(model_a, raster, 0)
-    b, error_b = _log_probs(model_b, other := check_data(model_b, data), 1)
-    if set(other.unit_ids) != set(raster.unit_ids):
+    first, second = Binwise(model_a, data), Binwise(model_b, data)
+    if set(first.raster.unit_ids) != set(second.raster.unit_ids):
         raise ValueError("Expected two models of the same units. Their likelihoods are of others.")
-    return _mean_bits(a - b, raster, math.hypot(error_a, error_b))
+    (a, error_a), (b, error_b) = first.scores(seed=0), second.scores(seed=1)
+    return _mean_bits(a - b, first.raster, math.hypot(error_a, error_b))
 
 
 def difference(a: Evaluation, b: Evaluation) -> Estimate:
@@ -173,43 +166,9 @@ def difference(a: Evaluation, b: Evaluation) -> Estimate:
     return _mean_bits(a.log_probs - b.log_probs, a.raster, error)
 
 
-def check_model(model: object) -> EnergyModel:
-    if isinstance(model, Conditional):
-        raise ValueError(
-            "This needs one distribution over patterns, and a Conditional has another in each "
-            "bin. Use rp.evaluate for its likelihood, or model.simulate for patterns."
-        )
-    if not isinstance(model, EnergyModel):
-        raise ValueError(
-            f"Expected a model such as rp.RPCircuit, got {type(model).__name__}. The model comes "
-            "first, and your own must subclass rp.EnergyModel."
-        )
-    return model
-
-
-def check_data(model: Model, data: Patterns) -> Raster:
-    """`data` as a raster, unless it is plainly not of the kind that the model was fitted to."""
-    if isinstance(model, Conditional):
-        return model.matched(data)
-    raster = contract.matched(check_model(model), data)
-    contract.check_bin_size(model, raster)
-    return raster
-
-
 def sides_of(evaluation: Evaluation) -> Sides:
     """The samples behind an evaluation, for further statistics."""
     return evaluation._sides  # noqa: SLF001 (of the class above)
-
-
-def _log_probs(model: Model, raster: Raster, seed: int) -> tuple[np.ndarray, float]:
-    """log p of each pattern, and the error that log Z gives their mean."""
-    if isinstance(model, Conditional):
-        return model.scores(raster, seed=seed)
-    log_z = contract.log_z(model)
-    log_probs = -select(model).energies(raster.patterns) - log_z.value
-    if impossible := np.count_nonzero(np.isinf(log_probs)):
-        warn(f"The model gives {impossible:,} of the patterns an infinite energy. Check its terms.")
-    return log_probs, log_z.stderr
 
 
 def _mean_bits(nats: np.ndarray, raster: Raster, normalizer_error: float) -> Estimate:

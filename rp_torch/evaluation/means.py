@@ -10,15 +10,14 @@ from torch import Tensor
 
 from rp_torch import contract
 from rp_torch.backends import select
-from rp_torch.checks import check_count, check_memory, check_probability
+from rp_torch.checks import MOST_ENUMERATED, check_count, check_memory, check_probability
 from rp_torch.contract.matching import Patterns
 from rp_torch.contract.probing import batches
 from rp_torch.errors import ArgumentError
 from rp_torch.evaluation.distributions import check_summable, chunks_of
-from rp_torch.evaluation.likelihood import check_data, check_model
-from rp_torch.evaluation.samples import MOST_EXACT
 from rp_torch.kernels import bits
 from rp_torch.models import EnergyModel
+from rp_torch.models.parts import energy_alone, raster_for
 
 
 class FeatureMeans(NamedTuple):
@@ -67,7 +66,7 @@ def feature_means(
         array([0.5 , 0.5 , 0.25])
     """
     check_probability("level", level)
-    if not check_model(model).n_features:
+    if not energy_alone(model).n_features:
         raise ValueError(
             f"{type(model).__name__} has no features. For its rates and correlations, use "
             "rp.evaluate."
@@ -77,8 +76,8 @@ def feature_means(
             "Expected at most one of data, n_samples and exact=True.", "n_samples", "exact"
         )
     if data is not None:
-        patterns = check_data(model, data).patterns
-    elif exact or (n_samples is None and model.n_neurons <= MOST_EXACT):
+        patterns = raster_for(model, data).patterns
+    elif exact or (n_samples is None and model.n_neurons <= MOST_ENUMERATED):
         chunks = chunks_of(check_summable(model))
         mean = _sums(model, ((x, np.exp(log_p)) for x, log_p in chunks)).clip(0, 1)
         return FeatureMeans(mean, mean.copy(), mean.copy(), None)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from rp_torch import seeding
 from rp_torch.backends import select
-from rp_torch.checks import check_count, check_memory
+from rp_torch.checks import MOST_ENUMERATED, check_count, check_memory
 from rp_torch.contract.structure import is_as_declared
 from rp_torch.evaluation.errors import Measured, measured
 from rp_torch.kernels import bits
@@ -21,7 +21,6 @@ from rp_torch.models import EnergyModel
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.sampling import Gibbs
 
-MOST_EXACT = 20  # neurons
 _BLOCKS = 64  # of a model's draws; each holds whole chains
 
 
@@ -116,7 +115,7 @@ def sample_of(model: EnergyModel, n_samples: int | None, seed: int | None) -> Sa
     """All patterns of a small model; otherwise, or if `n_samples` is given, about so many draws."""
     n = model.n_neurons
     if n_samples is None:
-        if n <= MOST_EXACT:
+        if n <= MOST_ENUMERATED:
             return Enumeration(model)
         n_samples = default_size(model)
     check_memory(3 * check_count("n_samples", n_samples) * n, "The sample", "Lower n_samples.")

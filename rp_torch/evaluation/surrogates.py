@@ -11,14 +11,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rp_torch import contract, seeding
-from rp_torch.checks import check_choice, check_count
+from rp_torch.checks import MOST_ENUMERATED, check_choice, check_count
 from rp_torch.contract.matching import HasUnits, Patterns
 from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.evaluation.distributions import exact_distribution
-from rp_torch.evaluation.likelihood import check_model
-from rp_torch.evaluation.samples import MOST_EXACT
 from rp_torch.models import EnergyModel
+from rp_torch.models.parts import energy_alone
 from rp_torch.normalization.exact import patterns_of
 
 _BYTES = 2**26  # of patterns that are drawn at once
@@ -85,7 +84,7 @@ def surrogate_test(
             f"Expected statistic to be a function of a Raster, got {type(statistic).__name__}.",
             "statistic",
         )
-    raster = contract.matched(model if isinstance(model, Simulator) else check_model(model), data)
+    raster = contract.matched(model if isinstance(model, Simulator) else energy_alone(model), data)
     contract.check_bin_size(model, raster)
     observed = _measure(statistic, _with_patterns(raster, raster.patterns.clone()), "the data")
     surrogates = _surrogates(model, raster, n, seeding.generator(seed))
@@ -108,7 +107,7 @@ def _surrogates(
     if isinstance(model, Simulator):
         for _ in range(n):
             yield model.simulate(raster, seed=int(rng.integers(2**62)))
-    elif model.n_neurons <= MOST_EXACT:
+    elif model.n_neurons <= MOST_ENUMERATED:
         cumulative = exact_distribution(model).probabilities.cumsum()
         for _ in range(n):
             codes = cumulative.searchsorted(cumulative[-1] * rng.random(len(raster)), side="right")

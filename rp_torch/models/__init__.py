@@ -12,6 +12,8 @@ from rp_torch.models.groups import HighOrder, Parity
 from rp_torch.models.mixture import Mixture
 from rp_torch.models.reshaped import ReshapedRP
 
+Model = EnergyModel | Conditional
+
 __all__ = [
     "AdaptedRP",
     "Composite",

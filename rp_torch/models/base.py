@@ -17,6 +17,7 @@ from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.models.distribution import PatternDistribution
 from rp_torch.sampling import Gibbs
+from rp_torch.sampling.conditional import energy_log_odds
 
 
 class EnergyModel(Energy):
@@ -120,6 +121,9 @@ class EnergyModel(Energy):
             if layer is not self and hasattr(layer, "reset_parameters"):
                 layer.reset_parameters()  # type: ignore[operator]
         self.normalizer = self.unit_ids = self.bin_size = None
+
+    def _spike_log_odds(self, x: Patterns) -> Tensor:
+        return energy_log_odds(self, x)
 
     def _traced_log_z(self) -> float:
         """The normalizer under torch.func, torch.compile or torch.export."""

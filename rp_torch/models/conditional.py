@@ -1,34 +1,26 @@
 """Patterns given their context: p(x | c) = exp(logits(c) · x − energy(x)) / Z(c)."""
 
 import copy
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from rp_torch import contract, seeding
-from rp_torch.backends import select
-from rp_torch.contract.matching import HasUnits, Patterns
+from rp_torch.contract.matching import Patterns
 from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.models.base import EnergyModel
+from rp_torch.models.baselines import Independent
+from rp_torch.models.binwise import Binwise
+from rp_torch.models.distribution import PatternDistribution
 from rp_torch.models.drives.base import Context, Drive, batches, pack_json, unpack_json
+from rp_torch.models.parts import parts_of, raster_for
 from rp_torch.models.simulation import report_runaway, run_forward
-
-_AT_ONCE = 2**21  # numbers in a batch of inputs
-_ANNEALED_AT_ONCE = 2**23  # logits; equal rows among them share their log Z
-_CHAINS, _FEWEST_CHAINS, _MOST_CHAINS = 2**16, 8, 4096  # in all, and for one row
-
-
-class Scores(NamedTuple):
-    """log p of each bin in nats, `float64 [patterns]`, and their mean's error from log Z."""
-
-    log_probs: np.ndarray
-    normalizer_error: float
+from rp_torch.sampling.conditional import energy_log_odds
 
 
 class Conditional(nn.Module):
@@ -40,7 +32,7 @@ class Conditional(nn.Module):
 
     Args:
         model: the energy, any `rp.EnergyModel`, or None for independent neurons.
-        drives: one or more of `rp.drives`. Their logits add.
+        drives: one or more of `rp.drives`, or subclasses of `rp.drives.Drive`. Their logits add.
 
     Attributes:
         unit_ids, bin_size: those of the raster that it was fitted to, or None.
@@ -87,15 +79,7 @@ class Conditional(nn.Module):
     @property
     def covariates(self) -> tuple[str, ...]:
         """The names of the covariates that the drives read."""
-        return tuple(dict.fromkeys(d.covariate for d in self.drives if d.covariate is not None))
-
-    @property
-    def reach(self) -> int:
-        """How many bins of earlier patterns the drives read.
-
-        :meta private:
-        """
-        return max(drive.reach for drive in self.drives)
+        return parts_of(self).covariates
 
     def forward(self, raster: Raster) -> Tensor:
         """Returns `logits(raster)`."""
@@ -108,12 +92,36 @@ class Conditional(nn.Module):
         Args:
             without: a covariate whose drives are left out. The raster need not have it.
         """
-        drives = [d for d in self.drives if without is None or d.covariate != without]
-        context = self.context(raster, drives)
+        drives = [drive for drive in self.drives if without not in drive.covariates]
+        context = Context.of(raster_for(self, raster), drives)
         logits = contract.like(self).new_zeros(context.patterns.shape)
-        for rows, values in self.stream(context, np.arange(len(context)), drives):
+        for rows, values in context.stream(drives, np.arange(len(context))):
             logits[rows] = values.to(logits)
         return logits
+
+    def given(
+        self, raster: Raster, *, n_chains: int | None = None, seed: int | None = None
+    ) -> PatternDistribution:
+        """Returns each bin's distribution, as a torch distribution with the batch `[patterns]`.
+
+        It is differentiable in the drives and the energy, which run in eval mode. `n_chains` and
+        `seed` are those of `rp.EnergyModel.given`. Call it again after the drives have changed.
+
+        Example:
+            >>> raster = rp.data.synthetic(8, 100)
+            >>> model = rp.Conditional(rp.Pairwise(8), rp.drives.History(8))
+            >>> (-model.given(raster).log_prob(raster).mean()).backward()
+            >>> model.drives[0].bias.grad.shape
+            torch.Size([8])
+        """
+        context = Binwise(self, raster).context
+        pieces = batches(np.arange(len(context)), context.batch_size(self.drives))
+        with contract.evaluating(self):
+            logits = torch.cat([context.logits(self.drives, rows) for rows in pieces])
+        energy = self.model
+        if energy is None:  # an untrained model of independent neurons has the energy 0
+            energy = Independent(logits.shape[1]).to(logits).requires_grad_(False)
+        return energy.given(logits, n_chains=n_chains, seed=seed)
 
     def log_prob(self, raster: Raster, *, seed: int | None = 0) -> Tensor:
         """Returns log p of each pattern given its context, in nats, `[patterns]`.
@@ -121,7 +129,8 @@ class Conditional(nn.Module):
         It is exact with no energy, up to 20 neurons, and for a mixture. Otherwise each bin's log Z
         is annealed, with draws that `seed` fixes; `rp.evaluate` gives the error of the mean.
         """
-        return torch.from_numpy(self.scores(raster, seed=seed).log_probs).to(contract.like(self))
+        log_probs = Binwise(self, raster).scores(seed=seed).log_probs
+        return torch.from_numpy(log_probs).to(contract.like(self))
 
     def surprise(self, raster: Raster, *, seed: int | None = 0) -> Tensor:
         """Returns −`log_prob` in nats, `[patterns]`."""
@@ -130,112 +139,26 @@ class Conditional(nn.Module):
     def simulate(self, raster: Raster, *, seed: int | None = None) -> Raster:
         """Returns new patterns for the bins of `raster`, with its covariates, trials and times.
 
-        Each bin is drawn given the simulated past, and each run starts from silence. Neurons that
-        excite themselves into firing without pause raise a `RunawayWarning`.
+        Each bin is drawn given the simulated past, which is silent before a trial and across a gap.
+        Neurons that excite themselves into firing without pause raise a `RunawayWarning`.
         """
-        raster = self.matched(raster)
-        data, simulated = self.context(raster), copy.copy(raster)
-        simulated.patterns, simulated.origin = torch.zeros_like(raster.patterns), "simulated"
+        recorded = Binwise(self, raster)
+        data, simulated = recorded.context, copy.copy(recorded.raster)
+        simulated.patterns, simulated.origin = torch.zeros_like(simulated.patterns), "simulated"
         context = Context(simulated.patterns.numpy(), data.depth, data.covariates)
-        self._draw(context, context.patterns, seed)
-        if self.reach:
+        run_forward(self.model, self.drives, context, context.patterns, seeding.generator(seed))
+        if reach := parts_of(self).reach:
             pastless = Context(data.patterns, np.zeros_like(data.depth), data.covariates)
-            report_runaway(
-                context, data, self.reach, partial(self.stream, pastless), raster.unit_ids
-            )
+            stream = partial(pastless.stream, self.drives)
+            report_runaway(context, data, reach, stream, simulated.unit_ids)
         return simulated
 
-    # What follows serves the package's fits, scores and decoders.
-
-    def matched(self, data: Patterns) -> Raster:
-        """Returns `data` with this model's units in its order, if it has its bin size.
-
-        :meta private:
-        """
-        raster = contract.matched(cast(HasUnits, self), data)
-        contract.check_bin_size(cast(HasUnits, self), raster)
-        return raster
-
-    def context(self, data: Raster, drives: Sequence[Drive] | None = None) -> Context:
-        """Returns `data` as the drives see it, once they have checked it.
-
-        :meta private:
-        """
-        raster, drives = self.matched(data), self.drives if drives is None else drives
-        if any(drive.looks_back for drive in drives):
-            raster.check_past()
-        context = Context.of(raster)
-        for drive in drives:
-            drive.check(context)
-        return context
-
-    def batch_size(self, context: Context, drives: Sequence[Drive] | None = None) -> int:
-        """Returns how many rows of inputs take little memory.
-
-        :meta private:
-        """
-        sizes = [drive.row_size(context) for drive in (self.drives if drives is None else drives)]
-        return max(16, min(8192, _AT_ONCE // max([context.patterns.shape[1], *sizes])))
-
-    def stream(
-        self, context: Context, rows: np.ndarray, drives: Sequence[Drive] | None = None
-    ) -> Iterator[tuple[np.ndarray, Tensor]]:
-        """Yields batches of `rows` with their logits, in eval mode and with no gradient.
-
-        :meta private:
-        """
-        drives = self.drives if drives is None else drives
-        for batch in batches(rows, self.batch_size(context, drives)) if drives else ():
-            with torch.no_grad(), contract.evaluating(self):
-                logits = context.logits(drives, batch)
-            if not logits.isfinite().all():
-                raise ValueError("The drives give NaN or infinite logits. Check their weights.")
-            yield batch, logits
-
-    def scores(self, raster: Raster, *, seed: int | None = 0) -> Scores:
-        """Returns `log_prob` at full precision, with the error of its mean.
-
-        :meta private:
-        """
-        context = self.context(raster)
-        return self.score_rows(context, np.arange(len(context)), seed)
-
-    @torch.no_grad()
-    def score_rows(self, context: Context, chosen: np.ndarray, seed: int | None) -> Scores:
-        """Returns the `scores` of some rows, each given its whole past.
-
-        :meta private:
-        """
-        log_probs, variance, rng = [], 0.0, seeding.generator(seed)
-        size = (
-            _ANNEALED_AT_ONCE if self.model is not None else _AT_ONCE
-        ) // context.patterns.shape[1]
-        for rows in batches(chosen, max(size, 1)):
-            logits = torch.cat([values.cpu() for _, values in self.stream(context, rows)])
-            x = torch.from_numpy(context.patterns[rows])
-            if self.model is None:
-                each = nn.functional.logsigmoid(torch.where(x > 0, logits, -logits))
-                log_probs.append(each.sum(1, dtype=torch.float64).numpy())
-                continue
-            log_z, shared_variance = _log_z(self.model, logits, len(rows) / len(chosen), rng)
-            drive = (logits * x).sum(1, dtype=torch.float64).numpy()
-            log_probs.append(drive - select(self.model).energies(x) - log_z)
-            variance += shared_variance
-        return Scores(np.concatenate(log_probs), math.sqrt(variance) / len(chosen))
-
-    def redraw(self, raster: Raster, *, seed: int | None = None) -> Tensor:
-        """Returns a pattern for each bin given its recorded past, `uint8 [patterns, neurons]`.
-
-        :meta private:
-        """
-        context = self.context(raster)
-        self._draw(context, patterns := np.zeros_like(context.patterns), seed)
-        return torch.from_numpy(patterns)
-
-    def _draw(self, context: Context, out: np.ndarray, seed: int | None) -> None:
-        size, rng = self.batch_size(context), seeding.generator(seed)
-        with torch.no_grad(), contract.evaluating(self):
-            run_forward(self.model, self.drives, context, out, size, rng)
+    def _spike_log_odds(self, x: Patterns) -> Tensor:
+        raster = raster_for(self, x)
+        logits = self.logits(raster)
+        if self.model is None:
+            return logits
+        return logits + energy_log_odds(self.model, raster.patterns).to(logits)
 
     @property
     def parts(self) -> list[nn.Module]:
@@ -265,17 +188,3 @@ class Conditional(nn.Module):
         :meta private:
         """
         return cls(None, *parts) if isinstance(parts[0], Drive) else cls(*parts)
-
-
-def _log_z(
-    model: EnergyModel, logits: Tensor, share: float, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """log Z of each row, and the variance of their sum. Equal rows share one Z, and its error."""
-    values = np.ascontiguousarray(logits.double().numpy())
-    keys = values.view(f"V{values[0].nbytes}").ravel()
-    _, first, which, counts = np.unique(keys, True, True, True)
-    n_chains = min(max(int(share * _CHAINS) // len(first), _FEWEST_CHAINS), _MOST_CHAINS)
-    distinct = logits[first].to(contract.like(model).device)
-    given = model.given(distinct, n_chains=n_chains, seed=int(rng.integers(2**62)))
-    value, stderr = (part.cpu().double().numpy() for part in given.log_normalizer)
-    return value[which], float(np.square(counts * stderr).sum())

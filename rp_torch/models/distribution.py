@@ -12,12 +12,12 @@ from torch.distributions import Distribution, constraints
 
 from rp_torch import seeding
 from rp_torch.backends import select
-from rp_torch.checks import check_count, check_memory
+from rp_torch.checks import MOST_ENUMERATED, check_count, check_memory
 from rp_torch.contract import Energy, evaluating, like
 from rp_torch.contract.matching import Patterns, check_logits
 from rp_torch.contract.structure import is_traced
 from rp_torch.nn.arrays import is_binary, widened
-from rp_torch.normalization.exact import ENUMERATED, all_patterns
+from rp_torch.normalization.exact import all_patterns
 from rp_torch.normalization.partition import Annealed, ClosedForm, Enumerated, Partition
 from rp_torch.sampling import Gibbs
 
@@ -56,7 +56,7 @@ class PatternDistribution(Distribution):
         self._annealed = Annealed(
             model, None if n_chains is None else check_count("n_chains", n_chains, 2), seed
         )
-        self.has_enumerate_support = n <= ENUMERATED
+        self.has_enumerate_support = n <= MOST_ENUMERATED
         super().__init__(self.logits.shape[:-1], torch.Size([n]), validate_args=False)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
@@ -131,7 +131,9 @@ class PatternDistribution(Distribution):
     def enumerate_support(self, expand: bool = True) -> Tensor:
         """Returns all 2ⁿ patterns, `[2ⁿ, ..., neurons]`, for up to 20 neurons."""
         if not self.has_enumerate_support:
-            raise NotImplementedError(f"Beyond {ENUMERATED} neurons the patterns are too many.")
+            raise NotImplementedError(
+                f"Beyond {MOST_ENUMERATED} neurons the patterns are too many."
+            )
         patterns = torch.cat(list(all_patterns(self.model.n_neurons))).to(self.logits)
         patterns = patterns.view(len(patterns), *[1] * len(self.batch_shape), -1)
         return patterns.expand(-1, *self.logits.shape) if expand else patterns
@@ -152,7 +154,7 @@ class PatternDistribution(Distribution):
         n = self.model.n_neurons
         if n > 12 and not is_traced() and (closed := ClosedForm.of(self.model, self._rows())):
             return closed
-        return Enumerated(self.model) if n <= ENUMERATED else self._annealed
+        return Enumerated(self.model) if n <= MOST_ENUMERATED else self._annealed
 
     def _rows(self) -> Tensor:
         rows = widened(self._given.reshape(-1, self.model.n_neurons))

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import torch
 from scipy.special import expit
-from torch import Tensor
+from torch import Tensor, nn
 
 from rp_torch.backends import select
 from rp_torch.checks import warn
+from rp_torch.contract import evaluating
 from rp_torch.data.units import UnitId, abridge
 from rp_torch.errors import ResultWarning
 from rp_torch.kernels.bits import LANES, n_blocks
@@ -28,40 +29,40 @@ class RunawayWarning(ResultWarning):
         self.units, self.start = tuple(units), start
 
 
+@torch.no_grad()
 def run_forward(
     energy: EnergyModel | None,
     drives: Sequence[Drive],
     context: Context,
     out: np.ndarray,
-    batch_size: int,
     rng: np.random.Generator,
 ) -> None:
     """Draw each bin's pattern into `out`.
 
-    If that is the context's own patterns, all runs advance together, a bin at a time.
+    If that is the context's own patterns, all trials and segments advance a bin at a time.
     """
     stages = [np.arange(len(context))]
     if out is context.patterns and any(drive.reach for drive in drives):
         order = np.argsort(context.depth, kind="stable")
         stages = np.split(order, np.cumsum(np.bincount(context.depth))[:-1])
     sampler = None if energy is None else _Sampler(energy, rng)
-    for stage in stages:
-        for rows in batches(stage, batch_size):
-            logits = context.logits(drives, rows)
-            values = logits.float().numpy(force=True)
-            if np.isnan(values).any():
+    batch_size = context.batch_size(drives)
+    with evaluating(nn.ModuleList([*drives, *filter(None, [energy])])):
+        for rows in (rows for stage in stages for rows in batches(stage, batch_size)):
+            logits = context.logits(drives, rows).float().numpy(force=True)
+            if np.isnan(logits).any():
                 raise ValueError("The drives give NaN logits. Check their weights.")
             if sampler is None:
-                out[rows] = rng.random(values.shape) < expit(values)
+                out[rows] = rng.random(logits.shape) < expit(logits)
             else:
-                out[rows] = sampler.draw(values).numpy()
+                out[rows] = sampler.draw(logits).numpy()
 
 
 class _Sampler:
     """Draws a pattern under each row of logits, from chains whose mixing time is measured.
 
     It is measured again each time the number of draws has grown eightfold, since the first bins
-    of a run have no past and are not typical.
+    of a trial have no past and are not typical.
     """
 
     def __init__(self, energy: EnergyModel, rng: np.random.Generator) -> None:
@@ -76,8 +77,8 @@ class _Sampler:
         rows = logits[np.arange(size) % len(logits)]
         if self.n_calls == self.next_measure:
             some = torch.from_numpy(logits[self.rng.integers(len(logits), size=4 * LANES)])
-            pilot = Gibbs(self.energy, len(some), logits=some, seed=int(self.rng.integers(2**62)))
-            self.n_sweeps = max(self.n_sweeps, 8, 4 * pilot.measured_spacing())
+            trial = Gibbs(self.energy, len(some), logits=some, seed=int(self.rng.integers(2**62)))
+            self.n_sweeps = max(self.n_sweeps, 8, 4 * trial.measured_spacing())
             self.next_measure = 8 * (self.n_calls + 1)
         self.n_calls += 1
         if size != self.chains.n_chains:

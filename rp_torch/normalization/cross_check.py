@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from rp_torch.checks import MOST_ENUMERATED
 from rp_torch.contract import Energy, Estimate
 from rp_torch.normalization.ais import (
     backward,
@@ -14,7 +15,7 @@ from rp_torch.normalization.ais import (
     refine,
     silent_chains,
 )
-from rp_torch.normalization.exact import ENUMERATED, closed_form, exact
+from rp_torch.normalization.exact import closed_form, exact
 from rp_torch.normalization.silent import count_silence
 from rp_torch.sampling.modes import Region, fields_of, find_stuck
 
@@ -30,7 +31,7 @@ def cross_check(
     with the silent pattern, and chains are started far from the model's usual activity to look for
     a mode that all three would miss.
     """
-    if model.n_neurons <= ENUMERATED:
+    if model.n_neurons <= MOST_ENUMERATED:
         return exact(model, rng), None
     if (known := closed_form(model)) is not None:
         return known, None

@@ -10,7 +10,6 @@ from torch import Tensor
 from rp_torch.backends import select
 from rp_torch.contract import Energy, Estimate
 
-ENUMERATED = 20  # neurons, up to which a sum over all patterns is the default
 MOST_NEURONS = 28
 _CHUNK_BITS = 16
 

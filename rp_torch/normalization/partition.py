@@ -15,11 +15,12 @@ from torch import Tensor
 
 from rp_torch import seeding
 from rp_torch.backends import select
+from rp_torch.checks import MOST_ENUMERATED
 from rp_torch.contract import Energy, Snapshot
 from rp_torch.contract.structure import is_traced
 from rp_torch.nn.arrays import full_precision
 from rp_torch.normalization.ais import anneal_rows
-from rp_torch.normalization.exact import ENUMERATED, all_patterns, patterns_of
+from rp_torch.normalization.exact import all_patterns, patterns_of
 
 
 class Partition(Protocol):
@@ -199,8 +200,9 @@ class Annealed:
     def _particles(self, logits: Tensor) -> _Particles:
         if is_traced():
             raise RuntimeError(
-                f"Beyond {ENUMERATED} neurons log Z is sampled, which torch.compile and torch.func "
-                "cannot follow. Train with rp.losses.conditional, and score outside of them."
+                f"Beyond {MOST_ENUMERATED} neurons log Z is sampled, which torch.compile and "
+                "torch.func cannot follow. Train with rp.losses.conditional, and score outside of "
+                "them."
             )
         values, apart = logits.float().numpy(force=True), logits.requires_grad
         if self._kept is not None:

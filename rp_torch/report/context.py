@@ -16,6 +16,7 @@ from rp_torch.evaluation import Evaluation
 from rp_torch.evaluation.explained import explained_bits_of
 from rp_torch.models import Conditional, Estimate
 from rp_torch.models.drives import History
+from rp_torch.models.parts import parts_of
 from rp_torch.report import context_figures as figures
 from rp_torch.report.verdict import Finding, with_error
 
@@ -148,4 +149,4 @@ class ContextAnalysis:
 
 def context_of(model: Conditional) -> str:
     """What the model is given, such as "angle and the past"."""
-    return " and ".join([*model.covariates, *["the past"] * bool(model.reach)])
+    return " and ".join([*model.covariates, *["the past"] * bool(parts_of(model).reach)])

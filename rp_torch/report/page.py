@@ -15,16 +15,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rp_torch.checks import warn
+from rp_torch.checks import MOST_ENUMERATED, warn
 from rp_torch.contract import log_z
 from rp_torch.contract.matching import Patterns
 from rp_torch.data import Raster
 from rp_torch.errors import ResultWarning
 from rp_torch.evaluation import Evaluation, evaluate
 from rp_torch.evaluation.information import entropy_of, multi_information_of
-from rp_torch.evaluation.likelihood import LN2, Model, check_data, difference, sides_of
-from rp_torch.evaluation.samples import MOST_EXACT, default_size
-from rp_torch.models import Conditional, EnergyModel, Estimate
+from rp_torch.evaluation.likelihood import LN2, difference, sides_of
+from rp_torch.evaluation.samples import default_size
+from rp_torch.models import Conditional, EnergyModel, Estimate, Model
+from rp_torch.models.parts import raster_for
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report import figures, misses, surprise, verdict
 from rp_torch.report.context import ContextAnalysis, context_of
@@ -74,8 +75,8 @@ def write_report(
     Returns:
         The matplotlib figures, by name.
     """
-    test = check_data(model, test)
-    train = None if train is None else check_data(model, train)
+    test = raster_for(model, test)
+    train = None if train is None else raster_for(model, train)
     evaluation = evaluate(model, test, n_samples=_draws_needed(model, test), seed=seed)
     context = ContextAnalysis(evaluation, train, seed) if isinstance(model, Conditional) else None
     trained = None if train is None else evaluate(model, train, seed=seed)
@@ -156,7 +157,7 @@ def write_page(
 
 def _draws_needed(model: Model, test: Raster) -> int | None:
     """Ten for each test pattern widen the error of a comparison by 5%. More would be wasted."""
-    if isinstance(model, Conditional) or model.n_neurons <= MOST_EXACT:
+    if isinstance(model, Conditional) or model.n_neurons <= MOST_ENUMERATED:
         return None
     return min(max(10 * len(test), 10_000), default_size(model))
 

@@ -6,8 +6,9 @@ from matplotlib.axes import Axes
 from rp_torch.backends import select
 from rp_torch.contract import log_z, read_readout
 from rp_torch.evaluation import Evaluation
-from rp_torch.evaluation.likelihood import LN2, check_model, sides_of
+from rp_torch.evaluation.likelihood import LN2, sides_of
 from rp_torch.models import EnergyModel
+from rp_torch.models.parts import energy_alone
 from rp_torch.report.figures import POWERS, look_of, plain_ticks, too_small
 from rp_torch.report.style import colour_of, draw_note, name_of
 
@@ -18,7 +19,7 @@ def plot_surprise(axes: Axes, evaluation: Evaluation) -> None:
     """How often each level of surprise is reached, by the data and by the model's own patterns."""
     if too_small(axes, evaluation):
         return
-    model, drawn = check_model(sides_of(evaluation).unchanged()), sides_of(evaluation).drawn
+    model, drawn = energy_alone(sides_of(evaluation).unchanged()), sides_of(evaluation).drawn
     own = (select(model).energies(drawn.patterns) + log_z(model).value) / LN2
     data = -evaluation.log_probs / LN2
     finite = data[np.isfinite(data)]

@@ -8,8 +8,8 @@ import torch
 from rp_torch.data import Raster
 from rp_torch.evaluation import Evaluation, evaluate
 from rp_torch.evaluation.explained import independent_neurons
-from rp_torch.evaluation.likelihood import Model, difference
-from rp_torch.models import EnergyModel, Estimate, Independent
+from rp_torch.evaluation.likelihood import difference
+from rp_torch.models import EnergyModel, Estimate, Independent, Model
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report.figures import FEWEST_PATTERNS
 from rp_torch.report.misses import Check

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from rp_torch.checks import MOST_ENUMERATED
 from rp_torch.data import Raster
 from rp_torch.models import EnergyModel
 from rp_torch.normalization.ais import forward, log_mean, pilot_sample, silent_chains
@@ -18,7 +19,6 @@ from rp_torch.sampling.modes import fields_of
 from rp_torch.selection.families import Design
 
 _ROUGH_CHAINS, _ROUGH_STEPS = 256, 128
-_ENUMERATED = 20  # neurons
 
 
 class RejectedError(Exception):
@@ -70,7 +70,7 @@ def normalize_roughly(model: EnergyModel, rng: np.random.Generator, tolerance: f
     Returns about how many seconds `normalize_before` would need to reach `tolerance`.
     """
     started = now()
-    if model.n_neurons <= _ENUMERATED or closed_form(model) is not None:
+    if model.n_neurons <= MOST_ENUMERATED or closed_form(model) is not None:
         model.normalizer = cross_check(model, rng)[0]
         return 0.0
     chains = silent_chains(model, _ROUGH_CHAINS, rng)

@@ -27,8 +27,9 @@ from rp_torch.errors import ArgumentError
 from rp_torch.evaluation.errors import blocks_of, mean_of
 from rp_torch.fitting import calibrate_decoders
 from rp_torch.models import Conditional, KPairwise
+from rp_torch.models.binwise import Binwise
 from rp_torch.models.drives import History, Tuning
-from rp_torch.models.drives.base import Context, Drive
+from rp_torch.models.drives.base import Drive
 from rp_torch.models.drives.history import mean_history
 from rp_torch.models.records import Candidate, Search
 from rp_torch.optim.conditional.fit import ConditionalFit, hold_out
@@ -182,7 +183,7 @@ class _Contest:
             self.candidates.append(Candidate(str(design), None, None, self.now() - started, reason))
             return
         model = cast(Conditional, loop.model)
-        log_probs, error = model.score_rows(Context.of(self.raster), self.scored, self.seed)
+        log_probs, error = Binwise(model, self.raster).scores(self.scored, seed=self.seed)
         entry = _Fitted(design, loop, log_probs, self.now() - started)
         mean = mean_of(log_probs, self.blocks)
         bits = float(mean.value) / math.log(2), math.hypot(mean.stderr, error) / math.log(2)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rp_torch as rp
 from rp_torch.models import distribution
+from rp_torch.models.binwise import Binwise
 from rp_torch.models.simulation import RunawayWarning
 
 History, Network, Tuning = rp.drives.History, rp.drives.Network, rp.drives.Tuning
@@ -47,9 +48,9 @@ def test_the_error_of_annealed_normalizers_is_honest(recording, scramble, monkey
     raster = recording(400, 8)
     model = scramble(rp.Conditional(rp.KPairwise(8), drive), raster)
     exact = exact_log_probs(model, raster).mean()
-    monkeypatch.setattr(distribution, "ENUMERATED", 0)
+    monkeypatch.setattr(distribution, "MOST_ENUMERATED", 0)
     monkeypatch.setattr("rp_torch.models.conditional._CHAINS", 512)
-    scores = [model.scores(raster, seed=seed) for seed in range(16)]
+    scores = [Binwise(model, raster).scores(seed=seed) for seed in range(16)]
     z = np.array([(score.log_probs.mean() - exact) / score.normalizer_error for score in scores])
     assert abs(z.mean()) < 4 / 16**0.5
     assert 0.4 < z.std() < 1.7

@@ -152,7 +152,7 @@ def test_the_frozen_half_of_a_mixture_stays(frozen):
 
 @pytest.mark.parametrize("most_neurons", [0, 20])
 def test_a_frozen_part_stays_and_the_rest_makes_up_for_it(most_neurons, monkeypatch):
-    monkeypatch.setattr(newton, "_MOST_NEURONS", most_neurons)
+    monkeypatch.setattr(newton, "MOST_ENUMERATED", most_neurons)
     part = circuit().requires_grad_(False)
     part.readout.weight.normal_(0, 0.3, generator=torch.Generator().manual_seed(0))
     model = rp.Composite(part, rp.Independent(N))

@@ -32,7 +32,7 @@ def true_errors(model, data=DATA):
 @pytest.fixture
 def sampled(monkeypatch):
     """Makes small models take the path of large ones, where enumeration can check it."""
-    monkeypatch.setattr(newton, "_MOST_NEURONS", 0)
+    monkeypatch.setattr(newton, "MOST_ENUMERATED", 0)
 
 
 @pytest.mark.parametrize("name", [*zoo.BUILT_IN, "own_features"])

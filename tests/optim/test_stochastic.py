@@ -36,7 +36,7 @@ def test_a_test_that_ends_early_still_tells_good_fits_from_bad(monkeypatch):
         gaps = zoo.probabilities(model) @ features - target
         return np.sqrt(np.mean(gaps**2 / (target * (1 - target) / len(data))))
 
-    monkeypatch.setattr(newton, "_MOST_NEURONS", 0)
+    monkeypatch.setattr(newton, "MOST_ENUMERATED", 0)
     for shift, good in [(0, True), (2e-3 / true_error(1e-3), False)]:
         assert (true_error(shift) < 0.3) if good else (1.5 < true_error(shift) < 2.5)
         reports = [Loop(model, data, seed=seed, n_chains=256).report() for seed in range(12)]

@@ -13,7 +13,8 @@ from rp_torch.contract import matched
 from rp_torch.contract.matching import HasUnits
 from rp_torch.data.units import abridge
 from rp_torch.errors import UnitsMissingError
-from rp_torch.evaluation.likelihood import Model
+from rp_torch.models import Model
+from rp_torch.models.parts import parts_of
 
 
 def read_for(model: Model, path: str, options: dict[str, Any]) -> rp.Raster:
@@ -28,7 +29,7 @@ def read_for(model: Model, path: str, options: dict[str, Any]) -> rp.Raster:
         options.setdefault("clusters", "all")  # the model's units are picked out below
     if isinstance(options.get("units"), int):
         options["units"] = [options["units"]]
-    if needed := model.covariates if isinstance(model, rp.Conditional) else ():
+    if needed := parts_of(model).covariates:
         options.setdefault("covariates", list(needed))
     raster = rp.load_raster(path, **options)
     _match_covariates(needed, raster)

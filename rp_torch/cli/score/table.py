@@ -13,7 +13,8 @@ import numpy as np
 import rp_torch as rp
 from rp_torch.cli.score.matching import read_for
 from rp_torch.cli.terminal import as_text_cell, stage
-from rp_torch.evaluation.likelihood import Model
+from rp_torch.models import Model
+from rp_torch.models.parts import parts_of
 from rp_torch.storage import atomically
 
 
@@ -60,14 +61,13 @@ def _write_stdout(raster: rp.Raster, surprise: np.ndarray) -> None:
 
 def _load(path: Path) -> Model:
     model = rp.load(path / "model.pt" if path.is_dir() else path)
-    if isinstance(model, rp.Conditional):
-        return model
-    if not isinstance(model, rp.EnergyModel):
+    if not isinstance(model, Model):
         raise ValueError(
             f"{path} holds a {type(model).__name__}, which gives no surprise. Score with a model "
             "such as rp.RPCircuit."
         )
-    if model.normalizer is None:
+    energy, drives = parts_of(model)
+    if energy is not None and not drives and energy.normalizer is None:
         print("The model was saved without its normalizer; estimating that now.", file=sys.stderr)
-        rp.normalize(model, seed=0, progress=sys.stderr.isatty())
+        rp.normalize(energy, seed=0, progress=sys.stderr.isatty())
     return model

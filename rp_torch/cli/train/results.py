@@ -16,7 +16,8 @@ from rp_torch.cli.train.board import write_board
 from rp_torch.cli.train.config import Config, flatten
 from rp_torch.cli.train.folder import SUMMARY, write_whole
 from rp_torch.cli.train.split import Split
-from rp_torch.evaluation.likelihood import LN2, Model, difference
+from rp_torch.evaluation.likelihood import LN2, difference
+from rp_torch.models import Model
 from rp_torch.normalization import default_tolerance
 from rp_torch.progress import showing
 from rp_torch.report.context import ContextAnalysis

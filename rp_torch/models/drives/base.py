@@ -1,7 +1,7 @@
 """What a drive is, and what it may look at."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -9,9 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rp_torch.checks import check_count
+from rp_torch.contract import evaluating, like
 from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.models.drives.terms import Term
+
+_AT_ONCE = 2**21  # numbers in a batch of inputs
 
 
 @dataclass
@@ -20,8 +24,8 @@ class Context:
 
     Attributes:
         patterns: `uint8 [patterns, neurons]`.
-        depth: `[patterns]`, how many bins come before each in its run. A drive looks no further
-            back, so it never reaches across a gap or the edge of a trial.
+        depth: `[patterns]`, how many bins come before each since the last gap or start of a trial.
+            A drive looks no further back.
         covariates: by name, `[patterns, ...]`.
     """
 
@@ -30,10 +34,16 @@ class Context:
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, raster: Raster) -> Self:
+    def of(cls, raster: Raster, drives: Sequence["Drive"] = ()) -> Self:
+        """The context of each bin, once `drives` have checked that they can read it."""
+        if any(drive.looks_back for drive in drives):
+            raster.check_past()
         runs = raster.runs
         depth = np.arange(len(raster)) - np.searchsorted(runs, runs)
-        return cls(raster.patterns.numpy(), depth, raster.covariates)
+        context = cls(raster.patterns.numpy(), depth, raster.covariates)
+        for drive in drives:
+            drive.check(context)
+        return context
 
     def __len__(self) -> int:
         return len(self.depth)
@@ -48,38 +58,95 @@ class Context:
             )
         return self.covariates[name]
 
+    def earlier(self, values: np.ndarray, rows: np.ndarray, lags: Sequence[int]) -> np.ndarray:
+        """`values` so many bins before each row, `[rows, lags, ...]`, and 0 where none is known."""
+        is_known = self.depth[rows, None] >= lags
+        earlier = values[(rows[:, None] - lags) * is_known]
+        earlier[~is_known] = 0
+        return earlier
+
     def logits(self, drives: Sequence["Drive"], rows: np.ndarray) -> Tensor:
         """The sum of the drives in these rows, `[rows, neurons]`, with its gradient."""
-        outputs = [drive(drive.inputs(self, rows)) for drive in drives]
+        outputs = [drive(*self._arguments(drive, rows)) for drive in drives]
         for drive, output in zip(drives, outputs, strict=True):
             if output.shape != (wanted := (len(rows), self.patterns.shape[1])):
+                reads = " and ".join(map(repr, drive.covariates)) or "the past"
                 raise ValueError(
-                    f"Expected the {type(drive).__name__} of {drive.covariate!r} to give logits "
+                    f"Expected the {type(drive).__name__} of {reads} to give logits "
                     f"[batch, neurons] = {wanted}, got {tuple(output.shape)}. Check its last layer."
                 )
         return sum(outputs[1:], outputs[0])
 
+    def stream(
+        self, drives: Sequence["Drive"], rows: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Tensor]]:
+        """Yields batches of `rows` with their logits, in eval mode and with no gradient."""
+        together = nn.ModuleList(drives)
+        for batch in batches(rows, self.batch_size(drives)) if drives else ():
+            with torch.no_grad(), evaluating(together):
+                logits = self.logits(drives, batch)
+            if not logits.isfinite().all():
+                raise ValueError("The drives give NaN or infinite logits. Check their weights.")
+            yield batch, logits
+
+    def batch_size(self, drives: Sequence["Drive"]) -> int:
+        """How many rows of these drives' inputs take little memory."""
+        first = np.zeros(1, np.intp)
+        sizes = [sum(x.numel() for x in self._arguments(drive, first)) for drive in drives]
+        return max(16, min(8192, _AT_ONCE // max([self.patterns.shape[1], *sizes])))
+
+    def _arguments(self, drive: "Drive", rows: np.ndarray) -> tuple[Tensor, ...]:
+        inputs = drive.inputs(self, rows)
+        return inputs if isinstance(inputs, tuple) else (inputs,)
+
 
 class Drive(nn.Module):
-    """Turns a bin's context into logits, as `forward(inputs(context, rows))`.
+    """The base class of drives, which turn a bin's past and covariates into logits.
 
-    Attributes:
-        n_neurons: the width of the logits, or None if only a call tells.
-        covariate: the name of the covariate that it reads, or None.
+    A subclass says what it reads, and defines `forward`. That takes the earlier patterns
+    `[batch, reach, neurons]` if `reach` is above 0, and then each covariate `[batch, ...]`. It
+    returns logits `[batch, neurons]`. The past runs from the earliest bin to the latest, and is
+    silent before a trial and across a gap. Integer covariates stay integers if the drive has an
+    `nn.Embedding`; all else comes in the drive's dtype.
+
+    A fit starts from the drive's present weights. A file never rebuilds your code, so load a saved
+    model with `rp.load(path, into=model)`.
+
+    Args:
+        n_neurons: the width of the logits, if it is known.
+        covariates: the names of the covariates that it reads.
         reach: how many bins of earlier patterns it reads.
-        bias: the intercept `[neurons]`, if it has one.
-        dropout: the share of its own hidden units that it leaves out in training.
+
+    Example:
+        >>> class Gain(rp.drives.Drive):
+        ...     def __init__(self, n):
+        ...         super().__init__(n, covariates=("contrast", "speed"), reach=1)
+        ...         self.layer = torch.nn.Linear(n + 1, n)
+        ...     def forward(self, past, contrast, speed):
+        ...         return self.layer(torch.column_stack([past[:, -1], contrast * speed]))
+        >>> raster = rp.Raster(np.eye(4)).with_covariates(contrast=np.ones(4), speed=np.ones(4))
+        >>> rp.Conditional(None, Gain(4)).logits(raster).shape
+        torch.Size([4, 4])
     """
 
-    n_neurons: int | None = None
-    covariate: str | None = None
     reach: int = 0
-    dropout: float = 0.0
-    bias: nn.Parameter | None
+    dropout: float = 0.0  # the share of its own hidden units that it leaves out in training
 
-    def __init__(self) -> None:
+    def __init__(
+        self, n_neurons: int | None = None, *, covariates: str | Iterable[str] = (), reach: int = 0
+    ) -> None:
         super().__init__()
+        self.n_neurons = None if n_neurons is None else check_count("n_neurons", n_neurons)
+        names = [covariates] if isinstance(covariates, str) else covariates
+        self.covariates = tuple(map(check_name, names))
+        self.reach = check_count("reach", reach, minimum=0)
+        self.bias: nn.Parameter | None
         self.register_parameter("bias", None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "covariates" not in state:  # pickled when a drive could read only one
+            state["covariates"] = (state["covariate"],) if "covariate" in state else ()
+        super().__setstate__({"n_neurons": None} | state)
 
     @property
     def looks_back(self) -> bool:
@@ -89,18 +156,29 @@ class Drive(nn.Module):
         """
         return self.reach > 0
 
-    def inputs(self, context: Context, rows: np.ndarray) -> Tensor:
-        """Returns what `forward` takes for these rows, `[rows, ...]`.
+    def inputs(self, context: Context, rows: np.ndarray) -> Tensor | tuple[Tensor, ...]:
+        """Returns what `forward` takes for these rows, each `[rows, ...]`.
 
         :meta private:
         """
-        raise NotImplementedError
+        inputs = [self._as_tensor(context.covariate(name)[rows]) for name in self.covariates]
+        if self.reach:
+            past = context.earlier(context.patterns, rows, range(self.reach, 0, -1))
+            inputs.insert(0, torch.from_numpy(past).to(like(self)))
+        return tuple(inputs)
 
     def check(self, context: Context) -> None:
         """Refuse a recording that this drive cannot read, and warn of one that it may misread.
 
         :meta private:
         """
+        for name in self.covariates:
+            if context.covariate(name).dtype.kind not in "biuf":
+                raise ArgumentError(
+                    f"A {type(self).__name__} needs numbers, and the covariate {name!r} holds "
+                    "names. Number them, or use rp.drives.Tuning.",
+                    "covariate",
+                )
 
     def reset(self, context: Context) -> None:
         """Adapt to the training data, and clear what a fit learns from scratch.
@@ -114,13 +192,6 @@ class Drive(nn.Module):
         :meta private:
         """
         return []
-
-    def row_size(self, context: Context) -> int:
-        """Returns about how many numbers a row of `inputs` holds.
-
-        :meta private:
-        """
-        return self.inputs(context, np.zeros(1, np.intp)).numel()
 
     def rebuild_settings(self) -> dict[str, Any]:
         """Returns plain arguments from which `from_settings` makes a drive of this shape.
@@ -139,6 +210,12 @@ class Drive(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={value!r}" for key, value in self.rebuild_settings().items())
+
+    def _as_tensor(self, values: np.ndarray) -> Tensor:
+        reference = like(self)
+        embeds = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in self.modules())
+        dtype = torch.long if embeds and values.dtype.kind != "f" else reference.dtype
+        return torch.from_numpy(values).to(reference.device, dtype)
 
 
 def check_name(covariate: object) -> str:

@@ -4,12 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from rp_torch.checks import check_count
 from rp_torch.errors import ArgumentError
-from rp_torch.models.drives.base import Context, Drive, check_name
+from rp_torch.models.drives.base import Context, Drive
 
 
 class Network(Drive):
@@ -33,18 +32,16 @@ class Network(Drive):
         torch.Size([4, 4])
     """
 
-    covariate: str
-
     def __init__(
         self, module: nn.Module, covariate: str, *, lags: int | Iterable[int] | None = None
     ) -> None:
-        super().__init__()
+        super().__init__(covariates=[covariate])
         if not isinstance(module, nn.Module):
             raise ArgumentError(
                 f"Expected a torch module and then a covariate, got {type(module).__name__}.",
                 "module",
             )
-        self.module, self.covariate = module, check_name(covariate)
+        self.module, self.covariate = module, covariate
         self.lags: list[int] | None = None
         if isinstance(lags, Iterable):
             self.lags = [check_count("lags", lag, minimum=0) for lag in lags]
@@ -68,27 +65,10 @@ class Network(Drive):
         """Returns the module's logits: `[batch, (lags,) ...]` → `[batch, neurons]`."""
         return self.module(values)
 
-    def check(self, context: Context) -> None:
-        if context.covariate(self.covariate).dtype.kind not in "biuf":
-            raise ArgumentError(
-                f"A network needs numbers, and the covariate {self.covariate!r} holds names. "
-                "Number them, or use rp.drives.Tuning.",
-                "covariate",
-            )
-
     def inputs(self, context: Context, rows: np.ndarray) -> Tensor:
-        covariate = context.covariate(self.covariate)
-        if self.lags is None:
-            values = covariate[rows]
-        else:
-            is_known = context.depth[rows, None] >= self.lags
-            values = covariate[(rows[:, None] - self.lags) * is_known]
-            values[~is_known] = 0
-        tensors = (*self.parameters(), *self.buffers())
-        like = next((t for t in tensors if t.is_floating_point()), torch.empty(0))
-        embeds = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in self.modules())
-        dtype = torch.long if embeds and values.dtype.kind != "f" else like.dtype
-        return torch.from_numpy(values).to(like.device, dtype)
+        values = context.covariate(self.covariate)
+        lagged = values[rows] if self.lags is None else context.earlier(values, rows, self.lags)
+        return self._as_tensor(lagged)
 
     def rebuild_settings(self) -> dict[str, Any]:
         return {"covariate": self.covariate, "lags": self.lags}

@@ -68,7 +68,7 @@ class Tuning(Drive):
         categorical: bool | None = None,
         n_basis: int | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(covariates=[covariate])
         self.n_neurons, self.covariate = check_count("n_neurons", n_neurons), check_name(covariate)
         self.period: float | list[float | None] | None
         if isinstance(period, Iterable):

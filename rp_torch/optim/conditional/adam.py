@@ -226,8 +226,8 @@ class AdamFit:
         rows = self.rows[:: math.ceil(len(self.rows) / 4096)]
         x = torch.from_numpy(self.context.patterns[rows])
         linear = [drive for drive in self.model.drives if drive.bias is not None]
-        target = torch.cat([v.cpu() for _, v in self.model.stream(self.context, rows, linear)])
-        logits = torch.cat([v.cpu() for _, v in self.model.stream(self.context, rows)])
+        target = torch.cat([v.cpu() for _, v in self.context.stream(linear, rows)])
+        logits = torch.cat([v.cpu() for _, v in self.context.stream(self.model.drives, rows)])
         if (energy := self.model.model) is not None:
             some = x[:: math.ceil(len(x) / 256)]
             logits -= select(energy).spike_costs(some).mean(0).to(logits).nan_to_num(0, 0, 0)
@@ -238,7 +238,7 @@ class AdamFit:
         total, energy = 0.0, self.model.model
         rows = self.held_out[self.ranks.share(len(self.held_out))]
         with seeded(np.random.default_rng(self.seed)):
-            for batch, logits in self.model.stream(self.context, rows):
+            for batch, logits in self.context.stream(self.model.drives, rows):
                 x = torch.from_numpy(self.context.patterns[batch]).to(logits)
                 if energy is None:
                     each = nn.functional.logsigmoid(logits * (2 * x - 1))

@@ -9,6 +9,7 @@ import torch
 from rp_torch.checks import check_count, check_positive
 from rp_torch.data import Raster
 from rp_torch.data.folds import Folds
+from rp_torch.models.binwise import Binwise
 from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives.base import Context
 from rp_torch.optim.algorithm import FitReport, Metrics, State
@@ -80,7 +81,7 @@ class ConditionalFit:
                 drive.reset(context)
         for drive in model.drives:
             drive.check(context)
-        next(model.stream(context, np.arange(2)))  # a network of the wrong shape fails here
+        next(context.stream(model.drives, np.arange(2)))  # a network of the wrong shape fails here
 
         terms = [term for drive in whole for term in drive.terms(context)]
         biases = [drive.bias for drive in whole if drive.bias is not None]
@@ -167,7 +168,7 @@ class ConditionalFit:
         patterns, rng = self.context.patterns, np.random.default_rng([self.seed, 3])
         rows = np.sort(rng.permutation(len(patterns))[: max(_JUDGED // patterns.shape[1], 1024)])
         gap, variance = np.zeros((2, patterns.shape[1]))
-        for batch, logits in self.model.stream(self.context, rows):
+        for batch, logits in self.context.stream(self.model.drives, rows):
             x = torch.from_numpy(patterns[batch])
             misses = (
                 model_side(backend_of(self.model), x, logits, 8, rng).cpu().double() - x
@@ -178,5 +179,5 @@ class ConditionalFit:
 
 def validate(model: Conditional, raster: Raster) -> Metrics:
     """The bits per pattern of the validation data; with an energy, of its first 2,048 bins."""
-    log_probs = model.scores(raster if model.model is None else raster[:2048]).log_probs
+    log_probs = Binwise(model, raster if model.model is None else raster[:2048]).scores().log_probs
     return {"val_bits": float(log_probs.mean()) / math.log(2)}

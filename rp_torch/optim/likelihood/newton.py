@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit, gammaln, logsumexp
 
 from rp_torch import backends, contract
+from rp_torch.checks import MOST_ENUMERATED
 from rp_torch.contract import Energy, read_readout
 from rp_torch.data import Raster
 from rp_torch.kernels import bits
@@ -20,7 +21,6 @@ from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.likelihood.objective import Objective
 from rp_torch.optim.likelihood.preconditioner import Curvature, Solve
 
-_MOST_NEURONS = 20
 _MOST_BITS = 2**28  # patterns × features, held packed
 _MOST_STEPS = 200
 _TOLERANCE = 0.01  # of a sampling SD
@@ -44,7 +44,7 @@ def exact_moments(backend: backends.Backend) -> ExactMoments | None:
         k = np.arange(n + 1)
         ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
         return _summed(backend.feature_bits(torch.ones(n + 1, n, dtype=torch.uint8).tril(-1)), ways)
-    if n <= _MOST_NEURONS and 2**n * len(model.readout.weight) <= _MOST_BITS:
+    if n <= MOST_ENUMERATED and 2**n * len(model.readout.weight) <= _MOST_BITS:
         features = np.concatenate([backend.feature_bits(chunk) for chunk in all_patterns(n)])
         return _summed(features, np.zeros(2**n))
     return None

@@ -1,0 +1,111 @@
+"""Any model on a recording: the distribution that it gives each bin."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rp_torch import contract, seeding
+from rp_torch.backends import select
+from rp_torch.checks import warn
+from rp_torch.contract.matching import Patterns
+from rp_torch.models.base import EnergyModel
+from rp_torch.models.drives.base import Context, batches
+from rp_torch.models.parts import parts_of, raster_for
+from rp_torch.models.simulation import run_forward
+
+_AT_ONCE = 2**21  # logits
+_ANNEALED_AT_ONCE = 2**23  # logits; equal rows among them share their log Z
+_CHAINS, _FEWEST_CHAINS, _MOST_CHAINS = 2**16, 8, 4096  # in all, and for one row
+
+
+class Scores(NamedTuple):
+    """log p of each bin in nats, `float64 [patterns]`, and their mean's error from log Z."""
+
+    log_probs: np.ndarray
+    normalizer_error: float
+
+
+class Binwise:
+    """Scores and samples each bin of a recording, given its recorded past and covariates.
+
+    Attributes:
+        energy, drives: the model's parts.
+        raster: the data, with the model's units in the model's order.
+    """
+
+    def __init__(self, model: nn.Module, data: Patterns) -> None:
+        self.energy, self.drives = parts_of(model)
+        self.raster = raster_for(model, data)
+
+    @cached_property
+    def context(self) -> Context:
+        """The raster as the drives see it."""
+        return Context.of(self.raster, self.drives)
+
+    def logits(self, rows: np.ndarray) -> Tensor:
+        """The sum of the drives, `[rows, neurons]`, on the CPU and with no gradient."""
+        if not self.drives:
+            return torch.zeros(len(rows), self.raster.n_neurons)
+        return torch.cat([values.cpu() for _, values in self.context.stream(self.drives, rows)])
+
+    @torch.no_grad()
+    def scores(self, rows: np.ndarray | None = None, *, seed: int | None = 0) -> Scores:
+        """The likelihood of all bins or of some. A model without drives must be normalized."""
+        x = self.raster.patterns if rows is None else self.raster.patterns[rows]
+        if self.drives:
+            log_probs, error = self._without_energies(rows, seeding.generator(seed))
+        else:
+            assert self.energy is not None
+            log_z, error = contract.log_z(self.energy)
+            log_probs = np.full(len(x), -log_z)
+        if self.energy is not None:
+            log_probs -= select(self.energy).energies(x)
+        if impossible := np.count_nonzero(np.isinf(log_probs)):
+            warn(
+                f"The model gives {impossible:,} of the patterns an infinite energy. Check its "
+                "terms."
+            )
+        return Scores(log_probs, error)
+
+    def draw(self, seed: int | None = None) -> Tensor:
+        """A new pattern for each bin, `uint8 [patterns, neurons]`."""
+        if not self.drives:
+            assert self.energy is not None
+            return self.energy.sample(len(self.raster), seed=seed).cpu()
+        patterns = np.zeros_like(self.context.patterns)
+        run_forward(self.energy, self.drives, self.context, patterns, seeding.generator(seed))
+        return torch.from_numpy(patterns)
+
+    def _without_energies(self, rows: np.ndarray | None, rng: np.random.Generator) -> Scores:
+        """logits · x − log Z(logits) of each row."""
+        chosen = np.arange(len(self.raster)) if rows is None else rows
+        size = (_AT_ONCE if self.energy is None else _ANNEALED_AT_ONCE) // self.raster.n_neurons
+        values, variance = [], 0.0
+        for batch in batches(chosen, max(size, 1)):
+            logits, x = self.logits(batch), self.raster.patterns[batch]
+            if self.energy is None:
+                each = nn.functional.logsigmoid(torch.where(x > 0, logits, -logits))
+                values.append(each.sum(1, dtype=torch.float64).numpy())
+                continue
+            log_z, shared_variance = _log_z(self.energy, logits, len(batch) / len(chosen), rng)
+            values.append((logits * x).sum(1, dtype=torch.float64).numpy() - log_z)
+            variance += shared_variance
+        return Scores(np.concatenate(values), math.sqrt(variance) / len(chosen))
+
+
+def _log_z(
+    model: EnergyModel, logits: Tensor, share: float, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """log Z of each row, and the variance of their sum. Equal rows share one Z, and its error."""
+    values = np.ascontiguousarray(logits.double().numpy())
+    keys = values.view(f"V{values[0].nbytes}").ravel()
+    _, first, which, counts = np.unique(keys, True, True, True)
+    n_chains = min(max(int(share * _CHAINS) // len(first), _FEWEST_CHAINS), _MOST_CHAINS)
+    distinct = logits[first].to(contract.like(model).device)
+    given = model.given(distinct, n_chains=n_chains, seed=int(rng.integers(2**62)))
+    value, stderr = (part.cpu().double().numpy() for part in given.log_normalizer)
+    return value[which], float(np.square(counts * stderr).sum())
