@@ -82,6 +82,7 @@ def _inspect(path: Path, given: Mapping[str, Any]) -> Raster:
 def _describe(raster: Raster) -> list[str]:
     import numpy as np
 
+    from rp_torch.data.raster import describe_lost_spikes
     from rp_torch.data.units import abridge
 
     width = f"of {raster.bin_size * 1e3:g} ms" if raster.bin_size else "of unknown width"
@@ -91,10 +92,11 @@ def _describe(raster: Raster) -> list[str]:
         lines[0] += f", from {raster.times.min():g} to {end:g} s"
     lines.append(f"how: {raster.origin}")
     lines.append(f"units: {abridge(raster.unit_ids) if raster.has_unit_names else 'unnamed'}")
-    rates = raster.patterns.numpy().sum(axis=0) / len(raster) / (raster.bin_size or 1)
+    rates = raster.counts.numpy().mean(axis=0) / (raster.bin_size or 1)
     low, middle, high = np.quantile(rates, [0, 0.5, 1])
     unit = "Hz" if raster.bin_size else "a bin"
     lines.append(f"rates: {low:.3g} to {high:.3g} {unit}, median {middle:.3g}")
+    lines.append(describe_lost_spikes(raster))
     if raster.trials is not None:
         lengths = np.unique(raster.trials, return_counts=True)[1]
         span = " to ".join(f"{n:,}" for n in np.unique([lengths.min(), lengths.max()]))

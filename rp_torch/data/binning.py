@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from rp_torch.checks import warn
 from rp_torch.data.clock import bin_of
@@ -16,7 +17,7 @@ from rp_torch.data.units import find_units
 CHUNK = 1 << 16  # spikes binned at a time, so that the temporaries stay in cache
 
 
-class _Run(NamedTuple):
+class _Segment(NamedTuple):
     """Consecutive bins: those numbered `first`, `first + 1`, … on the grid through `origin`."""
 
     origin: float
@@ -27,8 +28,8 @@ class _Run(NamedTuple):
 
 
 def raster_from_spikes(spikes: Spikes, options: Options, ticks: float) -> Raster:
-    """Mark the bins in which each neuron fired. `ticks` of the spikes' clock make a second."""
-    runs, n_trials = _plan(spikes, options, ticks)
+    """Count each neuron's spikes in each bin. `ticks` of the spikes' clock make a second."""
+    segments, n_trials = _plan(spikes, options, ticks)
     labels = trial_labels(spikes.labels if options.labels is None else options.labels, n_trials)
 
     ids = range(spikes.n_neurons) if spikes.unit_ids is None else spikes.unit_ids
@@ -36,38 +37,45 @@ def raster_from_spikes(spikes: Spikes, options: Options, ticks: float) -> Raster
     column_of = np.full(len(ids), -1)
     column_of[kept] = np.arange(len(kept))
     options.check_size(
-        sum(run.n_bins for run in runs),
+        sum(segment.n_bins for segment in segments),
         len(kept),
         "If the times are not seconds give sample_rate or time_unit; otherwise take a part with "
         "start, stop or units, use a larger bin_size",
     )
 
-    lengths = [int(run.n_bins) for run in runs]
-    patterns = np.zeros((sum(lengths), len(kept)), dtype=np.uint8)
-    n_binned = 0
-    for run, block in zip(runs, np.split(patterns, np.cumsum(lengths)[:-1]), strict=True):
-        which = slice(None) if run.spikes is None else run.spikes
-        times, columns = spikes.times[which], spikes.columns[which]
-        for i in range(0, len(times), CHUNK):
-            row = bin_of(times[i : i + CHUNK], run.origin, options.bin_size, ticks) - run.first
-            column = column_of[columns[i : i + CHUNK]]
-            inside = (row >= 0) & (row < len(block)) & (column >= 0)
-            block[row[inside].astype(np.intp), column[inside]] = 1
-            n_binned += int(np.count_nonzero(inside))
+    lengths = [int(segment.n_bins) for segment in segments]
+    for dtype in (np.uint8, np.int32):  # the wider one only if a count overflows the narrower
+        counts, n_binned = np.zeros((sum(lengths), len(kept)), dtype), 0
+        for segment, block in zip(segments, np.split(counts, np.cumsum(lengths)[:-1]), strict=True):
+            which = slice(None) if segment.spikes is None else segment.spikes
+            times, columns = spikes.times[which], spikes.columns[which]
+            for i in range(0, len(times), CHUNK):
+                row = (
+                    bin_of(times[i : i + CHUNK], segment.origin, options.bin_size, ticks)
+                    - segment.first
+                )
+                column = column_of[columns[i : i + CHUNK]]
+                inside = (row >= 0) & (row < len(block)) & (column >= 0)
+                entries = row[inside].astype(np.intp) * len(kept) + column[inside]
+                np.add.at(block.reshape(-1), entries, dtype(1))
+                n_binned += len(entries)
+        if counts.sum() == n_binned:
+            break
 
     if n_binned == 0:
         warn(f"No spike falls in the chosen time and units. {_extent(spikes, ticks)}")
-    elif shared := n_binned - np.count_nonzero(patterns):
-        spikes.notes.append(f"{100 * shared / n_binned:.2g}% of spikes shared a bin")
-    trials = np.repeat([run.trial for run in runs], lengths) if n_trials else None
+    trials = np.repeat([segment.trial for segment in segments], lengths) if n_trials else None
     raster = Raster(
-        patterns,
+        torch.from_numpy(counts),
         unit_ids=[ids[column] for column in kept.tolist()],
         bin_size=options.bin_size,
         trials=trials,
         labels=None if labels is None else labels[trials],
         times=np.concatenate(
-            [run.origin + (run.first + np.arange(run.n_bins)) * options.bin_size for run in runs]
+            [
+                segment.origin + (segment.first + np.arange(segment.n_bins)) * options.bin_size
+                for segment in segments
+            ]
         ),
     )
     raster.has_unit_names = spikes.unit_ids is not None
@@ -93,8 +101,8 @@ def _check_observed(centres: np.ndarray, spikes: Spikes) -> None:
         )
 
 
-def _plan(spikes: Spikes, options: Options, ticks: float) -> tuple[list[_Run], int]:
-    """The runs of bins that make up the raster, and the number of trials (0 for none)."""
+def _plan(spikes: Spikes, options: Options, ticks: float) -> tuple[list[_Segment], int]:
+    """The segments that make up the raster, and the number of trials (0 for none)."""
     periods = find_periods(options, spikes.intervals)
     if spikes.trials is not None:
         if periods is not None:
@@ -104,39 +112,44 @@ def _plan(spikes: Spikes, options: Options, ticks: float) -> tuple[list[_Run], i
                 "start",
                 "stop",
             )
-        runs, n_trials = _runs_of_trials(spikes, spikes.trials, options, ticks), spikes.n_trials
+        segments, n_trials = (
+            _segments_of_trials(spikes, spikes.trials, options, ticks),
+            spikes.n_trials,
+        )
     elif periods is not None:
-        runs, n_trials = _runs_of_periods(spikes, periods, options, ticks), periods.n_trials
+        segments, n_trials = _segments_of_periods(spikes, periods, options, ticks), periods.n_trials
     else:
         start, stop = (np.nan, np.nan) if spikes.spans is None else spikes.spans[0]
         start = start if options.start is None else options.start
         stop = stop if options.stop is None else options.stop
-        runs, n_trials = [_span(spikes.times, (start, stop), options.bin_size, ticks)], 0
-    if not (runs := [run for run in runs if run.n_bins > 0]):
+        segments, n_trials = [_span(spikes.times, (start, stop), options.bin_size, ticks)], 0
+    if not (segments := [segment for segment in segments if segment.n_bins > 0]):
         raise ReadError(
             f"Not one whole bin of {options.bin_size:g} s lies in the chosen time. "
             + _extent(spikes, ticks)
         )
-    return runs, n_trials
+    return segments, n_trials
 
 
-def _span(times: np.ndarray, limits: tuple[float, float], bin_size: float, ticks: float) -> _Run:
+def _span(
+    times: np.ndarray, limits: tuple[float, float], bin_size: float, ticks: float
+) -> _Segment:
     """From a start to a stop in seconds. For NaN, from the first spike's bin or to the last's."""
     start, stop = limits
     if not times.size and np.isnan(start + stop):
-        return _Run(0.0, 0.0, 0.0, None)
+        return _Segment(0.0, 0.0, 0.0, None)
     origin = 0.0 if np.isnan(start) else start
     first = bin_of(times.min(keepdims=True), origin, bin_size, ticks)[0] if np.isnan(start) else 0.0
     if np.isnan(stop):
         end = bin_of(times.max(keepdims=True), origin, bin_size, ticks)[0] + 1
     else:
         end = float(bin_of(np.array(stop), origin, bin_size))
-    return _Run(origin, first, end - first, None)
+    return _Segment(origin, first, end - first, None)
 
 
-def _runs_of_trials(
+def _segments_of_trials(
     spikes: Spikes, trials: np.ndarray, options: Options, ticks: float
-) -> list[_Run]:
+) -> list[_Segment]:
     """Each trial has the span that its source states. Failing that, trials timed from their own
     onsets share one span, and those on one clock each have their own."""
     ends = np.cumsum(np.bincount(trials, minlength=spikes.n_trials))
@@ -155,19 +168,19 @@ def _runs_of_trials(
     shared = _span(spikes.times, (start, stop), options.bin_size, ticks)
     if not one_after_another(spikes.times, trials):
         return [shared._replace(spikes=which, trial=k) for k, which in enumerate(members)]
-    runs = []
+    segments = []
     for k, which in enumerate(members):
         if len(which):
             bins = bin_of(spikes.times[which], shared.origin, options.bin_size, ticks)
             first = max(bins.min(), shared.first)
             end = min(bins.max() + 1, shared.first + shared.n_bins)
-            runs.append(_Run(shared.origin, first, end - first, which, k))
-    return runs
+            segments.append(_Segment(shared.origin, first, end - first, which, k))
+    return segments
 
 
-def _runs_of_periods(
+def _segments_of_periods(
     spikes: Spikes, periods: Periods, options: Options, ticks: float
-) -> list[_Run]:
+) -> list[_Segment]:
     order = np.argsort(spikes.times)
     seconds = spikes.times[order].astype(np.float64) / ticks
     starts, stops = periods.bounds.T
@@ -188,7 +201,7 @@ def _runs_of_periods(
     highs = np.searchsorted(seconds, stops + options.bin_size)
     trials = np.zeros(len(starts), dtype=int) if periods.trials is None else periods.trials
     return [
-        _Run(starts[k], 0.0, n_bins, order[lows[k] : highs[k]], trials[k])
+        _Segment(starts[k], 0.0, n_bins, order[lows[k] : highs[k]], trials[k])
         for k, n_bins in enumerate(periods.n_bins(options.bin_size))
     ]
 

@@ -21,12 +21,12 @@ from rp_torch.data.io.names import names_trials
 from rp_torch.data.io.registry import open_source, read_recording
 from rp_torch.data.io.source import Source
 from rp_torch.data.io.variables import Variables, resolve_names
-from rp_torch.data.matrices import cut, raster_from_binned
+from rp_torch.data.matrices import cut, raster_from_binned, warn_of_clipping
 from rp_torch.data.options import MAX_GIGABYTES, ColumnNames, Covariates, Options
 from rp_torch.data.plausibility import check_reading
 from rp_torch.data.quality import choose_clusters
 from rp_torch.data.raster import Raster
-from rp_torch.data.recording import Recording, Spikes
+from rp_torch.data.recording import Binned, Recording, Spikes
 from rp_torch.data.units import UnitId, Units, check_unit_ids
 
 
@@ -102,9 +102,13 @@ def load_raster(
     options = Options(**{name: value for name, value in locals().items() if name != "path"})
     if not isinstance(path, str | os.PathLike):
         recording, tree = read_object(path, options)
-        own = path.covariates if isinstance(path, Raster) else {}
-        carried = {name: Covariate(values) for name, values in own.items()}
-        return _finish(recording, options, Variables([lambda: tree]), carried=carried)
+        variables = Variables([lambda: tree])
+        if not isinstance(path, Raster):
+            return _finish(recording, options, variables)
+        assert isinstance(recording, Binned)
+        recording.values = path.counts.numpy()
+        carried = {name: Covariate(values) for name, values in path.covariates.items()}
+        return _finish(recording, options, variables, carried=carried, strict=False)
 
     path = Path(path).expanduser()
     with ExitStack() as open_files, naming(path):
@@ -147,7 +151,7 @@ def bin_spikes(
     labels: ArrayLike | None = None,
     max_gigabytes: float = MAX_GIGABYTES,
 ) -> Raster:
-    """Cut spike times into half-open bins; a neuron is 1 in the bins in which it fired.
+    """Count spikes in half-open bins; a neuron's pattern is 1 in the bins in which it fired.
 
     By default the bins lie on the multiples of `bin_size` and run from the bin of the first spike
     to that of the last, or over the span that neo or pynapple state. A time within rounding
@@ -186,7 +190,10 @@ def _finish(
     carried: dict[str, Covariate] | None = None,
     strict: bool = True,
 ) -> Raster:
-    """Choose the units, make the bins, judge them and add the covariates."""
+    """Choose the units, make the bins, judge them and add the covariates.
+
+    Without `strict`, the caller vouches for the unit of the times and knows of the counts.
+    """
     covariates = (carried or {}) | find_covariates(options, variables, recording, folder)
     if isinstance(recording, Spikes):
         _choose_spikes(recording, options)
@@ -197,6 +204,7 @@ def _finish(
         ticks = options.ticks_per_second or 1.0
         options, table = resolve_names(options, variables, ticks)
         raster, recorded = raster_from_binned(recording, options)
+        holds_counts = raster.counts is not raster.patterns
         n_trials = 0 if raster.trials is None else len(np.unique(raster.trials))
         rows = {name: values[recorded] for name, values in take_rows(covariates, raster).items()}
         raster = (raster if recorded.all() else raster[recorded]).with_covariates(**rows)
@@ -204,6 +212,8 @@ def _finish(
             raster = raster.select(kept)
             raster.has_unit_names = True
         raster = cut(raster, options, recording.notes)
+        if strict and holds_counts:
+            warn_of_clipping(raster)
     check_reading(recording, raster, options, ticks)
     if covariates:
         n_given = np.size(in_seconds(options.events)) if options.events is not None else None

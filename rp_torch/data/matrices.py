@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from rp_torch.checks import warn
@@ -11,41 +12,49 @@ from rp_torch.data.axes import axes_of_trials, check_axis, neuron_axis_of
 from rp_torch.data.errors import Alternative, ReadError
 from rp_torch.data.intervals import Periods, find_periods, trial_labels
 from rp_torch.data.options import Options
-from rp_torch.data.raster import Raster
+from rp_torch.data.patterns import MOST_SPIKES
+from rp_torch.data.raster import Raster, describe_lost_spikes
 from rp_torch.data.recording import Binned, Matrix, is_whole
 
 CHUNK = 1 << 22  # values converted at a time
+FASTEST = 1000  # Hz; no neuron keeps up this rate through the bins in which it fires
 
 
 def raster_from_binned(binned: Binned, options: Options) -> tuple[Raster, np.ndarray]:
-    """All bins, oriented and as 0 or 1, and a mask `[patterns]` of those that are not NaN."""
+    """All bins, oriented and as counts, and a mask `[patterns]` of those that are not NaN."""
     matrices, neuron_axis, lengths = _orient(binned, options)
-    n_neurons = matrices[0].shape[neuron_axis]
-    patterns = np.zeros((sum(lengths), n_neurons), dtype=np.uint8)
-    recorded = np.ones(len(patterns), dtype=bool)
-    coding = _Coding(options.threshold)
+    coding = _Coding((sum(lengths), matrices[0].shape[neuron_axis]), options.threshold)
+    recorded = np.ones(sum(lengths), dtype=bool)
     for matrix, row in zip(matrices, np.cumsum([0, *lengths]), strict=False):
         if sparse.issparse(matrix):
             entries = (matrix if neuron_axis else matrix.T).tocoo(copy=True)
             entries.sum_duplicates()
             if (options.threshold or 0) < 0:
-                patterns[row : row + entries.shape[0]] = 1
-            patterns[row + entries.row, entries.col] = coding.convert(entries.data)
+                coding.counts[row : row + entries.shape[0]] = 1
+            coding.write((row + entries.row, entries.col), entries.data)
             continue
         for offset, chunk in _chunks(matrix, neuron_axis):
             rows = slice(row + offset, row + offset + len(chunk))
             if chunk.dtype.kind == "f" and (missing := np.isnan(chunk).all(axis=1)).any():
                 recorded[rows] = ~missing
-                patterns[rows][~missing] = coding.convert(chunk[~missing])
+                coding.write(rows.start + np.flatnonzero(~missing), chunk[~missing])
             else:
-                patterns[rows] = coding.convert(chunk)
+                coding.write(rows, chunk)
     if not recorded.any():
         raise ReadError("The matrix holds nothing but NaN. Check the file and variable.")
-    coding.report(patterns)
+    counts = coding.finish(options.matrix_bin_size or binned.bin_size)
 
     if not recorded.all():
         binned.notes.append(f"{np.count_nonzero(~recorded):,} bins of NaN left out")
-    return _annotate(patterns, binned, lengths, options), recorded
+    return _annotate(counts, binned, lengths, options), recorded
+
+
+def warn_of_clipping(raster: Raster) -> None:
+    if lost := describe_lost_spikes(raster):
+        warn(
+            f"Counts above 1 are clipped to 1 in the patterns, with {lost}; the largest was "
+            f"{int(raster.counts.max())}. If that is too much to lose, use smaller bins."
+        )
 
 
 def cut(raster: Raster, options: Options, notes: list[str]) -> Raster:
@@ -112,14 +121,21 @@ def _chunks(matrix: Matrix, neuron_axis: int) -> Iterator[tuple[int, np.ndarray]
 
 
 class _Coding:
-    """Turns values into 0 and 1, and keeps count of what that loses."""
+    """Fills a matrix of counts piece by piece, and tells counts from ±1 and continuous values."""
 
-    def __init__(self, threshold: float | None) -> None:
+    def __init__(self, shape: tuple[int, int], threshold: float | None) -> None:
+        self.counts: np.ndarray = np.zeros(shape, np.uint8)
         self.threshold = threshold
-        self.n_clipped = self.n_negative = self.n_zero = 0
+        self.n_above_one = self.n_negative = self.n_zero = 0
         self.largest = 1.0
 
-    def convert(self, values: np.ndarray) -> np.ndarray:
+    def write(self, where: slice | np.ndarray | tuple[np.ndarray, ...], values: np.ndarray) -> None:
+        values = self._convert(values)
+        if self.largest > 255:
+            self.counts = self.counts.astype(np.int32, copy=False)
+        self.counts[where] = values
+
+    def _convert(self, values: np.ndarray) -> np.ndarray:
         if values.dtype == bool or values.size == 0:
             return values
         low, high = float(values.min()), float(values.max())
@@ -132,28 +148,33 @@ class _Coding:
             return values > self.threshold
         self.n_zero += values.size - int(np.count_nonzero(values))
         self.n_negative += int(np.count_nonzero(values < 0)) if low < 0 else 0
-        self.n_clipped += int(np.count_nonzero(values > 1)) if high > 1 else 0
+        self.n_above_one += int(np.count_nonzero(values > 1)) if high > 1 else 0
         self.largest = max(self.largest, high)
         if (
             low < -1
-            or (self.n_negative and (self.n_zero or self.n_clipped))
+            or (self.n_negative and (self.n_zero or self.n_above_one))
             or not is_whole(values)
         ):
             raise self._continuous(low, high)
-        return values > 0
+        return values > 0 if low < 0 or high > MOST_SPIKES else values
 
-    def report(self, patterns: np.ndarray) -> None:
-        if self.n_clipped:
-            n_active = np.count_nonzero(patterns)
-            if self.n_clipped > 0.98 * patterns.size:
-                raise self._continuous(1, self.largest)
-            warn(
-                f"Counts above 1 were clipped to 1 in {self.n_clipped:,} of {n_active:,} active "
-                f"entries ({100 * self.n_clipped / n_active:.3g}%); the largest was "
-                f"{self.largest:g}. If that is too much to lose, use smaller bins."
-            )
-        elif self.n_negative:
+    def finish(self, bin_size: float | None) -> np.ndarray:
+        """The counts; or 0 and 1, if the values are too large for spikes in bins of this size."""
+        if self.n_above_one > 0.98 * self.counts.size:
+            raise self._continuous(1, self.largest)
+        if self.n_negative:
             warn("The matrix is coded as ±1: -1 was read as 0, and nothing was clipped.")
+        most = (2 + FASTEST * (bin_size or 0.25)) * np.count_nonzero(self.counts)
+        if self.largest > MOST_SPIKES or (self.n_above_one and self.counts.sum() > most):
+            warn(
+                f"The values, up to {self.largest:g}, are too large for spike counts, and were "
+                "clipped to 1. If they are amplitudes, give threshold; if they are counts in wide "
+                "bins, give matrix_bin_size.",
+                "threshold",
+                "matrix_bin_size",
+            )
+            return self.counts > 0
+        return self.counts
 
     @staticmethod
     def _continuous(low: float, high: float) -> ReadError:
@@ -166,8 +187,8 @@ class _Coding:
         )
 
 
-def _annotate(patterns: np.ndarray, binned: Binned, lengths: list[int], options: Options) -> Raster:
-    """The raster of `patterns` with the trials, labels and times that are known."""
+def _annotate(counts: np.ndarray, binned: Binned, lengths: list[int], options: Options) -> Raster:
+    """The raster of `counts` with the trials, labels and times that are known."""
     trials = binned.trials
     if isinstance(binned.values, list) or binned.values.ndim == 3:
         trials = np.repeat(np.arange(len(lengths)), lengths)
@@ -175,7 +196,7 @@ def _annotate(patterns: np.ndarray, binned: Binned, lengths: list[int], options:
     labels = binned.labels if options.labels is None else np.ravel(options.labels)
     if options.trials is not None or options.events is not None:
         labels = None  # they belong to the trials that are cut later
-    elif labels is not None and len(labels) != len(patterns):
+    elif labels is not None and len(labels) != len(counts):
         distinct, trial = np.unique([] if trials is None else trials, return_inverse=True)
         labels = np.asarray(trial_labels(labels, len(distinct)))[trial]
 
@@ -187,8 +208,8 @@ def _annotate(patterns: np.ndarray, binned: Binned, lengths: list[int], options:
         times = np.concatenate([np.arange(length) for length in lengths]) * bin_size
     ids = binned.unit_ids
     return Raster(
-        patterns,
-        unit_ids=ids if ids is not None and len(ids) == patterns.shape[1] else None,
+        torch.from_numpy(counts),
+        unit_ids=ids if ids is not None and len(ids) == counts.shape[1] else None,
         bin_size=bin_size,
         trials=trials,
         labels=labels,

@@ -1,4 +1,4 @@
-"""The check that an array holds patterns: 0 or 1, with neurons on the last axis."""
+"""The checks that an array holds patterns of 0 and 1, or spike counts, with neurons last."""
 
 from collections.abc import Hashable, Sequence
 from typing import Protocol, TypeGuard
@@ -11,6 +11,7 @@ from scipy import sparse
 from rp_torch.data.units import UnitId, abridge, distinct_ids
 from rp_torch.errors import WidthError
 
+MOST_SPIKES = 2**31 - 1  # in one bin
 _WIDE_UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)  # torch has few operators for these
 
 
@@ -54,6 +55,17 @@ def check_patterns(x: object, n_neurons: int | None = None) -> torch.Tensor:
     return x
 
 
+def check_counts(x: object) -> torch.Tensor:
+    """Return `x` as spike counts on the CPU: uint8, or int32 if a count is above 255."""
+    if isinstance(x, torch.Tensor):
+        x = x.detach().to_dense().cpu()
+        if x.dtype == torch.uint8:
+            _check_shape(tuple(x.shape), None)
+            return x.contiguous()
+        x = (x.float() if x.dtype == torch.bfloat16 else x).numpy()
+    return _from_array(_from_frame(x, counts=True) if is_frame(x) else x, None, counts=True)
+
+
 def is_frame(x: object) -> TypeGuard[Frame]:
     return hasattr(x, "columns") and hasattr(x, "to_numpy")
 
@@ -78,12 +90,17 @@ def column_names(x: object) -> tuple[UnitId, ...] | None:
     return None if names is None or names == tuple(range(len(names))) else names
 
 
-def _from_frame(frame: Frame) -> np.ndarray:
+def _from_frame(frame: Frame, *, counts: bool = False) -> np.ndarray:
+    def is_neuron(values: np.ndarray) -> bool:
+        # Whole numbers that never fall are a clock or the number of the trial.
+        is_counted = counts and _are_counts(values) and (values[1:] < values[:-1]).any()
+        return is_counted or _is_binary(values)
+
     columns = frame_columns(frame)
     faults = {
         name: _explain_values(values) if values.dtype.kind in "iuf" else "It holds no numbers."
         for name, values in zip(frame.columns, columns, strict=True)
-        if values.dtype.kind not in "biuf" or not _is_binary(values)
+        if values.dtype.kind not in "biuf" or not is_neuron(values)
     }
     if faults:
         name, fault = next(iter(faults.items()))
@@ -92,16 +109,15 @@ def _from_frame(frame: Frame) -> np.ndarray:
             "they hold times, trials or labels, drop them or read the frame with load_raster. "
             f"Column {name!r}: {fault}"
         )
-    return np.array(columns, dtype=np.uint8).T
+    return np.array(columns, dtype=np.int32 if counts else np.uint8).T
 
 
-def _from_array(x: object, n_neurons: int | None) -> torch.Tensor:
+def _from_array(x: object, n_neurons: int | None, *, counts: bool = False) -> torch.Tensor:
     if isinstance(x, sparse.sparray | sparse.spmatrix):
         _check_shape(x.shape, n_neurons)
         entries = x.tocoo(copy=True)
         entries.sum_duplicates()
-        _check_values(entries.data)
-        return torch.from_numpy(entries.astype(np.uint8).toarray(order="C"))
+        return torch.from_numpy(entries.astype(_dtype_for(entries.data, counts)).toarray(order="C"))
     if np.ma.is_masked(x):
         raise ValueError("The patterns have masked entries. Drop those bins or fill them with 0.")
     try:
@@ -118,8 +134,7 @@ def _from_array(x: object, n_neurons: int | None) -> torch.Tensor:
             "Read files with load_raster and spike times with bin_spikes."
         )
     _check_shape(array.shape, n_neurons)
-    _check_values(array)
-    return torch.from_numpy(np.array(array, dtype=np.uint8, order="C"))
+    return torch.from_numpy(np.array(array, dtype=_dtype_for(array, counts), order="C"))
 
 
 def _check_shape(shape: tuple[int, ...], n_neurons: int | None) -> None:
@@ -147,9 +162,18 @@ def _is_binary(values: np.ndarray) -> bool:
     return values.dtype == bool or np.count_nonzero(values) == np.count_nonzero(values == 1)
 
 
-def _check_values(values: np.ndarray) -> None:
-    if not _is_binary(values):
-        raise ValueError(_explain_values(values))
+def _are_counts(values: np.ndarray) -> bool:
+    in_range = values.size and 0 <= float(values.min()) <= float(values.max()) <= MOST_SPIKES
+    return bool(in_range and (values.dtype.kind != "f" or (np.floor(values) == values).all()))
+
+
+def _dtype_for(values: np.ndarray, counts: bool) -> type[np.integer]:
+    """The dtype that holds these patterns, or these counts if `counts` allows them."""
+    if _is_binary(values):
+        return np.uint8
+    if counts and _are_counts(values):
+        return np.uint8 if values.max() <= 255 else np.int32
+    raise ValueError(_explain_values(values))
 
 
 def _explain_values(values: np.ndarray) -> str:
@@ -159,11 +183,12 @@ def _explain_values(values: np.ndarray) -> str:
         cause = "NaN or infinite values. Drop those bins, or set them to 0 if nothing fired"
     elif (others == -1).all():
         cause = "-1, as in ±1 coding. Convert them with x > 0"
-    elif (others > 1).all() and (others == np.round(others)).all():
-        cause = f"counts up to {others.max():g}. Clip them with x > 0, or use smaller bins"
+    elif _are_counts(others):
+        cause = f"counts up to {others.max():g}. Wrap them in rp.Raster, or clip them with x > 0"
     else:
+        odd = others[np.argmax((others < 0) | (others % 1 > 0))]
         cause = (
-            f"other values, such as {others[0]:g}. Threshold continuous activity with "
+            f"other values, such as {odd:g}. Threshold continuous activity with "
             "x > threshold, or bin spike times with bin_spikes"
         )
     return f"Expected patterns of 0s and 1s, got {cause}."

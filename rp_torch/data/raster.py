@@ -1,28 +1,31 @@
-"""A recording as binary patterns."""
+"""A recording as binary patterns, with the spike counts behind them."""
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, DTypeLike
 
 from rp_torch import seeding
 from rp_torch.checks import check_count, check_positive, warn
 from rp_torch.data import covariates
-from rp_torch.data.patterns import check_patterns, column_names
+from rp_torch.data.patterns import check_counts, check_patterns, column_names
 from rp_torch.data.splitting import hold_out_blocks, hold_out_groups, overlapping, stretches
-from rp_torch.data.units import UnitId, check_unit_ids, find_units
+from rp_torch.data.units import UnitId, Units, check_unit_ids, find_units
 from rp_torch.errors import ArgumentError
 
 
 class Raster:
     """A recording as patterns: which neurons fired in each time bin.
 
+    It is made from a matrix `[patterns, neurons]` of 0s and 1s, or of spike counts.
+
     Attributes:
-        patterns: contiguous uint8 tensor `[patterns, neurons]` on the CPU.
+        patterns: contiguous uint8 tensor `[patterns, neurons]` on the CPU, which is `counts > 0`.
         unit_ids: one distinct str or int per neuron. Where the source gave no names they are the
             neurons' positions in it, from 0, and `has_unit_names` is false.
         bin_size: the width of a bin in seconds, or None if it is not known.
@@ -41,24 +44,28 @@ class Raster:
         array([1., 3., 5.])
     """
 
+    _counts: torch.Tensor | None = None  # kept only if some bin has two spikes of one neuron
+
     def __init__(
         self,
-        patterns: Any,
+        patterns: object,
         *,
         unit_ids: Iterable[UnitId] | None = None,
         bin_size: float | None = None,
-        trials: Any = None,
-        labels: Any = None,
-        times: Any = None,
+        trials: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+        times: ArrayLike | None = None,
     ) -> None:
         unit_ids = column_names(patterns) if unit_ids is None else unit_ids
-        patterns = check_patterns(patterns)
-        if patterns.ndim != 2:
+        counts = patterns.counts if isinstance(patterns, Raster) else check_counts(patterns)
+        if counts.ndim != 2:
             raise ValueError(
-                f"Expected a matrix [patterns, neurons], got shape {tuple(patterns.shape)}. "
+                f"Expected a matrix [patterns, neurons], got shape {tuple(counts.shape)}. "
                 "Reshape it, or read trials × neurons × bins with load_raster."
             )
-        self.patterns: torch.Tensor = patterns.detach().to("cpu", torch.uint8).contiguous()
+        has_repeats = bool(counts.numpy().max() > 1)
+        self.patterns: torch.Tensor = counts.bool().view(torch.uint8) if has_repeats else counts
+        self._counts = counts if has_repeats else None
         self.has_unit_names = unit_ids is not None
         self.unit_ids = check_unit_ids(
             range(self.n_neurons) if unit_ids is None else unit_ids, self.n_neurons
@@ -76,6 +83,20 @@ class Raster:
         self.span = 1
         self._is_scattered = False  # by a random split
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "patterns":  # the counts were those of the patterns that are replaced
+            super().__setattr__("_counts", None)
+        super().__setattr__(name, value)
+
+    @property
+    def counts(self) -> torch.Tensor:
+        """The spikes in each bin, `[patterns, neurons]`: uint8, or int32 if some exceed 255.
+
+        Where no count is above 1 this is `patterns` itself, as it is after new `patterns` are
+        assigned. An edit of `patterns` in place does not reach counts that are kept apart.
+        """
+        return self.patterns if self._counts is None else self._counts
+
     @property
     def positions(self) -> np.ndarray:
         """A count `[patterns]` that rises by 1 from a bin to the next, and by more over a gap.
@@ -86,9 +107,9 @@ class Raster:
 
     @property
     def runs(self) -> np.ndarray:
-        """The number of each pattern's run, `[patterns]` from 0: a gap or a new trial starts one.
+        """The number of each pattern's segment of unbroken bins, `[patterns]` from 0.
 
-        A change of label does not.
+        A gap or a new trial starts a segment, and a change of label does not.
         """
         return np.r_[0, np.cumsum(self._breaks(self.trials))]
 
@@ -100,21 +121,23 @@ class Raster:
     def __len__(self) -> int:
         return self.patterns.shape[0]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.patterns.numpy(), dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
-        active = np.count_nonzero(self.patterns.numpy()) / self.patterns.numel()
+        rate = self.counts.numpy().mean()
         parts = [_count(self.n_neurons, "neuron"), _count(len(self), "pattern")]
         if self.trials is not None:
             parts[-1] += " in " + _count(len(np.unique(self.trials)), "trial")
         if self.labels is not None:
             parts[-1] += " with " + _count(len(np.unique(self.labels)), "label")
         if self.bin_size is None:
-            parts += ["bin size not stated", f"mean rate {active:.3g} per bin"]
+            parts += ["bin size not stated", f"mean rate {rate:.3g} per bin"]
         else:
             parts += [f"{self.bin_size * 1e3:g} ms bins"]
-            parts += [f"mean rate {active / self.bin_size:.3g} Hz"]
+            parts += [f"mean rate {rate / self.bin_size:.3g} Hz"]
+        if lost := describe_lost_spikes(self):
+            parts += [lost]
         if self.covariates:
             parts += ["with " + " and ".join(self.covariates)]
         return f"Raster({', '.join(parts)}{self.origin and '; '}{self.origin})"
@@ -123,16 +146,18 @@ class Raster:
     def __getitem__(self, index: int) -> torch.Tensor: ...
     @overload
     def __getitem__(self, index: slice | list | np.ndarray | torch.Tensor) -> "Raster": ...
-    def __getitem__(self, index: Any) -> "Raster | torch.Tensor":
+    def __getitem__(
+        self, index: int | slice | list | np.ndarray | torch.Tensor
+    ) -> "Raster | torch.Tensor":
         """The raster of a slice, index array or mask of patterns; for an integer, that pattern."""
-        if isinstance(index, Integral):
+        if isinstance(index, int | Integral):
             return self.patterns[int(index)]
         if isinstance(index, tuple):
             raise ValueError("A raster is indexed by pattern only. Pick neurons with select.")
         rows = np.arange(len(self))[index.numpy(force=True) if torch.is_tensor(index) else index]
-        return self._derive(self.patterns.numpy()[rows], rows)
+        return self._derive(lambda x: x[rows], rows)
 
-    def with_covariates(self, /, **named: Any) -> "Raster":
+    def with_covariates(self, /, **named: object) -> "Raster":
         """Add what was measured beside the spikes: a stimulus, a position, the animal's state.
 
         Args:
@@ -242,10 +267,10 @@ class Raster:
             train = train[~shared]
         return train, held_out
 
-    def select(self, units: Any) -> "Raster":
+    def select(self, units: Units) -> "Raster":
         """Returns the raster of some neurons: `unit_ids` in the order wanted, a slice or a mask."""
         columns = find_units(self.unit_ids, units)
-        raster = self._derive(self.patterns.numpy().take(columns, axis=1), slice(None))
+        raster = self._derive(lambda x: x.take(columns, axis=1), slice(None))
         raster.unit_ids = check_unit_ids((self.unit_ids[i] for i in columns), len(columns))
         return raster
 
@@ -257,8 +282,8 @@ class Raster:
         trial or label.
         """
         rows = self._spans(check_count("n_bins", n_bins))
-        patterns = self.patterns.numpy()[rows[:, None] + np.arange(n_bins)]
-        raster = self._derive(patterns.reshape(len(rows), -1), rows)
+        joined = rows[:, None] + np.arange(n_bins)
+        raster = self._derive(lambda x: x[joined].reshape(len(rows), -1), rows)
         if n_bins > 1:
             raster.span = self.span + n_bins - 1
             raster.unit_ids = tuple(f"{unit}@{k}" for k in range(n_bins) for unit in self.unit_ids)
@@ -267,9 +292,9 @@ class Raster:
     def rebin(self, bin_size: float | None = None, *, factor: int | None = None) -> "Raster":
         """Returns the raster in wider bins of `bin_size` seconds, or `factor` bins each.
 
-        A neuron is 1 if it fired in any of the merged bins. Merging starts afresh in each trial
-        and after each gap; bins left over at the end of one are dropped. Covariates are averaged,
-        and categories are those of the middle bin.
+        Counts are summed, so a neuron is 1 if it fired in any of the merged bins. Merging starts
+        afresh in each trial and after each gap; bins left over at the end of one are dropped.
+        Covariates are averaged, and categories are those of the middle bin.
         """
         if (bin_size is None) == (factor is None):
             raise ValueError("Give rebin either bin_size or factor.")
@@ -285,12 +310,15 @@ class Raster:
                 )
         factor = check_count("factor", factor)
         rows = self._spans(factor)
-        rows = rows[(rows - self._run_starts()[rows]) % factor == 0]
-        patterns = self.patterns.numpy()[rows]
-        for offset in range(1, factor):
-            patterns |= self.patterns.numpy()[rows + offset]
+        rows = rows[(rows - self._segment_starts()[rows]) % factor == 0]
+        patterns, counts = self.patterns.numpy(), self.counts.numpy()
+        sums = np.zeros((len(rows), self.n_neurons), np.min_scalar_type(factor * int(counts.max())))
+        for offset in range(factor):  # `patterns` decides, in case it was edited in place
+            merged = patterns[rows + offset] * np.maximum(counts[rows + offset], 1)
+            sums += merged.astype(sums.dtype, copy=False)
 
-        raster = self._derive(patterns, rows)
+        raster, summed = self[rows], Raster(sums)
+        raster.patterns, raster._counts = summed.patterns, summed._counts
         raster.covariates = {
             name: covariates.merge(values, rows, factor) for name, values in self.covariates.items()
         }
@@ -301,8 +329,11 @@ class Raster:
             raster.bin_size = float(bin_size or f"{factor * self.bin_size:.12g}")
         return raster
 
-    def _derive(self, patterns: np.ndarray, rows: np.ndarray | slice) -> "Raster":
-        """A raster of `patterns` that carries what is known about these `rows`."""
+    def _derive(
+        self, take: Callable[[np.ndarray], np.ndarray], rows: np.ndarray | slice
+    ) -> "Raster":
+        """The raster of what `take` picks from a matrix, with what is known about these `rows`."""
+        patterns = take(self.patterns.numpy())
         if patterns.ndim != 2 or patterns.size == 0:
             raise ValueError(
                 f"The selection is empty or not a matrix: it has shape {patterns.shape}. "
@@ -310,6 +341,8 @@ class Raster:
             )
         raster = copy.copy(self)
         raster.patterns = torch.from_numpy(np.ascontiguousarray(patterns))
+        if self._counts is not None and (counts := take(self._counts.numpy())).max() > 1:
+            raster._counts = torch.from_numpy(np.ascontiguousarray(counts))
         for name in ("trials", "labels", "times", "_positions", "_ticks"):
             if (values := getattr(self, name)) is not None:
                 setattr(raster, name, values[rows])
@@ -330,33 +363,52 @@ class Raster:
                 breaks |= values[1:] != values[:-1]
         return breaks
 
-    def _run_starts(self) -> np.ndarray:
-        """For each pattern, the row at which its unbroken run of bins begins."""
+    def _segment_starts(self) -> np.ndarray:
+        """For each pattern, the row at which its segment begins."""
         breaks = self._breaks(self.trials, self.labels)
         return np.maximum.accumulate(np.arange(len(self)) * np.r_[True, breaks])
 
     def _spans(self, n_bins: int) -> np.ndarray:
         """The rows that begin `n_bins` consecutive bins."""
-        depth = np.arange(len(self)) - self._run_starts()
+        depth = np.arange(len(self)) - self._segment_starts()
         if depth.max() + 1 < n_bins:
             raise ValueError(
-                f"Nowhere are there {n_bins} consecutive bins: the longest trial or unbroken run "
+                f"Nowhere are there {n_bins} consecutive bins: the longest trial or segment "
                 f"has {depth.max() + 1}. Join fewer bins, or do it before a random split."
             )
         return np.flatnonzero(depth >= n_bins - 1) - (n_bins - 1)
 
 
-def as_raster(data: Any, n_neurons: int | None = None) -> Raster:
+def as_raster(data: object, n_neurons: int | None = None) -> Raster:
     """Returns `data` if it is a `Raster`, or else the raster of `[patterns, neurons]`."""
     patterns = check_patterns(data, n_neurons)
     return data if isinstance(data, Raster) else Raster(patterns, unit_ids=column_names(data))
+
+
+def lost_spikes(raster: Raster) -> tuple[float, np.ndarray]:
+    """The share of spikes that follow another in their bin, of all neurons and of each."""
+    if raster.counts is raster.patterns:
+        return 0.0, np.zeros(raster.n_neurons)
+    spikes, active = (x.numpy().sum(0, dtype=np.int64) for x in (raster.counts, raster.patterns))
+    return 1 - active.sum() / spikes.sum(), (spikes - active) / np.maximum(spikes, 1)
+
+
+def describe_lost_spikes(raster: Raster) -> str:
+    """`lost_spikes` in words, with the neuron that loses most. Empty if none are lost."""
+    share, shares = lost_spikes(raster)
+    if share <= 0:
+        return ""
+    worst = f" ({100 * shares.max():.3g}% for unit {raster.unit_ids[shares.argmax()]})"
+    return f"{100 * share:.3g}% of spikes lost to 0/1 coding" + worst * (raster.n_neurons > 1)
 
 
 def _count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
-def _per_pattern(name: str, values: Any, n_patterns: int, dtype: Any = None) -> np.ndarray | None:
+def _per_pattern(
+    name: str, values: ArrayLike | None, n_patterns: int, dtype: type | None = None
+) -> np.ndarray | None:
     if values is None:
         return None
     array = np.array(values.numpy(force=True) if torch.is_tensor(values) else values, dtype=dtype)

@@ -19,7 +19,7 @@ from rp_torch.decoding.grid import Categories, Lattice
 from rp_torch.decoding.posterior import calibration_of, grid_of
 from rp_torch.models import Conditional, Estimate
 from rp_torch.models.drives import History
-from rp_torch.report.style import PALETTE, literal, make_figure
+from rp_torch.report.style import PALETTE, activity_unit, literal, make_figure
 from rp_torch.report.verdict import with_error
 
 PARTS = {
@@ -78,7 +78,7 @@ def plot_tuning(model: Conditional, raster: Raster, covariate: str) -> Figure:
     information = occupancy @ (rates * np.log(rates.clip(min=1e-30) / means))
     shown = np.sort(np.argsort(-information)[:_NEURONS])
 
-    scale, unit = (1 / raster.bin_size, "Hz") if raster.bin_size else (1.0, "per bin")
+    scale, unit = activity_unit(raster)
     columns = min(_COLUMNS, len(shown))
     rows = math.ceil(len(shown) / columns)
     figure, panels = make_figure(rows, columns, panel_size=(_WIDTH / columns, 1.2 + 0.5 / rows))

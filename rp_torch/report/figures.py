@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from rp_torch.evaluation import Evaluation, Match, funnel
 from rp_torch.evaluation.statistics import FREQUENT
-from rp_torch.report.style import colour_of, draw_note, label_of, literal, name_of
+from rp_torch.report.style import activity_unit, colour_of, draw_note, label_of, literal, name_of
 
 FEWEST_PATTERNS = 100
 TOO_FEW = f"This needs at least {FEWEST_PATTERNS} test patterns. Hold out more of the recording."
@@ -92,10 +92,9 @@ def plot_rates(axes: Axes, evaluation: Evaluation) -> None:
     """Each neuron's rate in the model against the data."""
     if too_small(axes, evaluation):
         return
-    bin_size = evaluation.raster.bin_size
-    unit = "Hz" if bin_size else "per bin"
-    _against_data(axes, evaluation, evaluation.rates(), 1 / (bin_size or 1))
-    axes.set(xlabel=f"rate in test data ({unit})", ylabel=f"rate in the model ({unit})")
+    scale, unit = activity_unit(evaluation.raster)
+    _against_data(axes, evaluation, evaluation.rates(), scale)
+    axes.set(xlabel=f"test data ({unit})", ylabel=f"model ({unit})")
 
 
 def plot_correlations(axes: Axes, evaluation: Evaluation, order: int = 2) -> None:

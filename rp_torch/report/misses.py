@@ -10,9 +10,10 @@ from rp_torch.evaluation.likelihood import sides_of
 from rp_torch.evaluation.match import tolerance
 from rp_torch.evaluation.statistics import synchrony_tails
 from rp_torch.report.figures import GROUPS
+from rp_torch.report.style import activity_unit
 
 # There are 14 tests: six families, four averages, three sets of strongest correlations, K's tails.
-# Together they charge a true model with a miss in at most one report in fifty.
+# Together they find a miss in a true model in at most one report in fifty.
 FALSE_ALARMS = 0.02 / 14
 
 
@@ -52,7 +53,7 @@ def list_units(pattern: np.ndarray, raster: Raster, most: int = 10) -> str:
 
 def _rates(match: Match, test: Raster, n_train: int | None) -> Check:
     missed, parts = match.misses(FALSE_ALARMS, n_train=n_train), []
-    scale, unit = (1 / test.bin_size, "Hz") if test.bin_size else (1, "per bin")
+    scale, unit = activity_unit(test)
     if missed.any():
         i = np.argmax(np.abs(match.data - match.model) * missed)
         parts.append(
@@ -70,11 +71,11 @@ def _rates(match: Match, test: Raster, n_train: int | None) -> Check:
 
 def _synchrony(match: Match, tails: Match, n_train: int | None) -> Check:
     signs = np.sign(match.model - match.data) * match.misses(FALSE_ALARMS, n_train=n_train)
-    runs = [k for k in np.split(match.items, np.flatnonzero(np.diff(signs)) + 1) if signs[k[0]]]
-    runs.sort(key=lambda k: -np.abs(match.model[k] - match.data[k]).sum())
+    ranges = [k for k in np.split(match.items, np.flatnonzero(np.diff(signs)) + 1) if signs[k[0]]]
+    ranges.sort(key=lambda k: -np.abs(match.model[k] - match.data[k]).sum())
     gaps = [
         (f"= {k[0]}" + f"–{k[-1]}" * (len(k) > 1), match.model[k].sum(), match.data[k].sum())
-        for k in sorted(runs[:4], key=min)
+        for k in sorted(ranges[:4], key=min)
     ]
     # A tail can be wrong as a whole though each K in it is too rare to tell.
     gaps = gaps or [

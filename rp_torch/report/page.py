@@ -124,6 +124,7 @@ def write_page(
     checks = [panel.check for panel in panels.values() if panel.check]
     findings = [
         verdict.judge_fit(fit),
+        verdict.judge_coding(test),
         verdict.judge_gain(model, gain, test, train),
         *(context.findings() if context else ()),
         trained and verdict.judge_generalization(trained, baseline, gain, test),

@@ -57,7 +57,7 @@ class _Joined:
         self.is_test = self.order >= len(self.first)
         self.times, self.trials, self.labels = map(self._column, ("times", "trials", "labels"))
         self.scale = 1 / (self.first.bin_size or 1)
-        self.rate_label = "rate (Hz)" if self.first.bin_size else "share of bins active"
+        self.rate_label = "rate (Hz)" if self.first.bin_size else "spikes per bin"
 
     def __len__(self) -> int:
         return len(self.order)
@@ -66,22 +66,20 @@ class _Joined:
         columns = [getattr(part, name) for part in self.parts]
         return None if any(c is None for c in columns) else np.concatenate(columns)[self.order]
 
-    def patterns(self, rows: np.ndarray) -> np.ndarray:
+    def counts(self, rows: np.ndarray) -> np.ndarray:
         rows = self.order[rows]
-        result = np.empty((len(rows), self.first.n_neurons), np.uint8)
+        result = np.empty((len(rows), self.first.n_neurons), np.float32)
         for part in self.parts:
             own = (rows >= 0) & (rows < len(part))
-            result[own] = part.patterns.numpy()[rows[own]]
+            result[own] = part.counts.numpy()[rows[own]]
             rows = rows - len(part)
         return result
 
     def mean(self, rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """`[stretches, neurons]`: the mean pattern of the `rows` between each two `edges`."""
+        """`[stretches, neurons]`: the mean counts of the `rows` between each two `edges`."""
         step = math.ceil(len(rows) * self.first.n_neurons / MOST_VALUES)
         stretches = np.split(rows, edges[1:-1])
-        return np.array(
-            [self.patterns(s[::step]).mean(axis=0, dtype=np.float32) for s in stretches]
-        )
+        return np.array([self.counts(s[::step]).mean(axis=0) for s in stretches])
 
     def label_bins(self, axes: Axes, count: int) -> None:
         """In seconds where the bins are on one clock and in order, and otherwise by number."""
@@ -153,7 +151,7 @@ def _draw_whole(axes: Axes, recording: _Joined, activity: np.ndarray, edges: np.
 
 
 def _draw_rates(axes: Axes, recording: _Joined) -> None:
-    counts = [part.patterns.numpy().sum(axis=0, dtype=np.int32) for part in recording.parts]
+    counts = [part.counts.numpy().sum(axis=0, dtype=np.int64) for part in recording.parts]
     rates = np.sum(counts, axis=0) / len(recording)
     rows = np.flatnonzero(rates)
     size = 5 if len(rates) <= 100 else 2
@@ -165,7 +163,7 @@ def _draw_rates(axes: Axes, recording: _Joined) -> None:
 
 def _draw_close_up(axes: Axes, recording: _Joined) -> None:
     count = min(CLOSE_UP, len(recording))
-    patterns = recording.patterns(np.arange(count))[:, :ROWS]
+    patterns = recording.counts(np.arange(count))[:, :ROWS] > 0
     _draw_image(axes, patterns.T, count, top=1)
     _label_neurons(axes, recording.first)
     recording.label_bins(axes, count)
@@ -189,7 +187,7 @@ def _draw_rate_over_time(
 
 
 def _draw_trials(axes: Axes, recording: _Joined, trials: np.ndarray) -> None:
-    """The share of neurons that are active, by trial and time in the trial."""
+    """The spikes of all neurons, by trial and time in the trial."""
     _, first, trial, lengths = np.unique(
         trials, return_index=True, return_inverse=True, return_counts=True
     )
@@ -203,7 +201,7 @@ def _draw_trials(axes: Axes, recording: _Joined, trials: np.ndarray) -> None:
     pixel = (rank[trial] * shape[0] // len(first)) * shape[1] + depth * shape[1] // lengths.max()
     step = math.ceil(len(trial) * recording.first.n_neurons / (4 * MOST_VALUES))
     counts = [
-        part.patterns.numpy()[:, ::step].sum(axis=1, dtype=np.int32) for part in recording.parts
+        part.counts.numpy()[:, ::step].sum(axis=1, dtype=np.int32) for part in recording.parts
     ]
     totals = np.bincount(pixel, np.concatenate(counts)[recording.order], math.prod(shape))
     with np.errstate(invalid="ignore"):  # past the end of a short trial

@@ -7,6 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
+from rp_torch.data import Raster
+
 __all__ = ["MODEL_COLOURS", "PALETTE", "make_figure", "shades"]
 
 #: Okabe and Ito's eight colours, which colour-blind readers can tell apart.
@@ -58,6 +60,16 @@ _LABELS = {
     "adapted": "adapted RP",
     "reshaped": "reshaped RP",
 }
+
+
+def activity_unit(raster: Raster) -> tuple[float, str]:
+    """The factor and the unit with which a probability of firing in a bin is shown.
+
+    It is a firing rate only if no bin holds two spikes of one neuron.
+    """
+    if not raster.bin_size:
+        return 1.0, "per bin"
+    return 1 / raster.bin_size, "Hz" if raster.counts is raster.patterns else "active bins/s"
 
 
 def make_figure(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 
 from rp_torch.data import Raster
+from rp_torch.data.raster import describe_lost_spikes, lost_spikes
 from rp_torch.evaluation import Evaluation, evaluate
 from rp_torch.evaluation.explained import independent_neurons
 from rp_torch.evaluation.likelihood import difference
@@ -57,6 +58,20 @@ def judge_fit(fit: FitReport | None) -> Finding:
         return Finding("good", "The fit converged.", fit.message)
     advice = "Make the fit converge first: the misses may come from that alone."
     return Finding("bad", "The fit did not converge.", fit.message, advice=advice)
+
+
+def judge_coding(test: Raster) -> Finding | None:
+    """A finding only if the patterns lack a tenth of all spikes, or a quarter of some neuron's."""
+    share, shares = lost_spikes(test)
+    if share < 0.1 and not (shares * test.counts.numpy().sum(0) > 10)[shares > 0.25].any():
+        return None
+    return Finding(
+        "caution",
+        "The patterns leave out many spikes.",
+        f"A pattern says whether a neuron fired, not how often: {describe_lost_spikes(test)}, in "
+        "the test data. The model's rates are therefore shares of active bins.",
+        advice="Use smaller bins, if the number of spikes in a bin matters.",
+    )
 
 
 def judge_gain(model: Model, gain: Estimate, test: Raster, train: Raster | None) -> Finding:

@@ -206,7 +206,7 @@ def test_large_datasets_are_read_from_disk_in_pieces(mat, matrix, monkeypatch):
     assert_array_equal(load_raster(mat({"x": matrix.T})), matrix)
 
 
-@pytest.mark.parametrize(("scale", "shift", "notice"), [(3, 0, "100%"), (2, -1, "±1")])
+@pytest.mark.parametrize(("scale", "shift", "notice"), [(3, 0, "66.7% of spikes"), (2, -1, "±1")])
 def test_counts_and_signs_give_one_notice(matrix, scale, shift, notice):
     with pytest.warns(UserWarning, match=notice) as notices:
         assert_array_equal(load_raster(matrix.astype(int) * scale + shift), matrix)
