@@ -38,7 +38,7 @@ class Contest:
 
     def __init__(self, raster: Raster, seed: int, deadline: float, checkpoint: Checkpoint) -> None:
         self.raster, self.seed, self.deadline, self.checkpoint = raster, seed, deadline, checkpoint
-        self.split_of = mixture_folds(raster, seed) % N_SPLITS
+        self.split_of = mixture_folds(raster, seed).of % N_SPLITS
         self.n_splits = splits_needed(len(raster))
         self.scored = self.split_of < self.n_splits
         self.blocks = blocks_of(raster[self.scored])

@@ -6,7 +6,7 @@ import torch
 
 import rp_torch as rp
 from rp_torch.kernels.mixture import Spikes
-from rp_torch.optim.em.member import Folds, Member
+from rp_torch.optim.em.member import Member, Training
 from rp_torch.optim.loop import Loop
 from rp_torch.optim.ranks import Ranks
 
@@ -43,6 +43,17 @@ def test_spare_components_do_not_learn_noise_by_heart():
     assert rp.evaluate(model, noise[200:]).bits_per_pattern > -entropy - 0.25
 
 
+def test_overlapping_trials_are_not_validated_on_their_own_bins():
+    noise = np.random.default_rng(0).random((600 + 5000, 30)) < 0.2
+    bins = (np.arange(0, 570, 6)[:, None] + np.arange(30)).ravel()  # each lies in five trials
+    trials = np.arange(len(bins)) // 30
+    raster = rp.Raster(noise[bins], trials=trials, times=0.02 * bins, bin_size=0.02)
+    report = rp.fit(model := rp.Mixture(30, 128), raster, seed=0, progress=False)
+    entropy = -30 * (0.2 * np.log2(0.2) + 0.8 * np.log2(0.8))
+    assert rp.evaluate(model, noise[600:]).bits_per_pattern > -entropy - 0.25
+    assert report.penalties["shrinkage"] > 100
+
+
 def test_members_differ_and_weigh_the_same():
     model, _ = fitted(planted().sample(1000, seed=0), 16, n_members=6)
     np.testing.assert_allclose(model.gate.reshape(6, 16).sum(1), 1 / 6, rtol=1e-4)
@@ -51,7 +62,7 @@ def test_members_differ_and_weigh_the_same():
 
 def test_an_epoch_is_the_leave_one_fold_out_update():
     x = planted().sample(300, seed=0).numpy().reshape(3, 100, -1)
-    member = Member(Folds.of([Spikes.of(fold) for fold in x], 24), 20, np.random.default_rng(0))
+    member = Member(Training.of([Spikes.of(fold) for fold in x], 24), 20, np.random.default_rng(0))
     counts, mean = [c.astype(float) for c in member.counts], member.folds.baseline
     for k, fold in enumerate(x):
         others = sum(counts) - counts[k]

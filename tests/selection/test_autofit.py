@@ -132,7 +132,7 @@ def test_a_mixture_goes_on_from_its_pilots_as_if_it_were_fitted_in_one_go(monkey
 def test_pilots_score_each_held_out_pattern_in_its_place():
     data = clustered(12, 30_000)[1]
     fit = budget.tune_before(math.inf, pilots := loop.Loop(rp.Mixture(12, 16), data, seed=0))
-    held = contest.mixture_folds(rp.Raster(data), 0) % 5 == 0
+    held = contest.mixture_folds(rp.Raster(data), 0).of % 5 == 0
     rp.normalize(pilots.model)
     np.testing.assert_allclose(
         fit.held_out[held], pilots.model.log_prob(data[held]).detach(), atol=1e-3

@@ -1,4 +1,4 @@
-"""Fitting a `Mixture`: pilot runs find a recipe on held-out data, and every member follows it."""
+"""Fitting a `Mixture`: held-out data choose a recipe, and every member follows it."""
 
 import copy
 import functools
@@ -16,18 +16,13 @@ from rp_torch import backends, contract
 from rp_torch.checks import check_count, check_memory, check_positive
 from rp_torch.contract import Energy, read_readout
 from rp_torch.data import Raster
-from rp_torch.data import folds as cross_validation
-from rp_torch.data.folds import (
-    MIN_PATTERNS,
-    N_SPLITS,
-    count_trials,
-    splits_needed,
-)
+from rp_torch.data.folds import MIN_PATTERNS, N_SPLITS, Folds, count_trials, splits_needed
 from rp_torch.kernels.mixture import Spikes, log_sums, make_table
 from rp_torch.kernels.runtime import in_parallel
 from rp_torch.optim.algorithm import FitReport, Metrics, State
-from rp_torch.optim.em.member import Folds, Member
-from rp_torch.optim.em.tuning import Pilot, beats, climb
+from rp_torch.optim.em.member import Member, Training
+from rp_torch.optim.em.tuning import Recipe, beats
+from rp_torch.optim.likelihood.convergence import Errors
 from rp_torch.optim.ranks import Ranks
 
 T = TypeVar("T")
@@ -66,28 +61,29 @@ def components_of(model: nn.Module) -> contract.Components | None:
     return form if learned == {id(form.log_odds), id(model.readout.weight)} else None
 
 
-def mixture_folds(raster: Raster, seed: int) -> np.ndarray:
-    """Each pattern's fold, `[patterns]`. Split s holds out folds s, s + 5.
+def mixture_folds(raster: Raster, seed: int) -> Folds:
+    """The folds of a mixture's fit. Split s holds out folds s and s + 5.
 
     There are twice as many as there are splits, or one for each trial where there are 5 to 9.
     """
     n_trials = count_trials(raster)
     n_folds = n_trials if N_SPLITS <= n_trials < 2 * N_SPLITS else 2 * N_SPLITS
-    return cross_validation.Folds(raster, n_folds, seed).of
+    return Folds(raster, n_folds, seed)
 
 
 class MixtureFit:
-    """Pilots at rising temperatures, for as long as that pays; then the members, on all the data.
+    """Validation fits at rising temperatures, while the score rises; then the members, on all data.
 
-    A pilot trains a few members with a fifth of the patterns held out. After each epoch it moves
-    the shrinkage to where their average predicts that fifth best, and it stops when the prediction
-    no longer improves. Members in training follow from the seed and the pilots' records, so a
-    checkpoint holds only those, and a resumed fit replays the epochs of the current team.
-    A fit starts afresh, and several ranks all do the same work.
+    A validation fit trains a few members with a fifth of the patterns held out, and without the
+    patterns that overlap another fold in time. After each epoch it moves the shrinkage to where
+    the members' average predicts that fifth best, and it stops when the prediction no longer
+    improves. Members in training follow from the seed and the recipes, so a checkpoint holds only
+    those, and a resumed fit replays the epochs of the current team. A fit starts afresh, and
+    several ranks all do the same work.
 
     Attributes:
-        held_out: the best pilot's log p of the patterns that it held out, and NaN for the others,
-            `[patterns]`. A checkpoint does not keep it.
+        held_out: the best validation fit's log p of the patterns that it held out, and NaN for the
+            others, `[patterns]`. A checkpoint does not keep it.
     """
 
     def __init__(
@@ -106,13 +102,14 @@ class MixtureFit:
         self.model, self.raster, self.max_iterations = model, raster, options.max_iterations
         self.shrinkage = shrinkage = options.shrinkage and float(options.shrinkage)
         self.temperatures = [float(options.temperature)] if options.temperature else _TEMPERATURES
-        self.validated = len(raster) >= MIN_PATTERNS
+        self._divide(seed)
         self.held_out = np.full(len(raster), np.nan)
         if self.validated:
-            pilot = Pilot(self.temperatures[0], [shrinkage or 10.0])
+            recipe = Recipe(self.temperatures[0], [shrinkage or 10.0])
         else:  # a cautious recipe of one epoch
-            pilot = Pilot(self.temperatures[0], [shrinkage or 30.0] * 2, [0.0], finished=True)
-        self.load_state_dict({"seed": seed, "iteration": 0, "pilots": [asdict(pilot)]})
+            recipe = Recipe(self.temperatures[0], [shrinkage or 30.0] * 2, [0.0], finished=True)
+        self.iteration, self.recipes = 0, [recipe]
+        self.team: list[Member] = []
 
     @property
     def done(self) -> bool:
@@ -120,18 +117,18 @@ class MixtureFit:
 
     @property
     def tuned(self) -> bool:
-        """Whether the pilots have ended. The state then serves any number of members."""
-        return self.pilots[-1].finished
+        """Whether the validation fits have ended. The state then serves any number of members."""
+        return self.recipes[-1].finished
 
     @property
     def planned(self) -> int:
         n_teams = math.ceil(self.n_members / TEAM)
         if self.tuned:
-            return self._pilot_steps + n_teams * self.recipe.n_epochs
-        return self._pilot_steps + (1 + n_teams) * max(len(self.pilots[-1].scores), 10)
+            return self._tuning_steps + n_teams * self.recipe.n_epochs
+        return self._tuning_steps + (1 + n_teams) * max(len(self.recipes[-1].scores), 10)
 
     def step(self) -> Metrics:
-        metrics = self._member_epoch() if self.tuned else self._pilot_epoch()
+        metrics = self._member_epoch() if self.tuned else self._tuning_epoch()
         self.iteration += 1
         return metrics
 
@@ -143,56 +140,64 @@ class MixtureFit:
             self.log_odds.detach().cpu().double().numpy()
         )
         errors = np.abs(modelled - rates) / np.sqrt(rates * (1 - rates) / size)
+        best = self.recipe
+        shrinkage = best.shrinkages[best.n_epochs if best.scores else 0]
         if converged := self.iteration >= self.planned:
-            best = self.recipe
             why = (
                 "as held-out patterns chose" if self.validated else "with too few patterns to tune"
             )
             message = (
                 f"The mixture was fitted at temperature {best.temperature:g} and shrinkage "
-                f"{best.shrinkages[best.n_epochs]:.3g} up to epoch {best.n_epochs}, {why}."
+                f"{shrinkage:.3g} up to epoch {best.n_epochs}, {why}."
             )
         else:
             message = (
                 f"The mixture's fit stopped after {self.iteration:,} of about {self.planned:,} "
                 "steps. Raise max_iterations, or give it more time."
             )
-        rms = float(np.sqrt(np.mean(errors**2)))
-        return FitReport(converged, self.iteration, rms, float(errors.max()), message=message)
+        return FitReport(
+            converged,
+            self.iteration,
+            *Errors.of(errors),
+            message=message,
+            penalties={"shrinkage": shrinkage},
+        )
 
     def state_dict(self) -> State:
-        pilots = [asdict(pilot) for pilot in self.pilots]
-        return {"seed": self.seed, "iteration": self.iteration, "pilots": pilots}
+        recipes = [asdict(recipe) for recipe in self.recipes]
+        return {"seed": self.seed, "iteration": self.iteration, "pilots": recipes}
 
     def load_state_dict(self, state: State) -> None:
-        self.seed, self.iteration = state["seed"], state["iteration"]
-        self.pilots = [Pilot(**copy.deepcopy(pilot)) for pilot in state["pilots"]]
-        self.team: list[Member] = []
-        for cached in ("_fold_of", "_folds"):
-            self.__dict__.pop(cached, None)
+        if state["seed"] != self.seed:
+            self._divide(state["seed"])
+        self.iteration, self.team = state["iteration"], []
+        self.recipes = [Recipe(**copy.deepcopy(recipe)) for recipe in state["pilots"]]
+        # Only the cautious recipe of a fit that has no validation is stored with this score.
+        self.validated = self.recipes[0].scores != [0.0] or not self.recipes[0].finished
 
     @property
-    def recipe(self) -> Pilot:
-        """The best pilot so far."""
-        return max(self.pilots, key=lambda pilot: max(pilot.scores, default=-math.inf))
+    def recipe(self) -> Recipe:
+        """The best recipe so far."""
+        return max(self.recipes, key=lambda recipe: max(recipe.scores, default=-math.inf))
 
     @property
-    def _pilot_steps(self) -> int:
-        return sum(len(pilot.scores) for pilot in self.pilots) if self.validated else 0
+    def _tuning_steps(self) -> int:
+        return sum(len(recipe.scores) for recipe in self.recipes) if self.validated else 0
 
-    @functools.cached_property
-    def _fold_of(self) -> np.ndarray:
-        return mixture_folds(self.raster, self.seed)
+    def _divide(self, seed: int) -> None:
+        """Make the folds of all patterns, and of those that validation may use."""
+        folds, patterns = mixture_folds(self.raster, seed), self.raster.patterns.numpy()
+        apart, numbers = folds.apart(), np.unique(folds.of)
+        self.seed, self._whole = seed, [Spikes.of(patterns[folds.of == k]) for k in numbers]
+        self.validated = len(patterns) >= MIN_PATTERNS and set(folds.of[apart]) == set(numbers)
+        apart |= not self.validated
+        self._rows = [np.flatnonzero(apart & (folds.of == k)) for k in numbers]
+        self._folds = self._whole if apart.all() else [Spikes.of(patterns[r]) for r in self._rows]
 
-    @functools.cached_property
-    def _folds(self) -> list[Spikes]:
-        fold_of = self._fold_of
-        return [Spikes.of(self.raster.patterns.numpy()[fold_of == k]) for k in np.unique(fold_of)]
-
-    def _pilot_epoch(self) -> Metrics:
-        pilot, size = self.pilots[-1], min(TEAM, self.n_members)
+    def _tuning_epoch(self) -> Metrics:
+        recipe, size = self.recipes[-1], min(TEAM, self.n_members)
         splits = [split for split in range(splits_needed(len(self.raster))) for _ in range(size)]
-        self._train(pilot, len(pilot.scores), splits, first=0)
+        self._train(recipe, len(recipe.scores), splits, first=0)
         independent = self._independent_score(self.team[::size])
 
         @functools.cache
@@ -210,22 +215,22 @@ class MixtureFit:
         def score(shrinkage: float) -> float:
             return float(log_probs(shrinkage).mean()) - math.log(size) - independent
 
-        shrinkage = self.shrinkage or climb(score, pilot.shrinkages[-1])
-        if all(score(shrinkage) > earlier for p in self.pilots for earlier in p.scores):
-            fold_of, values = self._fold_of, log_probs(shrinkage) - math.log(size)
-            self.held_out[np.lexsort((fold_of, fold_of % N_SPLITS))[: len(values)]] = values
+        shrinkage = self.shrinkage or recipe.next_shrinkage(score)
+        if all(score(shrinkage) > earlier for p in self.recipes for earlier in p.scores):
+            rows = [rows for split in splits[::size] for rows in self._rows[split::N_SPLITS]]
+            self.held_out[np.concatenate(rows)] = log_probs(shrinkage) - math.log(size)
             for slot in range(size):  # the model is usable from the first step on
                 self._write(self.team[slot], shrinkage, range(slot, self.n_members, size))
-        pilot.shrinkages.append(shrinkage)
-        pilot.scores.append(score(shrinkage))
+        recipe.shrinkages.append(shrinkage)
+        recipe.scores.append(score(shrinkage))
 
-        if pilot.has_stalled(max(self.recipe.scores)):
-            pilot.finished, self.team = True, []
-            paid = all(beats(max(pilot.scores), max(p.scores)) for p in self.pilots[:-1])
-            if paid and len(self.pilots) < len(self.temperatures):
-                start = pilot.shrinkages[pilot.n_epochs]
-                self.pilots.append(Pilot(self.temperatures[len(self.pilots)], [start]))
-        return {"held_out_gain_bits": pilot.scores[-1] / math.log(2), "shrinkage": shrinkage}
+        if recipe.has_stalled(max(self.recipe.scores)):
+            recipe.finished, self.team = True, []
+            improved = all(beats(max(recipe.scores), max(p.scores)) for p in self.recipes[:-1])
+            if improved and len(self.recipes) < len(self.temperatures):
+                start = recipe.shrinkages[recipe.n_epochs]
+                self.recipes.append(Recipe(self.temperatures[len(self.recipes)], [start]))
+        return {"held_out_gain_bits": recipe.scores[-1] / math.log(2), "shrinkage": shrinkage}
 
     def _independent_score(self, one_of_each_split: list[Member]) -> float:
         log_probs = []
@@ -237,7 +242,7 @@ class MixtureFit:
 
     def _member_epoch(self) -> Metrics:
         recipe = self.recipe
-        n_teams, epoch = divmod(self.iteration - self._pilot_steps, recipe.n_epochs)
+        n_teams, epoch = divmod(self.iteration - self._tuning_steps, recipe.n_epochs)
         slots = range(self.n_members)[n_teams * TEAM :][:TEAM]
         self._train(recipe, epoch, [None] * len(slots), first=slots[0])
         if epoch + 1 == recipe.n_epochs:
@@ -246,10 +251,10 @@ class MixtureFit:
             self.team = []
         return {"shrinkage": recipe.shrinkages[epoch]}
 
-    def _train(self, recipe: Pilot, epoch: int, splits: Sequence[int | None], first: int) -> None:
+    def _train(self, recipe: Recipe, epoch: int, splits: Sequence[int | None], first: int) -> None:
         """Take the team through `epoch`. It has a member for each of the `splits` to hold out."""
         shrinkages = recipe.shrinkages[epoch if self.team else 0 : epoch + 1]
-        folds = self._folds
+        folds = self._whole if self.tuned else self._folds
 
         def train(index: int) -> Member:
             if self.team:
@@ -257,7 +262,7 @@ class MixtureFit:
             else:
                 kept = [fold for k, fold in enumerate(folds) if k % N_SPLITS != splits[index]]
                 rng = np.random.default_rng([self.seed, 1, first + index])
-                member = Member(Folds.of(kept, self.model.n_neurons), self.n_components, rng)
+                member = Member(Training.of(kept, self.model.n_neurons), self.n_components, rng)
             for shrinkage in shrinkages:
                 member.epoch(shrinkage, recipe.temperature)
             return member

@@ -19,14 +19,14 @@ _POOLING = (0.0, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
 _FEW_COMPONENTS, _STARTS = 12, 8
 
 
-class Folds(NamedTuple):
+class Training(NamedTuple):
     """Training patterns as folds, and each neuron's mean rate `float32 [neurons, 1]`."""
 
     spikes: list[Spikes]
     baseline: np.ndarray
 
     @classmethod
-    def of(cls, spikes: list[Spikes], n_neurons: int) -> "Folds":
+    def of(cls, spikes: list[Spikes], n_neurons: int) -> "Training":
         """The rates are pooled with the population's as far as helps to predict a left-out fold."""
         on = np.array([np.bincount(fold.neurons, minlength=n_neurons) for fold in spikes])
         sizes = np.array([[len(fold.starts) - 1] for fold in spikes])
@@ -48,7 +48,7 @@ class Member:
 
     counts: list[np.ndarray]
 
-    def __init__(self, folds: Folds, n_components: int, rng: np.random.Generator) -> None:
+    def __init__(self, folds: Training, n_components: int, rng: np.random.Generator) -> None:
         self.folds, self.n_components = folds, n_components
         if n_components > _FEW_COMPONENTS:
             self._start(rng)

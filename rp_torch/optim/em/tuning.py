@@ -1,9 +1,11 @@
-"""The record of a mixture's trial run, and the rules that tune and stop it."""
+"""The record of a mixture's validation fit, and the rules that tune and stop it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+
+from rp_torch.optim.search import GridSearch, best_of
 
 _SHRINKAGES = (0.1, 10_000.0)  # the range searched
 _PATIENCE = 3  # epochs
@@ -11,8 +13,8 @@ _TOLERANCE = 1e-3  # a score that grows by a smaller share of itself has not gro
 
 
 @dataclass
-class Pilot:
-    """A run at one temperature. Epoch e uses `shrinkages[e]` and ends with `scores[e]`.
+class Recipe:
+    """A validation fit at one temperature. Epoch e uses `shrinkages[e]` and scores `scores[e]`.
 
     A score is the gain over independent neurons, in nats per held-out pattern.
     """
@@ -33,15 +35,12 @@ class Pilot:
     def n_epochs(self) -> int:
         return int(np.argmax(self.scores)) + 1
 
+    def next_shrinkage(self, score: Callable[[float], float]) -> float:
+        """Halve or double the last shrinkage for as long as the score rises."""
+        (lowest, highest), last = _SHRINKAGES, self.shrinkages[-1]
+        grid = [last * 2.0**power for power in range(17, -18, -1)]
+        return best_of(GridSearch([s for s in grid if lowest <= s <= highest], last).run(score))
+
 
 def beats(score: float, other: float) -> bool:
     return score > other + _TOLERANCE * max(other, 0.1)
-
-
-def climb(score: Callable[[float], float], shrinkage: float) -> float:
-    """Halve or double the shrinkage for as long as the score rises."""
-    lowest, highest = _SHRINKAGES
-    for factor in (0.5, 2.0):
-        while lowest <= (new := factor * shrinkage) <= highest and score(new) > score(shrinkage):
-            shrinkage = new
-    return shrinkage
