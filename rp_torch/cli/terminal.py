@@ -15,6 +15,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import NoReturn, TextIO, TypeVar
 
+from rp_torch import progress
+
 Cell = TypeVar("Cell")
 
 _IN_ASCII = {"±": "+/-", "−": "-", "–": "-", "×": "x", "·": "*", "…": "...", "²": "^2", "₂": "2"}
@@ -115,11 +117,10 @@ def stage(name: str, shown: bool = True) -> Iterator[None]:
     if not (shown and sys.stderr.isatty()):
         yield
         return
-    from tqdm import tqdm
 
     def tick() -> None:
         if not done.wait(0.5):
-            with tqdm(desc=name, bar_format="{desc}: {elapsed}", leave=False) as clock:
+            with progress.bar(name, layout="{desc}: {elapsed}") as clock:
                 while not done.wait(0.5):
                     clock.refresh()
 
@@ -174,19 +175,12 @@ def plain_notices(stream: TextIO) -> Iterator[None]:
 
 class _Notices(logging.StreamHandler):
     def emit(self, record: logging.LogRecord) -> None:
-        _say(record.getMessage(), self.stream)
+        progress.say(record.getMessage(), self.stream)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     text = " ".join([str(message), *getattr(message, "__notes__", [])])
-    _say(f"Warning: {one_line(text)}", sys.stderr)
-
-
-def _say(line: str, stream: TextIO) -> None:
-    from tqdm import tqdm
-
-    tqdm.write(line, stream)  # above the progress bars, not through them
-    stream.flush()
+    progress.say(f"Warning: {one_line(text)}", sys.stderr)
 
 
 def as_text_cell(value: Cell) -> Cell | str:

@@ -4,7 +4,6 @@ A seeded experiment asks for the same steps in the same order each time it runs.
 running from its start, with `step` handing back what was stored.
 """
 
-import zlib
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from pathlib import Path
@@ -13,9 +12,10 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import torch
 from torch import nn
-from tqdm import tqdm
 
 from rp_torch.data import Raster
+from rp_torch.data.checksum import checksum
+from rp_torch.progress import bar
 from rp_torch.storage import atomically
 
 Outcome = TypeVar("Outcome")
@@ -32,9 +32,8 @@ class Journal:
     def __init__(
         self, folder: Path, data: Sequence[Raster] = (), *, progress: bool = False
     ) -> None:
-        checksums = [f"{zlib.crc32(raster.patterns.numpy().data):08x}-" for raster in data]
-        self.folder, self.prefix, self.n_steps = folder, "".join(checksums), 0
-        self.bar = tqdm(desc="Experiment", unit=" fits", leave=False, disable=not progress)
+        self.prefix = "".join(f"{checksum(raster):08x}-" for raster in data)
+        self.folder, self.n_steps, self.bar = folder, 0, bar("Experiment", progress)
 
     def __enter__(self) -> Self:
         self._token = _current.set(self)

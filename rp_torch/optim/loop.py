@@ -9,8 +9,6 @@ from functools import partial
 from time import perf_counter as now
 from typing import Any
 
-from tqdm import tqdm
-
 from rp_torch import contract, normalization
 from rp_torch.checks import warn
 from rp_torch.errors import ConvergenceWarning
@@ -18,7 +16,7 @@ from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.ranks import ALONE, Ranks
 from rp_torch.optim.structure.pruning import Pruning
 from rp_torch.optim.table import find_method, start_algorithm
-from rp_torch.progress import showing
+from rp_torch.progress import bar, showing
 
 Callback = Callable[["Loop", Metrics], None]  # called after each step
 Normalize = (
@@ -74,11 +72,11 @@ class Loop:
         The deadline is a time on the clock of `time.perf_counter`.
         """
         last_step = 0.0
-        with closing(ProgressBar(self, disable=not progress)) as bar, showing(progress):
+        with closing(ProgressBar(self, progress)) as show, showing(progress):
             while not self.algorithm.done and (before := now()) + last_step < deadline:
                 metrics = self.step()
                 last_step = now() - before
-                bar(self, metrics)
+                show(self, metrics)
                 for callback in callbacks:
                     callback(self, metrics)
 
@@ -120,17 +118,11 @@ class Loop:
 
 
 class ProgressBar:
-    """A callback that shows one bar for the whole fit. `disable` is tqdm's."""
+    """A callback that shows one bar for the whole fit; with None, only on a terminal."""
 
-    def __init__(self, loop: Loop, *, disable: bool | None) -> None:
-        self.bar = tqdm(
-            initial=loop.algorithm.iteration,
-            total=loop.algorithm.planned,
-            desc="Fitting",
-            unit="step",
-            leave=False,
-            disable=disable,
-        )
+    def __init__(self, loop: Loop, shown: bool | None) -> None:
+        fit = loop.algorithm
+        self.bar = bar("Fitting", shown, initial=fit.iteration, total=fit.planned)
 
     def __call__(self, loop: Loop, metrics: Metrics) -> None:
         self.bar.total = loop.algorithm.planned

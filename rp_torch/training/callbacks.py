@@ -47,7 +47,7 @@ class FitProgressBar(ProgressBar):
         self._enabled = False
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        self._bar = loop.ProgressBar(pl_module.loop, disable=None if self._enabled else True)
+        self._bar = loop.ProgressBar(pl_module.loop, None if self._enabled else False)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: Any, *_: Any) -> None:
         assert self._bar is not None

@@ -6,8 +6,8 @@ import torch
 from torch import nn
 
 from rp_torch.data import Raster
+from rp_torch.data.checksum import checksum
 from rp_torch.optim.ranks import ALONE, Ranks
-from rp_torch.training.identity import checksum
 
 
 def ranks_of(trainer: lightning.Trainer) -> Ranks:

@@ -16,6 +16,7 @@ from rp_torch.cli.train.board import write_board
 from rp_torch.cli.train.config import Config, flatten
 from rp_torch.cli.train.folder import SUMMARY, write_whole
 from rp_torch.cli.train.split import Split
+from rp_torch.data.checksum import checksum
 from rp_torch.evaluation.likelihood import LN2, difference
 from rp_torch.models import Model
 from rp_torch.normalization import default_tolerance
@@ -24,7 +25,6 @@ from rp_torch.report.context import ContextAnalysis
 from rp_torch.report.page import write_page
 from rp_torch.report.style import name_of
 from rp_torch.report.verdict import independent_model
-from rp_torch.training.identity import checksum
 
 _SCORES = (
     "test_bits_per_pattern",
