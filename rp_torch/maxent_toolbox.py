@@ -11,11 +11,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
+from scipy.io import savemat
 
 from rp_torch.backends import select
 from rp_torch.contract import read_readout, write_readout
 from rp_torch.data.errors import damaged
+from rp_torch.data.io.formats.hdf5 import read_hdf5
 from rp_torch.data.io.formats.matlab import read_matlab
 from rp_torch.data.io.tree import dense, is_cells
 from rp_torch.errors import ArgumentError
@@ -84,8 +87,6 @@ def save(model: EnergyModel, path: str | os.PathLike[str]) -> None:
 
     Returns nothing. The file appears whole or not at all.
     """
-    from scipy.io import savemat
-
     if not isinstance(select(model).form, Form):
         raise _unsupported(model)
     struct = _to_struct(model, read_readout(model))
@@ -95,11 +96,7 @@ def save(model: EnergyModel, path: str | os.PathLike[str]) -> None:
         savemat(file, {"model": struct}, oned_as="row", do_compression=True)
 
 
-def _read(path: Path) -> Any:
-    import h5py
-
-    from rp_torch.data.io.formats.hdf5 import read_hdf5
-
+def _read(path: Path) -> object:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
@@ -111,7 +108,7 @@ def _read(path: Path) -> Any:
         raise damaged("MATLAB", error) from error
 
 
-def _in_memory(node: Any) -> Any:
+def _in_memory(node: object) -> object:
     if isinstance(node, dict):
         return {key: _in_memory(child) for key, child in node.items()}
     if is_cells(node):
@@ -119,14 +116,14 @@ def _in_memory(node: Any) -> Any:
     return dense(node) if hasattr(node, "shape") else node
 
 
-def _structs(node: Any, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
+def _structs(node: object, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
     """The models in a file's tree, under the names by which MATLAB would index them."""
     if isinstance(node, dict) and isinstance(node.get("type"), str) and "ncells" in node:
         yield name, node
     elif isinstance(node, dict):
         for key, child in node.items():
             yield from _structs(child, f"{name}.{key}" if name else key)
-    elif is_cells(node):
+    elif isinstance(node, np.ndarray) and is_cells(node):
         for index, child in enumerate(node.ravel(order="F"), 1):
             yield from _structs(child, f"{name}{{{index}}}")
 

@@ -1,4 +1,4 @@
-"""Whether a stored covariate goes by bin, by trial or by time. `with_covariates` does the rest."""
+"""Deciding whether a stored covariate has a value for each bin, each trial or each time stamp."""
 
 import math
 from dataclasses import dataclass
@@ -13,11 +13,11 @@ from rp_torch.data.raster import Raster
 
 @dataclass
 class Covariate:
-    """Values as they are stored, and whatever may place them."""
+    """A covariate's values as they are stored, and what is known of their timing."""
 
     values: Any  # an array, or what `with_covariates` takes with its times
     times: np.ndarray | None = None
-    ticks: float | None = None  # of the times in a second, where the source says
+    ticks: float | None = None  # units of `times` in a second, if the source states it
     bounds: np.ndarray | None = None  # [rows, 2], if its table is one of intervals
     table: str | None = None
     whole: np.ndarray | None = None  # the array, if its first column was taken for the times
@@ -79,8 +79,10 @@ def attach(
 ) -> Raster:
     """The raster with covariates by time or by trial.
 
-    `ticks` of the spikes' clock make a second. `n_trials` were given, with any that were left out
-    since, and they came from `table`.
+    Args:
+        ticks: units of the spike times in a second.
+        n_trials: the number of trials that were given, including any that were dropped since.
+        table: the table from which the trials came.
     """
     named: dict[str, object] = {}
     for name, covariate in covariates.items():
@@ -117,7 +119,7 @@ def _during(values: np.ndarray, bounds: np.ndarray, raster: Raster) -> np.ndarra
 
 
 def _seconds(name: str, covariate: Covariate, raster: Raster, ticks: float) -> np.ndarray:
-    """Where nothing says, the times are seconds or on the spikes' clock, whichever fits better."""
+    """The times in seconds. An unstated unit is seconds or the spikes', whichever fits better."""
     times = np.asarray(covariate.times, np.float64)
     known = times[np.isfinite(times)]
     if raster.times is None or len(known) < 2:

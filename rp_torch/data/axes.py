@@ -16,7 +16,7 @@ SAMPLE = 20_000_000  # values looked at to compare rates
 
 
 def neuron_axis_of(shapes: list[tuple[int, ...]], stated: int | None) -> int:
-    """The neuron axis of one matrix, or of one matrix a trial: the constant or far shorter one."""
+    """The neuron axis of one or more matrices: the constant axis, or the far shorter one."""
     sizes = np.array(shapes)
     constant = [axis for axis in (0, 1) if (sizes[:, axis] == sizes[0, axis]).all()]
     if stated is not None:
@@ -50,7 +50,7 @@ def neuron_axis_of(shapes: list[tuple[int, ...]], stated: int | None) -> int:
 def axes_of_trials(
     values: Matrix, neuron_axis: int | None, trial_axis: int | None
 ) -> tuple[int, int]:
-    """The neuron and trial axes of an array of three: trials × neurons × bins unless stated."""
+    """The neuron and trial axes of a 3-D array, which is trials × neurons × bins unless stated."""
     if trial_axis is not None:
         trial_axis = check_axis("trial_axis", trial_axis, 3)
     if neuron_axis is None:
@@ -68,7 +68,7 @@ def axes_of_trials(
 
 
 def find_neuron_axis(values: Matrix, trial_axis: int | None) -> int:
-    """The neuron axis of an array of three, where nothing states it."""
+    """The neuron axis of a 3-D array, where nothing states it."""
     if trial_axis is not None:
         trial_axis = check_axis("trial_axis", trial_axis, 3)
     axis = _likely_neuron_axis(values)
@@ -93,7 +93,7 @@ def _likely_trial_axis(values: Matrix, neuron_axis: int) -> int:
     along_trials, along_bins = (_smoothness(active, neuron_axis, a) for a in (trial_axis, bin_axis))
     if along_trials > 2 * along_bins:
         is_doubtful = True
-    elif neuron_axis == 1:  # the usual order speaks for it
+    elif neuron_axis == 1:  # the usual order, so it takes more evidence to doubt it
         is_doubtful = n_trials > n_bins and (
             not along_bins or n_trials >= max(MANY_BINS, EVIDENT_RATIO * n_bins)
         )
@@ -110,9 +110,9 @@ def _likely_trial_axis(values: Matrix, neuron_axis: int) -> int:
 
 
 def _smoothness(active: np.ndarray, neuron_axis: int, axis: int) -> float:
-    """How far neighbours along an axis share their relative rate, as the bins of a response do.
+    """The covariance of relative rates at neighbouring indices of an axis, or 0 if not significant.
 
-    It is 0 unless it stands out from chance.
+    Successive bins of a response have similar rates, whereas successive trials are independent.
     """
     counts = np.moveaxis(active, (neuron_axis, axis), (0, 1)).sum(axis=2)
     counts = counts[counts.any(axis=1)]
@@ -142,7 +142,7 @@ def _activity(values: Matrix) -> np.ndarray:
 
 
 def _likely_neuron_axis(values: Matrix) -> int | None:
-    """The middle axis, unless the rates or the shape speak for another or against it."""
+    """The middle axis, unless the rates or the shape indicate another; None if they conflict."""
     shape, active = values.shape, _activity(values)
     axis = axis_by_rates(active)
     rivals = [a for a in (0, 2) if a == 0 or shape[a] < EVIDENT_RATIO * shape[1]]

@@ -30,15 +30,21 @@ def bin_of(
     return np.floor((seconds - origin + slack) / bin_size)
 
 
-def ticks_per_second(spikes: Spikes, options: Options, *, strict: bool) -> float:
-    """What to divide the times by to get seconds: 1 if nobody says, unless that is implausible.
+def span_of(spikes: Spikes) -> float:
+    """The time from the first spike to the last, in the recording's own unit."""
+    return float(spikes.times.max()) - float(spikes.times.min())
 
-    Seconds can be merely sparse, so without `strict` a low rate is left to `check_reading`.
+
+def ticks_per_second(spikes: Spikes, options: Options, *, strict: bool) -> float:
+    """What to divide the times by to get seconds. If no unit is stated, it is 1 or an error.
+
+    Times that are all whole numbers are an error, and with `strict` so is an implausibly low rate.
+    Without it, `check_reading` only warns of a low rate, since the neurons may really be sparse.
     """
     if stated := options.ticks_per_second or spikes.ticks_per_second:
         return stated
     times = spikes.times
-    first, last = float(times.min()), float(times.max())
+    last, span = float(times.max()), span_of(spikes)
     enough = len(times) >= 20 or (last >= 1000 and (strict or times.dtype.kind in "iu"))
     if enough and options.bin_size < 1 and is_whole(times):
         raise ReadError(
@@ -47,7 +53,6 @@ def ticks_per_second(spikes: Spikes, options: Options, *, strict: bool) -> float
             "sample_rate",
             "time_unit",
         )
-    span = last - first
     is_slow = span > LONGEST_RECORDING or (span > 200 and _is_too_slow(spikes))
     if strict and is_slow and len(times) >= 50 and options.bin_size < 1:
         rate = len(times) / span / spikes.n_neurons / max(1, spikes.n_trials)
@@ -78,7 +83,7 @@ def unwrap(spikes: Spikes) -> None:
 
 
 def _is_too_slow(spikes: Spikes) -> bool:
-    """Even a slow neuron has short intervals now and then; in milliseconds it has none below 1."""
+    """Whether even the most active neuron lacks short intervals, as if ms were read as seconds."""
     counts = np.bincount(spikes.columns)
     busiest = np.sort(spikes.times[spikes.columns == counts.argmax()].astype(np.float64))
     intervals = np.diff(busiest)

@@ -1,14 +1,14 @@
-"""Bringing what was measured beside the spikes onto their bins."""
+"""Resampling covariates onto the bins of a raster."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 GAP = 5  # samples this many usual intervals apart have a gap between them
-DENSE = 4  # with this many samples in a bin, it takes their mean
-WRAP = 0.75  # a step over this share of a circle went round the other way
+DENSE = 4  # a bin with this many samples or more takes their mean
+WRAP = 0.75  # a step longer than this share of the period is a wrap around the circle
 
 
 class Bins(NamedTuple):
@@ -20,10 +20,10 @@ class Bins(NamedTuple):
     one_clock: bool  # false if each trial is timed from its own onset
 
 
-def onto_bins(name: str, given: Any, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
+def onto_bins(name: str, given: object, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
     """A covariate's values `[bins, ...]`, and a mask `[bins]` of the bins that have one."""
     if type(given).__module__.startswith("pynapple") and hasattr(given, "t"):
-        if not hasattr(given, "values"):
+        if not (hasattr(given, "values") and hasattr(given, "time_support")):
             raise ValueError(f"The covariate {name!r} has times but no values. Give a Tsd.")
         values, known = _resample(name, given.t, given.values, bins)
         support = np.asarray(given.time_support).ravel()
@@ -31,8 +31,8 @@ def onto_bins(name: str, given: Any, bins: Bins) -> tuple[np.ndarray, np.ndarray
             place = np.searchsorted(support, bins.starts + bins.width / 2)
             known &= (place % 2 == 1) | (place == 0) | (place == len(support))
         return values, known
-    is_pair = isinstance(given, tuple) or (isinstance(given, list) and bins.size != 2)
-    if is_pair and len(given) == 2 and np.ndim(given[0]) > 0:
+    may_be_pair = isinstance(given, tuple) or bins.size != 2  # a list of two may be two rows
+    if isinstance(given, tuple | list) and may_be_pair and len(given) == 2 and np.ndim(given[0]):
         return _resample(name, given[0], given[1], bins)
     values, known = _read(name, given)
     if len(values) != bins.size:
@@ -55,7 +55,7 @@ def merge(values: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
 def period_of(values: np.ndarray) -> float | list[float | None] | None:
     """2π or 360 for a covariate that is seen to wrap at it, or None; for columns, a list.
 
-    It must fill most of the circle, and cross the cut far more often than it jumps half way round.
+    Its values must cover most of the circle, and wrap more often than they jump half way round.
     """
     if values.dtype.kind not in "iuf" or len(values) < 2:
         return None
@@ -73,8 +73,8 @@ def period_of(values: np.ndarray) -> float | list[float | None] | None:
 class _Path:
     """Samples of a continuous quantity, which may wrap as an angle or a circular track does.
 
-    No period is stated at this point, so a wrap is known by its mark: a single step over most of
-    the circle. Between such samples the path goes the short way round.
+    No period has been stated at this point, so a wrap is recognized as a single step over most of
+    the range. Between two such samples, the path is interpolated the short way round the circle.
     """
 
     def __init__(self, values: np.ndarray) -> None:
@@ -84,7 +84,7 @@ class _Path:
         if values.ndim <= 2 and len(steps):  # the pixels of an image do not wrap
             self._find_circle(np.abs(steps))
         wraps = np.abs(steps) > WRAP * self.period
-        wraps &= 2 * wraps.sum(axis=0) <= len(steps)  # or else such steps are simply its pace
+        wraps &= 2 * wraps.sum(axis=0) <= len(steps)  # steps that are usual are no wraps
         self.period = np.where(wraps.any(axis=0), self.period, 0)
         turns = np.cumsum(np.sign(steps) * wraps, axis=0)
         self.offsets = np.concatenate([np.zeros_like(values[:1]), turns * self.period])
@@ -117,14 +117,16 @@ class _Path:
         return (values + outside * self.period).astype(self.values.dtype)
 
 
-def _resample(name: str, times: Any, given: Any, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
-    """Interpolate at the bins' centres, or average dense samples; a category lasts to the next."""
+def _resample(
+    name: str, stamps: object, given: object, bins: Bins
+) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate at the bins' centres, or average dense samples. A category keeps its value."""
     if bins.starts is None:
         raise ValueError(
             f"The raster has neither times nor a bin size, so the covariate {name!r} cannot be "
             "placed by its times. Give a row for each pattern, or state the raster's bin size."
         )
-    times, values, valid = _samples(name, times, given)
+    times, values, valid = _samples(name, stamps, given)
     _check_clocks(name, times, bins.starts, bins)
     centres, intervals = bins.starts + bins.width / 2, np.diff(times)
     usual = float(np.quantile(intervals, 0.75, method="lower")) if len(intervals) else 0.0
@@ -155,11 +157,11 @@ def _resample(name: str, times: Any, given: Any, bins: Bins) -> tuple[np.ndarray
     return result, known
 
 
-def _samples(name: str, times: Any, given: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _samples(name: str, stamps: object, given: object) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, values and which are valid, in time order and with one sample for each time."""
-    if hasattr(times, "rescale"):  # neo and quantities
-        times = times.rescale("s").magnitude
-    times, is_timed = _read(name, times)
+    if hasattr(stamps, "rescale"):  # neo and quantities
+        stamps = stamps.rescale("s").magnitude
+    times, is_timed = _read(name, stamps)
     values, valid = _read(name, given)
     if times.dtype.kind not in "iuf" or times.size != len(times) or len(times) != len(values):
         raise ValueError(
@@ -190,9 +192,9 @@ def _check_clocks(name: str, times: np.ndarray, starts: np.ndarray, bins: Bins) 
         )
 
 
-def _read(name: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
-    """A copy of `given` as numbers or names, and a mask of its rows that lack nothing."""
-    if torch.is_tensor(given):
+def _read(name: str, given: object) -> tuple[np.ndarray, np.ndarray]:
+    """A copy of `given` as numbers or names, and a mask of its rows with no missing value."""
+    if isinstance(given, torch.Tensor):
         given = (given.float() if given.dtype == torch.bfloat16 else given).numpy(force=True)
     try:
         values = np.array(given)
@@ -204,7 +206,7 @@ def _read(name: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
             f"pattern, as (times, values), or as a pynapple Tsd; got {given!r:.60}."
         )
     missing = np.zeros(values.shape, bool)
-    if np.ma.isMaskedArray(given):
+    if isinstance(given, np.ma.MaskedArray):
         missing = np.ma.getmaskarray(given).copy()
     if values.dtype.kind == "O":
         missing |= np.vectorize(_is_missing, otypes=[bool])(values)
@@ -222,7 +224,7 @@ def _read(name: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
     return values, np.count_nonzero(missing.reshape(len(missing), -1), axis=1) == 0
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     return value is None or type(value).__name__ == "NAType" or bool(np.any(value != value))
 
 

@@ -26,8 +26,8 @@ def _read_matrix(path: Path, bin_size: float | None) -> Raster:
 
 def _read_retina(path: Path, bin_size: float | None) -> Raster:
     raster = _read_matrix(path, bin_size)
-    runs = raster.runs  # one for each repeat of the movie
-    return raster.with_covariates(frame=np.arange(len(raster)) - np.searchsorted(runs, runs))
+    repeats = raster.runs  # each repeat of the movie is a segment
+    return raster.with_covariates(frame=np.arange(len(raster)) - np.searchsorted(repeats, repeats))
 
 
 def _read_head_direction(path: Path, bin_size: float | None) -> Raster:

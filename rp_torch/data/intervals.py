@@ -1,4 +1,4 @@
-"""The stretches of time to keep: from start, stop, intervals, trials or events."""
+"""The periods of time to keep: from start, stop, intervals, trials or events."""
 
 from typing import Any, NamedTuple, TypeAlias
 

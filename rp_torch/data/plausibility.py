@@ -1,4 +1,4 @@
-"""The one check of a reading, whichever way it was reached. It only warns, and changes nothing."""
+"""Warnings that a recording, in any format, may have been misread. Nothing here changes it."""
 
 import re
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rp_torch.checks import warn
-from rp_torch.data.clock import CLOCK_ADVICE
+from rp_torch.data.clock import CLOCK_ADVICE, span_of
 from rp_torch.data.io.names import names_trials, words
 from rp_torch.data.options import Options
 from rp_torch.data.quality import group_of
@@ -18,7 +18,7 @@ from rp_torch.errors import ResultWarning
 Doubts = Iterator[ResultWarning]
 ENOUGH = 50  # spikes, to judge a rate by
 SAMPLE = 4_000_000  # entries of a matrix that are looked at
-# Mean rates in Hz. The less is known of a clock, the less it takes to doubt it.
+# Limits on the mean rate in Hz. They are tighter where the unit of time was assumed or guessed.
 SLOWEST_STATED, SLOWEST_ASSUMED, SLOWEST_GUESSED = 0.05, 0.25, 0.5
 FASTEST_GUESSED, FASTEST = 25, 400
 BURST = 0.02  # seconds; even a slow neuron has one interval in a hundred that is shorter
@@ -29,7 +29,7 @@ _BEHAVIOUR = re.compile(
 
 
 def check_reading(recording: Recording, raster: Raster, options: Options, ticks: float) -> None:
-    """Warn of whatever a real population would not do. `ticks` make a second of spike times."""
+    """Warn of anything implausible for a real population. Spike times have `ticks` to a second."""
     doubts = [*_names(recording, raster, options)]
     if isinstance(recording, Spikes):
         for judge in (_rates, _signs, _silence, _restarts, _listed_trials):
@@ -70,7 +70,7 @@ def _names(recording: Recording, raster: Raster, options: Options) -> Doubts:
 
 
 def _some(values: np.ndarray) -> np.ndarray:
-    """Enough of an array `[spikes]` to tell its proportions."""
+    """An evenly spaced subsample of an array `[spikes]`."""
     return values[:: len(values) // 100_000 + 1]
 
 
@@ -85,17 +85,13 @@ def _rates(spikes: Spikes, options: Options, ticks: float) -> Doubts:
             "time_unit",
         )
         return
-    span = (float(spikes.times.max()) - float(spikes.times.min())) / ticks
+    span = span_of(spikes) / ticks
     if len(spikes.times) < (10 if span > 200 else ENOUGH) or not span:
         return
     counts = np.bincount(_some(spikes.columns))
     shares_span = spikes.trials is not None and not one_after_another(spikes.times, spikes.trials)
-    rate = (
-        len(spikes.times)
-        / np.count_nonzero(counts)
-        / span
-        / (spikes.n_trials if shares_span else 1)
-    )
+    n_spans = spikes.n_trials if shares_span else 1
+    rate = len(spikes.times) / np.count_nonzero(counts) / span / n_spans
     slowest, fastest, clock = (SLOWEST_STATED if is_stated else SLOWEST_ASSUMED), FASTEST, ""
     if spikes.nearby_rate is not None and not options.ticks_per_second:
         name, value = spikes.nearby_rate
@@ -117,7 +113,7 @@ def _rates(spikes: Spikes, options: Options, ticks: float) -> Doubts:
 
 
 def _has_bursts(spikes: Spikes, counts: np.ndarray, ticks: float) -> bool:
-    """Short intervals that chance would not give at so low a rate, in the busiest neurons."""
+    """Whether the most active neurons have more short intervals than Poisson neurons would."""
     intervals = []
     for neuron in np.argsort(counts)[-5:]:
         own = spikes.columns == neuron
@@ -130,7 +126,7 @@ def _has_bursts(spikes: Spikes, counts: np.ndarray, ticks: float) -> bool:
 
 
 def _signs(spikes: Spikes, options: Options, ticks: float) -> Doubts:
-    """Only times within trials, or within a span that someone has stated, go below zero."""
+    """Warn of negative times, which are expected only within trials or a stated span."""
     chosen = (options.start, options.intervals, options.trials, options.events)
     stated = (spikes.trials, spikes.spans, spikes.intervals)
     if spikes.times.min() >= 0:
@@ -152,17 +148,13 @@ def _signs(spikes: Spikes, options: Options, ticks: float) -> Doubts:
 
 
 def _silence(spikes: Spikes, options: Options, ticks: float) -> Doubts:
-    """A population is not silent for most of a recording."""
+    """Warn if the whole population is silent for most of the recording."""
     chosen = (options.start, options.stop, options.intervals, options.trials, options.events)
-    if (
-        any(v is not None for v in (*chosen, spikes.trials, spikes.intervals))
-        or len(spikes.times) < ENOUGH
-    ):
+    is_stated = any(v is not None for v in (*chosen, spikes.trials, spikes.intervals))
+    if is_stated or len(spikes.times) < ENOUGH:
         return
-    some = _some(spikes.times)
-    seconds = (
-        np.sort(np.r_[spikes.times.min(), some, spikes.times.max()].astype(np.float64)) / ticks
-    )
+    some = np.r_[spikes.times.min(), _some(spikes.times), spikes.times.max()]
+    seconds = np.sort(some.astype(np.float64)) / ticks
     at = int(np.argmax(np.diff(seconds)))
     if seconds[at + 1] - seconds[at] > max(10, np.ptp(seconds) / 2):
         yield ResultWarning(
@@ -176,7 +168,7 @@ def _silence(spikes: Spikes, options: Options, ticks: float) -> Doubts:
 
 
 def _restarts(spikes: Spikes, options: Options, ticks: float) -> Doubts:
-    """Times that rise, fall far back and rise again are trials or segments laid over each other."""
+    """Warn if the times rise, fall far back and rise again, as superimposed trials do."""
     if spikes.trials is not None:
         return
     counts = np.bincount(_some(spikes.columns))
@@ -191,7 +183,7 @@ def _restarts(spikes: Spikes, options: Options, ticks: float) -> Doubts:
                 return
     if falls:
         yield ResultWarning(
-            f"Each unit's spike times restart, in {falls + 1:,} runs, as if they counted from "
+            f"Each unit's spike times restart, in {falls + 1:,} stretches, as if they counted from "
             "the start of each trial or segment, or had wrapped around. They were laid over each "
             "other. Put them on one clock, or list each spike's trial; if they are merely out of "
             "order, sort them."
@@ -199,7 +191,7 @@ def _restarts(spikes: Spikes, options: Options, ticks: float) -> Doubts:
 
 
 def _listed_trials(spikes: Spikes, options: Options, ticks: float) -> Doubts:
-    """Trials that were asked for are judged when they are cut."""
+    """Warn if the file's trials miss the spikes. Requested trials are checked during binning."""
     if spikes.listed_trials is None or options.trials is not None or options.events is not None:
         return
     starts, stops = spikes.listed_trials.T
@@ -247,7 +239,7 @@ def _matrix(binned: Binned, raster: Raster, options: Options) -> Doubts:
 
 
 def _are_odd_names(names: list[str]) -> list[bool]:
-    """Those that speak of behaviour, or that alone have no number among `n1`, `n2`, `n3`, …"""
+    """Which names suggest behaviour, or lack a number while most have one (`n1`, `n2`, …)."""
     is_numbered = [bool(re.search(r"\d", name)) for name in names]
     is_usual = sum(is_numbered) >= 0.7 * len(names)
     return [

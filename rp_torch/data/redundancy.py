@@ -1,4 +1,4 @@
-"""How much of a recording repeats what the bins before it said."""
+"""The loss of independent samples that correlation in time causes."""
 
 import numpy as np
 

@@ -24,7 +24,7 @@ _TIME_WORDS = {"t", "ts", "time", "timestamp"}
 def find_covariates(
     options: Options, variables: Variables, recording: Recording, folder: Path | None
 ) -> dict[str, Covariate]:
-    """Each by the user's name for it, or the last part of its name in the file."""
+    """The covariates, each under the user's name for it or the last part of its stored name."""
     found: dict[str, Covariate] = {}
     spike_times = recording.times if isinstance(recording, Spikes) else np.empty(0)
     for name, given in options.named_covariates:
@@ -106,7 +106,7 @@ def _from_file(path: Path, inner: str, options: Options, *, as_one: bool) -> dic
             named = {key: _covariate(Variable(key, tree[key], tree)) for key in _measured(tree)}
         if not named:
             raise ReadError("It has no columns but times. Check covariates.", "covariates")
-    # Another file does not count in the spikes' samples.
+    # The spikes' sample rate does not apply to another file, whose times default to seconds.
     return {key: replace(c, ticks=c.ticks or 1.0, table=None) for key, c in named.items()}
 
 
@@ -153,12 +153,12 @@ def _covariate(variable: Variable) -> Covariate:
             _without_times(time_first(values, len(times)), times), times, ticks_in(key)
         )
     table = values.T if values.ndim == 2 and len(values) < values.shape[1] else values
-    if table.ndim == 2 and table.dtype.kind in "iuf" and _runs_on(table[:, 0]):
+    if table.ndim == 2 and table.dtype.kind in "iuf" and _is_like_time(table[:, 0]):
         return Covariate(_without_times(table, table[:, 0]), table[:, 0], whole=values)
     return Covariate(values)
 
 
-def _runs_on(values: np.ndarray) -> bool:
+def _is_like_time(values: np.ndarray) -> bool:
     """Whether the values never fall and often rise, as time stamps do even if they repeat."""
     changes = np.diff(values.astype(np.float64))
     return bool((changes >= 0).all() and np.mean(changes > 0) > 0.1)

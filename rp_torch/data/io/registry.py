@@ -31,8 +31,8 @@ from rp_torch.data.recording import Recording, Spikes, is_whole
 @dataclass(frozen=True)
 class Format:
     name: str
-    marks: str  # by which it is known
-    rules: str  # by which it is read; rows without any are not in the manual
+    marks: str  # how the format is recognized, in words
+    rules: str  # how it is read; a format without rules is left out of the manual's table
     recognizes: Callable[[Source], bool]
 
 
@@ -45,7 +45,7 @@ class Layout(Format):
 
 @dataclass(frozen=True)
 class Container(Format):
-    """What may hold anything, and is searched unless a layout is recognized in it."""
+    """A general file format, whose contents are searched unless they match a known layout."""
 
     unpack: Callable[[Source], Tree]
 
@@ -189,14 +189,8 @@ _REFUSED = {  # by their first bytes
 }
 
 
-def manual_table() -> str:
-    """The table of formats as Markdown."""
-    rows = [f"| {row.name} | {row.marks} | {row.rules} |" for row in FORMATS if row.rules]
-    return "\n".join(["| Format | Known by | Read |", "|---|---|---|", *rows])
-
-
 def open_source(path: Path, options: Options, open_files: ExitStack) -> Source:
-    """A file or a folder or, if it holds one further down, that recording."""
+    """Open a file or a folder. A recording in a subfolder is opened in place of the folder."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}. Check the path.")
     with decoding("recording"):
@@ -279,7 +273,7 @@ def _locate(folder: Path) -> Path:
 
 
 def _check_names(recording: Recording, source: Source) -> None:
-    """Digits are the same in every code page, but letters are a guess."""
+    """Warn if unit names were decoded with a guessed code page. Digits are the same in all."""
     names = [name for name in recording.unit_ids or () if not str(name).isascii()]
     if names and source.options.encoding is None and source.path.suffix != ".gz":
         data = source.path.read_bytes()

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+import h5py
+
 from rp_torch.data.io.formats.encodings import is_text, read_text
-from rp_torch.data.io.formats.hdf5 import HDF5Node, is_hdf5, open_hdf5
+from rp_torch.data.io.formats.hdf5 import HDF5Node, is_hdf5
 from rp_torch.data.io.formats.zarr import ZarrNode, is_zarr
 from rp_torch.data.io.tree import Node, Tree
 from rp_torch.data.options import Options
@@ -15,7 +17,7 @@ from rp_torch.data.options import Options
 
 @dataclass
 class Source:
-    """Each view of the contents is made when a format first asks for it, and only once."""
+    """A path with its contents as bytes, text or a tree, each read once and only when needed."""
 
     path: Path
     options: Options
@@ -41,7 +43,7 @@ class Source:
     def root(self) -> Node | None:
         """The top of an HDF5 file or a Zarr store."""
         if is_hdf5(self.head):
-            return HDF5Node(self.open_files.enter_context(open_hdf5(self.path)))
+            return HDF5Node(self.open_files.enter_context(h5py.File(self.path, "r")))
         return ZarrNode(self.path, self.path) if is_zarr(self.path) else None
 
     @cached_property

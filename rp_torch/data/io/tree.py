@@ -20,7 +20,7 @@ from rp_torch.data.errors import ReadError, decoding
 
 PEEK = 1 << 20  # values looked at to tell what an array holds
 LARGE = 1 << 22  # datasets of more values stay on disk until they are chosen
-Tree: TypeAlias = Any  # which kind of node it is shows only when the file is read
+Tree: TypeAlias = Any  # a branch or a leaf; which one is known only when the file is read
 
 
 @dataclass
@@ -98,7 +98,7 @@ class Stored:
 
 
 def check_stored_size(dataset: Tree) -> None:
-    """A few bytes on disk may declare an array of any size."""
+    """Refuse an array that would not fit in memory. A tiny file may declare one of any size."""
     try:
         n_bytes = math.prod(dataset.shape) * dataset.dtype.itemsize
         check_memory(n_bytes, f"An array of shape {dataset.shape}", "Save a part of it.")
@@ -154,6 +154,13 @@ def extent(node: Tree) -> tuple[int, ...]:
 
 def is_vector(node: Tree) -> bool:
     return is_numeric(node) and (len(extent(node)) <= 1 or 0 in node.shape)
+
+
+def readable(node: Tree) -> Tree:
+    """The node itself, or an error that says why it could not be read."""
+    if isinstance(node, Unreadable):
+        raise ReadError(node.reason)
+    return node
 
 
 def dense(node: Tree) -> np.ndarray:

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from rp_torch.data.errors import ReadError
-from rp_torch.data.io.tree import Ragged, Series, Tree, Unreadable, dense, leaves, one_each, steps
+from rp_torch.data.io.tree import Ragged, Series, Tree, dense, leaves, one_each, readable, steps
 from rp_torch.data.options import Options
 from rp_torch.data.units import abridge, plain_id
 
@@ -93,13 +93,11 @@ def _members(fields: Fields, path: list[str]) -> dict[str, Tree]:
 
 def as_array(value: Tree) -> np.ndarray:
     """The values of a leaf. Those of a series are its times, and a ragged column's are joined."""
-    if isinstance(value, Unreadable):
-        raise ReadError(value.reason)
     if isinstance(value, Series):
         return value.read()[0]
     if isinstance(value, Ragged):
         return np.concatenate([row.ravel() for row in value.rows])
-    return dense(value)
+    return dense(readable(value))
 
 
 def as_labels(value: Tree) -> np.ndarray:
@@ -124,7 +122,7 @@ def resolve_names(
 ) -> tuple[Options, str | None]:
     """The options with values in place of names, and the table from which the trials come.
 
-    Times in the file share the spikes' clock, of `ticks` a second.
+    Times in the file are taken to be in the spikes' unit, with `ticks` to a second.
     """
     found: dict[str, Tree] = {}
     table, source = None, None

@@ -12,7 +12,7 @@ from rp_torch.data.io.names import role_of
 from rp_torch.data.io.tree import Table
 from rp_torch.data.options import Options
 
-SEPARATORS = ("\t", ";", "|", ",", " ", ":")  # " " stands for any run of white space
+SEPARATORS = ("\t", ";", "|", ",", " ", ":")  # " " stands for any amount of white space
 _COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
 Line = tuple[int, str]  # with its number in the file
 
@@ -135,7 +135,7 @@ def _find_header(
     rows = [split_line(line, separator) for _, line in lines[:200]]
 
     def is_data(row: list[str]) -> bool:
-        """Faulty rows count as data where they resemble it, so that the fault is told."""
+        """A faulty row that resembles data counts as data, so that its fault is reported."""
         cells = [cell for i, cell in enumerate(row) if i not in text_columns]
         numbers = [cell for cell in cells if is_number(cell)]
         words = [cell for cell in cells if not _is_value(cell)]

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from functools import cached_property
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -33,10 +32,6 @@ def is_hdf5(head: bytes) -> bool:
     return any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048))
 
 
-def open_hdf5(path: Path) -> h5py.File:
-    return h5py.File(path, "r")
-
-
 class HDF5Node:
     def __init__(self, node: h5py.HLObject, parents: tuple[object, ...] = ()) -> None:
         self.node, self.parents = node, parents
@@ -50,7 +45,7 @@ class HDF5Node:
 
     @cached_property
     def members(self) -> dict[str, Node]:
-        """Without other files, links to groups, or groups that contain themselves."""
+        """The members, leaving out links to other files or to groups, and any cycle."""
         if not self.is_group or self.node.id in self.parents or len(self.parents) > MAX_DEPTH:
             return {}
         found: dict[str, Node] = {}

@@ -26,7 +26,7 @@ _CHUNK = 1 << 16
 
 
 def is_matlab(path: Path, head: bytes) -> bool:
-    """Version 4 has no mark but its suffix."""
+    """By the header or, for version 4, which has none, by the suffix."""
     is_v4 = path.suffix.lower() == ".mat" and b"\0" in head and head[:2] != b"\xff\xfe"
     return is_v4 or bool(re.match(rb"MATLAB \S+ MAT-file", head))
 
@@ -43,7 +43,7 @@ def read_matlab(path: Path) -> dict[str, Tree]:
 
 
 def _check_elements(file: BinaryIO) -> None:
-    """SciPy crashes the process where numbers should follow and something else does."""
+    """Refuse an array whose elements are not numbers, on which SciPy would crash the process."""
     with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         if 0 in data[:4] or len(data) < 128:  # version 4 has no elements
             return
@@ -51,7 +51,7 @@ def _check_elements(file: BinaryIO) -> None:
         pending = list(_elements(data, order, 128, len(data)))
         while pending:
             kind, start, end = pending.pop()
-            if kind == _COMPRESSED:  # whose checksum vouches for the contents
+            if kind == _COMPRESSED:  # decompressing it verifies its checksum
                 head = zlib.decompressobj().decompress(data[start : min(end, start + _CHUNK)], 20)
                 if end - start > _CHUNK and head[16 if order == "<" else 19] in _ARRAYS:
                     continue  # a large matrix has few tags to damage, and would take long

@@ -18,7 +18,7 @@ PICKLE = (
 
 
 def read_npy(path: Path) -> Tree:
-    """The array, mapped and not read, so that its size can be checked first."""
+    """The array, memory-mapped so that its size can be checked before it is read."""
     with decoding("NumPy"), path.open("rb") as file:
         if _is_pickled(file):
             return Unreadable(PICKLE)

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from rp_torch.checks import warn
-from rp_torch.data.errors import MissingExtraError, ReadError
+from rp_torch.data.errors import MissingExtraError
 from rp_torch.data.io.formats.delimited import parse_table
 from rp_torch.data.io.formats.encodings import read_text
 from rp_torch.data.io.formats.npy import read_npy, read_vector
 from rp_torch.data.io.formats.tables import read_parquet
-from rp_torch.data.io.layouts.phy import cluster_groups
+from rp_torch.data.io.layouts.phy import check_same_sorting, cluster_groups
 from rp_torch.data.io.source import Source
 from rp_torch.data.io.tree import Tree, steps
 from rp_torch.data.options import Options
@@ -23,7 +23,7 @@ from rp_torch.data.quality import Quality
 from rp_torch.data.recording import Spikes
 
 _PART = re.compile(r"([^.]*spikes)\.(times|clusters)((?:\.[\w-]+)*)\.npy")  # may end in a UUID
-_ANNOTATIONS = ("noise", "mua")  # Phy's as numbers; those from 2 up are for analysis
+_ANNOTATIONS = ("noise", "mua")  # Phy's labels 0 and 1; clusters from 2 up are good
 
 
 def is_alf(folder: Path) -> bool:
@@ -47,11 +47,7 @@ def read_alf(source: Source) -> Spikes | None:
         return None
     source.scopes = [partial(_variables, folder, options)]
     times, clusters = map(read_vector, pairs[0])
-    if len(times) != len(clusters):
-        raise ReadError(
-            f"{pairs[0][0].name} has {len(times):,} spikes but {pairs[0][1].name} has "
-            f"{len(clusters):,}. Take both from the same sorting."
-        )
+    check_same_sorting(*pairs[0], len(times), len(clusters))
     spikes = Spikes.from_ids(times, clusters)
     if "all" not in options.cluster_groups:
         name, groups = _groups(folder, options)
@@ -70,7 +66,7 @@ def _pairs(folder: Path) -> list[tuple[Path, Path]]:
 
 
 def _groups(folder: Path, options: Options) -> tuple[str, dict[int, str]]:
-    """The verdicts: a curator's, or the metrics', or the sorter's."""
+    """The file and its quality labels: from manual curation, else metrics, else the sorter."""
     for path in sorted(folder.glob("*clusters._phy_annotation*.npy"))[-1:]:
         codes = np.nan_to_num(read_vector(path)).clip(0, 2).astype(int).tolist()
         return path.name, {row: (*_ANNOTATIONS, "good")[code] for row, code in enumerate(codes)}

@@ -7,6 +7,7 @@ import numpy as np
 
 from rp_torch.data.errors import ReadError
 from rp_torch.data.io.formats.encodings import decode
+from rp_torch.data.io.layouts.phy import check_same_sorting
 from rp_torch.data.io.source import Source
 from rp_torch.data.quality import Quality
 from rp_torch.data.recording import Spikes
@@ -21,7 +22,7 @@ def is_klusters(source: Source) -> bool:
 
 
 def _pairs(source: Source) -> list[tuple[Path, Path]]:
-    """The pairs of spike times and clusters in a folder, or that of which a file is one."""
+    """The pairs of spike times and clusters in a folder, or the pair to which a file belongs."""
     paths = sorted(source.folder.glob("[!.]*.res*"), key=lambda path: natural_key(path.name))
     pairs = [
         (path, path.with_name(".clu".join(path.name.rsplit(".res", 1))))
@@ -45,11 +46,7 @@ def read_klusters(source: Source) -> Spikes:
     trains, labels = {}, []
     for (res, clu), (_, *shank) in zip(pairs, names, strict=True):
         times, clusters = _integers(res), _integers(clu)[1:]  # the first counts the clusters
-        if len(times) != len(clusters):
-            raise ReadError(
-                f"{res.name} has {len(times):,} spikes but {clu.name} has {len(clusters):,}. "
-                "Take both from the same sorting."
-            )
+        check_same_sorting(res, clu, len(times), len(clusters))
         for cluster in np.unique(clusters).tolist():
             trains[f"{''.join(shank)}.{cluster}"] = times[clusters == cluster]
             labels.append(_GROUPS.get(cluster, "good"))

@@ -10,7 +10,7 @@ from rp_torch.data.intervals import intersect, merge
 from rp_torch.data.io.layouts.generic.metadata import time_axis
 from rp_torch.data.io.layouts.generic.search import find_recording
 from rp_torch.data.io.source import Source
-from rp_torch.data.io.tree import Node, Ragged, Series, Tree, Unreadable, dense, is_numeric, steps
+from rp_torch.data.io.tree import Node, Ragged, Series, Tree, dense, is_numeric, readable, steps
 from rp_torch.data.options import Options
 from rp_torch.data.quality import Quality, group_of, names_quality, quality_among
 from rp_torch.data.recording import Binned, Recording, Spikes
@@ -110,17 +110,14 @@ def _is_series(node: Node) -> bool:
     return "data" in node.members and bool({"timestamps", "starting_time"} & node.members.keys())
 
 
-def _read(group: Node, name: str) -> Tree:
-    values = group.members[name].read()
-    if isinstance(values, Unreadable):
-        raise ReadError(values.reason)
-    return values
+def _array(group: Node, name: str) -> np.ndarray:
+    return dense(readable(group.members[name].read()))
 
 
 def _ragged(table: Node, column: str) -> list[np.ndarray]:
     """Each row's part of a column, which ends at the position that `column_index` gives."""
-    values = dense(_read(table, column))
-    ends = dense(_read(table, f"{column}_index")).astype(np.int64)
+    values = _array(table, column)
+    ends = _array(table, f"{column}_index").astype(np.int64)
     if (np.diff(ends, prepend=0) < 0).any() or (ends[-1] if len(ends) else 0) != len(values):
         raise ReadError(f"{column}_index does not match {column}. Export the file again.")
     return np.split(values, ends[:-1])
@@ -140,7 +137,7 @@ def _quality(table: Node, rows: np.ndarray) -> Quality | None:
 
 def _read_units(root: Node, table: Node, options: Options) -> Spikes:
     trains = _ragged(table, "spike_times")
-    ids = distinct_ids(dense(_read(table, "id"))) if "id" in table.members else None
+    ids = distinct_ids(_array(table, "id")) if "id" in table.members else None
     if ids is not None and len(ids) != len(trains):
         raise damaged("NWB", f"{len(ids)} ids for {len(trains)} units")
     spikes = Spikes.from_trains(trains, ids, 1.0)
@@ -161,7 +158,7 @@ def _bounds(root: Node, name: str) -> np.ndarray | None:
     table = root.members["intervals"].members.get(name) if "intervals" in root.members else None
     if table is None or not {"start_time", "stop_time"} <= table.members.keys():
         return None
-    bounds = np.column_stack([dense(_read(table, key)) for key in ("start_time", "stop_time")])
+    bounds = np.column_stack([_array(table, key) for key in ("start_time", "stop_time")])
     return bounds if bounds.size else None
 
 
@@ -184,15 +181,15 @@ def _observed(
 
 def _read_activity(series: Node, options: Options) -> Binned:
     """Time is the first axis, unless the ROIs or the time stamps show that it was transposed."""
-    values = _read(series, "data") if options.threshold is None else _in_its_unit(series)
+    values = _data(series, scaled=options.threshold is not None)
     if not is_numeric(values) or not 1 <= values.ndim <= 3 or not values.size:
         raise ReadError("That series holds no matrix of activity. Check variable.", "variable")
     values = dense(values)[:, None] if values.ndim == 1 else values
     binned = Binned(values)
     if values.ndim == 3:
         return binned
-    rois = dense(_read(series, "rois")) if "rois" in series.members else None
-    stamps = dense(_read(series, "timestamps")) if "timestamps" in series.members else None
+    rois = _array(series, "rois") if "rois" in series.members else None
+    stamps = _array(series, "timestamps") if "timestamps" in series.members else None
     n_bins, n_neurons = values.shape
     is_transposed = n_bins != n_neurons and (
         (rois is not None and len(rois) == n_bins)
@@ -206,7 +203,7 @@ def _read_activity(series: Node, options: Options) -> Binned:
         binned.bin_size = options.matrix_bin_size or 1 / rate
         binned.times = _start(series) + np.arange(values.shape[1 - axis]) * binned.bin_size
     if rois is not None and (table := series.members["rois"].follow("table")) is not None:
-        binned.unit_ids = distinct_ids(dense(_read(table, "id"))[rois])
+        binned.unit_ids = distinct_ids(_array(table, "id")[rois])
         binned.quality = _quality(table, rois)
     return binned
 
@@ -217,12 +214,15 @@ def _rate(series: Node) -> float:
 
 
 def _start(series: Node) -> float:
-    return float(dense(_read(series, "starting_time")).item())
+    return float(_array(series, "starting_time").item())
 
 
-def _in_its_unit(series: Node) -> Tree:
-    """The stored numbers times `conversion`, plus `offset`."""
-    values, data = _read(series, "data"), series.members["data"]
+def _data(series: Node, *, scaled: bool) -> Tree:
+    """A series' stored numbers or, if `scaled`, those times `conversion` plus `offset`."""
+    data = series.members["data"]
+    values = readable(data.read())
+    if not scaled:
+        return values
     conversion, offset = data.attribute("conversion"), data.attribute("offset")
     is_scaled = conversion is not None and 0 < abs(conversion) != 1
     if not is_numeric(values) or not (is_scaled or offset):
@@ -231,9 +231,9 @@ def _in_its_unit(series: Node) -> Tree:
 
 
 def _samples(series: Node) -> tuple[np.ndarray, np.ndarray]:
-    values = dense(_in_its_unit(series))
+    values = dense(_data(series, scaled=True))
     if "timestamps" in series.members:
-        return dense(_read(series, "timestamps")), values
+        return _array(series, "timestamps"), values
     if not (rate := _rate(series)):
         raise damaged("NWB", "a series has neither time stamps nor a rate")
     return _start(series) + np.arange(len(values)) / rate, values

@@ -95,7 +95,7 @@ def _names(trains: Sequence[Foreign]) -> tuple[UnitId, ...] | None:
 
 
 def _metadata(source: Foreign, trains: Sequence[Foreign]) -> dict[str, np.ndarray]:
-    """pynapple's columns or neo's annotations that may hold a verdict on each unit."""
+    """pynapple's columns or neo's annotations that may hold a quality label for each unit."""
     if hasattr(source, "metadata_columns"):
         columns = {name: list(source.get_info(name)) for name in source.metadata_columns}
     else:
@@ -115,9 +115,10 @@ def _support(train: Foreign) -> np.ndarray:
 
 
 def _state_support(spikes: Spikes, supports: list[np.ndarray], times: list[np.ndarray]) -> None:
-    """Keep the time in which any unit was observed, and know that in which all were.
+    """Record when any unit was observed, which is binned, and when all were, which is checked.
 
-    A support that merely runs from the first spike, or to the last, says nothing about that end.
+    A time support that starts at the first spike or ends at the last is the library's default, and
+    says nothing about that end of the recording.
     """
     stated = [(s, t) for s, t in zip(supports, times, strict=True) if s.size]
     limits = [_without_ends_at_spikes(s, t, (-np.inf, np.inf)) for s, t in stated]

@@ -13,7 +13,7 @@ from rp_torch.data.quality import Quality
 from rp_torch.data.recording import Spikes, is_whole
 
 ASSIGNMENTS = ("spike_clusters.npy", "spike_templates.npy")  # after and before curation
-# A person's verdict comes before the sorter's.
+# Labels from manual curation take precedence over the sorter's.
 GROUP_COLUMNS = (
     ("cluster_group.tsv", "group"),
     ("cluster_groups.csv", "group"),
@@ -43,11 +43,7 @@ def read_phy(source: Source) -> Spikes:
     if assignment is None:
         raise ReadError(f"The folder has neither {' nor '.join(ASSIGNMENTS)}. Copy one into it.")
     times, clusters = read_vector(folder / "spike_times.npy"), read_vector(assignment)
-    if len(times) != len(clusters):
-        raise ReadError(
-            f"spike_times.npy has {len(times):,} spikes but {assignment.name} has "
-            f"{len(clusters):,}. Take both from the same sorting."
-        )
+    check_same_sorting(folder / "spike_times.npy", assignment, len(times), len(clusters))
     rate = options.ticks_per_second
     if rate is None and is_whole(times):  # some exporters write seconds
         rate = _sample_rate(folder / "params.py")
@@ -67,6 +63,14 @@ def read_phy(source: Source) -> Spikes:
             "clusters",
         )
     return spikes
+
+
+def check_same_sorting(times: Path, clusters: Path, n_times: int, n_clusters: int) -> None:
+    if n_times != n_clusters:
+        raise ReadError(
+            f"{times.name} has {n_times:,} spikes but {clusters.name} has {n_clusters:,}. "
+            "Take both from the same sorting."
+        )
 
 
 def _sample_rate(params: Path) -> float:
@@ -103,10 +107,8 @@ def cluster_groups(folder: Path) -> tuple[str, dict[int, str]]:
         )
         groups = {}
         for row in (dict(zip(header, row, strict=False)) for row in rows):
-            cluster, group = (
-                row.get("cluster_id", row.get("id", "")),
-                row.get(column, "").rstrip("."),
-            )
+            cluster = row.get("cluster_id", row.get("id", ""))
+            group = row.get(column, "").rstrip(".")
             if group in ("", "nan", "unsorted", column) or cluster.startswith("#"):
                 continue
             if not re.fullmatch(r"\d+(\.0*)?", cluster):

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from rp_torch.data.errors import ReadError, damaged
+from rp_torch.data.errors import damaged
 from rp_torch.data.io.formats.encodings import decode
 from rp_torch.data.io.formats.npy import read_npy, read_npz
 from rp_torch.data.io.source import Source
-from rp_torch.data.io.tree import Tree, Unreadable, dense
+from rp_torch.data.io.tree import Tree
+from rp_torch.data.io.variables import as_array
 from rp_torch.data.quality import names_quality, quality_among
 from rp_torch.data.recording import Spikes
 from rp_torch.data.units import distinct_ids
@@ -61,24 +62,18 @@ def read_file(source: Source) -> Spikes | None:
 def read_store(source: Source) -> Spikes:
     assert source.root is not None
     tree = source.root.members.get("sorting", source.root).read()
-    slices = _array(tree["spikes"]["segment_slices"])
+    slices = as_array(tree["spikes"]["segment_slices"])
     segments = np.searchsorted(slices[:, 1], np.arange(tree["spikes"]["unit_index"].size), "right")
     return _sorting(tree, tree["spikes"], segments)
-
-
-def _array(node: Tree) -> np.ndarray:
-    if isinstance(node, Unreadable):
-        raise ReadError(node.reason)
-    return dense(node)
 
 
 def _from_segments(tree: dict[str, Tree], properties: dict[str, Tree]) -> Spikes:
     count = sum(key.startswith("spike_indexes_seg") for key in tree)
     times, labels = (
-        [_array(tree[f"spike_{kind}_seg{k}"]).ravel() for k in range(count)]
+        [as_array(tree[f"spike_{kind}_seg{k}"]).ravel() for k in range(count)]
         for kind in ("indexes", "labels")
     )
-    ids = _array(tree["unit_ids"]).ravel()
+    ids = as_array(tree["unit_ids"]).ravel()
     named = np.concatenate([part for part in labels if part.size] or [ids[:0]])
     if not np.isin(named, ids).all():
         raise damaged("SpikeInterface", "some spikes belong to none of its unit_ids")
@@ -92,8 +87,8 @@ def _from_segments(tree: dict[str, Tree], properties: dict[str, Tree]) -> Spikes
 
 
 def _sorting(info: dict[str, Tree], vector: dict[str, Tree], segments: np.ndarray) -> Spikes:
-    ids = distinct_ids(_array(info["unit_ids"]).ravel())
-    times, units = _array(vector["sample_index"]), _array(vector["unit_index"])
+    ids = distinct_ids(as_array(info["unit_ids"]).ravel())
+    times, units = as_array(vector["sample_index"]), as_array(vector["unit_index"])
     rate = float(np.ravel(info["sampling_frequency"])[0]) if "sampling_frequency" in info else None
     is_sound = len(times) == len(units) and units.dtype.kind in "iu" and 0 < (rate or 1) < np.inf
     if not ids or not is_sound or not ((units >= 0) & (units < len(ids))).all():

@@ -16,7 +16,7 @@ from lab import OCTAVE, activity, assert_holds, cell_array, spike_list, trains
 
 import rp_torch as rp
 from rp_torch.data.io.formats.octave import read_octave
-from rp_torch.data.io.registry import manual_table
+from rp_torch.data.io.registry import FORMATS
 from rp_torch.data.options import Options
 
 pytestmark = pytest.mark.filterwarnings("error::rp_torch.errors.ResultWarning")
@@ -144,4 +144,6 @@ def test_octave_files(tmp_path):
 
 
 def test_the_manual_shows_the_table_of_formats():
-    assert manual_table() in (Path(__file__).parents[4] / "docs" / "data.md").read_text("utf-8")
+    rows = [f"| {row.name} | {row.marks} | {row.rules} |" for row in FORMATS if row.rules]
+    table = "\n".join(["| Format | Known by | Read |", "|---|---|---|", *rows])
+    assert table in (Path(__file__).parents[4] / "docs" / "data.md").read_text("utf-8")

@@ -31,10 +31,10 @@ class Candidate:
     name: str
     description: str
     size: int
-    plausible: bool  # false: read only if it is asked for, or if there is nothing better
+    plausible: bool  # if not, it is read only when it is asked for or nothing better is found
     read: Callable[[], Recording]
     is_matrix: bool = False
-    may_be_activity: bool = False  # though it is not plausible without a threshold
+    may_be_activity: bool = False  # continuous values, which a threshold could make activity
     left_out: tuple[str, ...] = ()  # variables that look like further units of it
 
 
@@ -48,40 +48,34 @@ def array_candidate(name: str, array: Matrix, options: Options) -> Candidate | N
     def candidate(kind: str, plausible: bool, read: Callable[[], Recording]) -> Candidate:
         description = f"{' × '.join(map(str, array.shape))} {kind}"
         plausible = plausible and len(shape) > 1 and size >= MIN_VALUES
-        return Candidate(
-            name,
-            description,
-            size,
-            plausible,
-            read,
-            kind == "matrix",
-            kind == "continuous values" and len(shape) > 1,
-        )
+        is_continuous = kind == "continuous values" and len(shape) > 1
+        return Candidate(name, description, size, plausible, read, kind == "matrix", is_continuous)
 
     def matrix() -> Binned:
         if array.ndim == 1:
             return Binned(dense(array)[:, None], neuron_axis=1)
         if len(shape) == 4:
             return _conditions_and_repeats(array, options)
-        return Binned(array if array.ndim <= 3 and array.shape[-1] > 1 else _squeezed(array))
+        if array.ndim == 2 or (array.ndim == 3 and array.shape[-1] > 1):
+            return Binned(array)
+        return Binned(np.atleast_2d(dense(array).squeeze()))
 
     sample = peek(array)
-    counts = holds_counts(sample)
-    small = counts and not (sample > LARGEST_COUNT).any()
-    if options.threshold is None and not sparse.issparse(array) and (not small or options.columns):
+    may_be_times = options.threshold is None and not sparse.issparse(array)
+    if may_be_times and (options.columns or not holds_small_counts(sample)):
         if len(shape) == 1 and rises(sample):
             return candidate("spike times", False, lambda: Spikes.from_trains([dense(array)]))
         if array.ndim == 2 and min(shape) > 2 and _is_timed_matrix(sample):
             return candidate("matrix", True, lambda: _timed_matrix(dense(array), options))
         if len(shape) == 2 and (read := _as_spikes(array, sample.squeeze(), options)):
             return candidate("spike times", True, read)
-    if counts or options.threshold is not None:
+    if holds_counts(sample) or options.threshold is not None:
         return candidate("matrix", True, matrix)
     return candidate("continuous values", False, matrix)
 
 
 def _conditions_and_repeats(array: Matrix, options: Options) -> Binned:
-    """Beside the neurons, the last axis is time and the other two count trials."""
+    """Read four axes: one holds the neurons, the last of the rest is time, and two count trials."""
     options.check_size(array.size / min(extent(array)), min(extent(array)), "Save a part of it")
     values = dense(array).squeeze()
     axis = axis_by_rates(values > 0) if options.neuron_axis is None else options.neuron_axis
@@ -97,18 +91,11 @@ def _conditions_and_repeats(array: Matrix, options: Options) -> Binned:
     return Binned(values.reshape(len(trials), -1), 1, trials=trials, notes=notes, is_oriented=True)
 
 
-def _squeezed(array: Matrix) -> Matrix:
-    """Without the spare axes of length 1, but still a matrix."""
-    return array if array.ndim == 2 else np.atleast_2d(dense(array).squeeze())
-
-
 def _is_timed_matrix(matrix: np.ndarray) -> bool:
     """Whether a first column of evenly spaced times stands beside a column for each neuron."""
     if matrix.ndim != 2 or len(matrix) <= matrix.shape[1]:
         return False
-    steps, rest = np.diff(matrix[:, 0].astype(np.float64)), matrix[:, 1:]
-    is_even = steps.min() > 0 and np.ptp(steps) <= 0.1 * steps.min()
-    return bool(is_even and holds_counts(rest) and not (rest > LARGEST_COUNT).any())
+    return rises_evenly(matrix[:, 0]) and holds_small_counts(matrix[:, 1:])
 
 
 def _timed_matrix(matrix: np.ndarray, options: Options) -> Binned:
@@ -138,13 +125,24 @@ def _as_spikes(array: Matrix, sample: np.ndarray, options: Options) -> Callable[
 
 
 def holds_counts(values: np.ndarray) -> bool:
-    """Whether the values are 0/1, ±1, or whole numbers among which silence is not rare."""
+    """Whether the values are 0/1, ±1, or whole numbers of which more than 2% are zero."""
     values = values[~np.isnan(values)] if values.dtype.kind == "f" else values
     if values.size == 0 or not is_whole(values):
         return False
     if values.min() < 0:
         return bool((np.abs(values) == 1).all())
     return bool(values.max() <= 1 or np.mean(values == 0) > 0.02)
+
+
+def holds_small_counts(values: np.ndarray) -> bool:
+    """Whether the values are counts, and too small to be spike times in samples."""
+    return holds_counts(values) and not (values > LARGEST_COUNT).any()
+
+
+def rises_evenly(values: np.ndarray) -> bool:
+    """Whether the values rise in steps that are equal to within 10%, as the times of bins do."""
+    steps = np.diff(values.astype(np.float64))
+    return bool(steps.min() > 0 and np.ptp(steps) <= 0.1 * steps.min())
 
 
 def rises(values: np.ndarray) -> bool:
@@ -154,7 +152,7 @@ def rises(values: np.ndarray) -> bool:
 
 
 def train_axis(matrix: np.ndarray, stated: int | None) -> int | None:
-    """The neuron axis, if the matrix has one neuron's rising spike times along the other."""
+    """The neuron axis, if each row or each column holds one neuron's spike times in order."""
     shorter = int(matrix.shape[1] < matrix.shape[0])
     for axis in (shorter, 1 - shorter) if stated is None else (stated % 2,):
         times = _split_ids(_without_padding(matrix.T if axis else matrix))[1]
@@ -181,7 +179,7 @@ def padded_trains(matrix: np.ndarray, axis: int) -> Spikes:
 
 
 def _split_ids(rows: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
-    """A different whole number before each row of times is the unit's id."""
+    """The units' ids, if each row starts with a different whole number, and the rows of times."""
     first, rest = rows[:, 0], rows[:, 1:]
     if len(rows) < 2 or not np.isfinite(first).all() or not is_whole(first):
         return None, rows

@@ -7,22 +7,13 @@ from functools import partial
 import numpy as np
 
 from rp_torch.checks import warn
+from rp_torch.data.clock import span_of
 from rp_torch.data.errors import ReadError
-from rp_torch.data.io.layouts.generic.arrays import MIN_VALUES, Candidate, holds_counts, rises
-from rp_torch.data.io.layouts.generic.cell_grids import (
-    Pieces,
-    axis_of_matrices,
-    grid_axis,
-    without_descriptions,
-)
+from rp_torch.data.io.layouts.generic import arrays, cell_grids, spike_tables
+from rp_torch.data.io.layouts.generic.arrays import Candidate, rises
+from rp_torch.data.io.layouts.generic.cell_grids import Pieces
 from rp_torch.data.io.layouts.generic.metadata import describe_units, labels_among, names_among
-from rp_torch.data.io.layouts.generic.spike_tables import (
-    LARGEST_COUNT,
-    LONGEST_TRIAL,
-    Roles,
-    find_roles,
-    spikes_from_rows,
-)
+from rp_torch.data.io.layouts.generic.spike_tables import Roles, find_roles, spikes_from_rows
 from rp_torch.data.io.names import mentions, names_times, role_of, suggests_spikes, ticks_in
 from rp_torch.data.io.tree import dense, is_numeric, is_vector, join, leaves, one_each, peek
 from rp_torch.data.options import Options
@@ -52,8 +43,8 @@ class _Cells:
 
         samples = [peek(leaf) for leaf in filled[:: max(1, len(filled) // 50)]]
         values = np.concatenate([sample.ravel() for sample in samples])
-        counts = holds_counts(values) and not (values > LARGEST_COUNT).any()
-        counts = (counts or self.options.threshold is not None) and sum(sizes) >= MIN_VALUES
+        counts = arrays.holds_small_counts(values) or self.options.threshold is not None
+        counts = counts and sum(sizes) >= arrays.MIN_VALUES
         if all(map(is_vector, filled)):
             rising = np.mean([rises(sample) for sample in samples]) > 0.9
             if len(set(sizes)) == 1 and not rising and (counts or not suggests_spikes(name)):
@@ -71,7 +62,7 @@ class _Cells:
             return None
         if not counts and all(s.ndim == 2 and _begins_with_times(s) for s in samples):
             return candidate("spike tables", True, partial(self.tables, field, pieces))
-        counts = counts or holds_counts(values)
+        counts = counts or arrays.holds_counts(values)
         return candidate("matrices" if counts else "values", counts, partial(self.trials, pieces))
 
     def rows(self, pieces: Pieces) -> Binned:
@@ -93,7 +84,7 @@ class _Cells:
             if role_of(self.name.rpartition(".")[2]) == "unit":
                 axis = 0
             elif self.options.neuron_axis is None and self.options.threshold is None:
-                axis = axis_of_matrices(matrices)
+                axis = cell_grids.axis_of_matrices(matrices)
         if axis == 0:
             stack = np.stack([dense(matrix) for matrix in matrices])
             return Binned(stack, neuron_axis=0, unit_ids=self._unit_ids(list(pieces)))
@@ -101,7 +92,7 @@ class _Cells:
         return Binned(matrices, neuron_axis=axis and axis - 1, labels=labels)
 
     def tables(self, field: str, pieces: Pieces) -> Spikes:
-        """A row for each spike: its time, and then its unit or else things such as position."""
+        """Cells with a row for each spike: its time, then its unit or values such as position."""
         pieces = _filled(pieces)
         if {leaf.shape[1] for leaf in pieces.values()} == {2}:
             columns = dict(zip("01", np.concatenate(list(pieces.values())).T, strict=True))
@@ -122,7 +113,7 @@ class _Cells:
                 return self._with_ids({other: units, field: times}, Roles(other, field), lengths)
 
         ticks = ticks_in(join(self.name, field))
-        pieces = without_descriptions(pieces)
+        pieces = cell_grids.without_descriptions(pieces)
         filled = _filled(pieces)
         if spikes := self._grid(field, pieces, ticks):
             return spikes
@@ -141,7 +132,7 @@ class _Cells:
         return spikes
 
     def _check_simultaneous(self, spikes: Spikes, places: list[tuple[int, ...]]) -> None:
-        """Levels above electrodes and units may be days or epochs, with the same units again."""
+        """Check the outer levels of nested cells, which may be days or epochs of the same units."""
         levels = list(zip(*places, strict=False))[:-2]
         depth = next((i for i, level in enumerate(levels) if len(set(level)) > 1), None)
         if depth is None:
@@ -172,7 +163,7 @@ class _Cells:
         place = places[spikes.columns]
         axis = self.options.neuron_axis
         if axis is None:
-            axis = grid_axis(self.name, field, spikes, places, is_brief=self._is_brief(spikes))
+            axis = cell_grids.grid_axis(self.name, field, spikes, places, self._is_brief(spikes))
         if axis is None:
             return None
         axis %= len(shape)
@@ -201,7 +192,7 @@ class _Cells:
 
     def _is_brief(self, spikes: Spikes) -> bool:
         ticks = self.options.ticks_per_second or spikes.ticks_per_second or 1.0
-        return float(spikes.times.max()) - float(spikes.times.min()) <= LONGEST_TRIAL * ticks
+        return span_of(spikes) <= spike_tables.LONGEST_TRIAL * ticks
 
     def _scalars(self, places: list[tuple[int, ...]]) -> dict[str, np.ndarray]:
         """The fields that hold one name or number at each of these places."""
@@ -238,7 +229,7 @@ def _filled(pieces: Pieces) -> Pieces:
 
 
 def _are_labels(values: np.ndarray) -> bool:
-    """Whether the values are missing or come in long runs, as each spike's unit or trial does."""
+    """Whether the values are missing or mostly repeat, as each spike's unit or trial does."""
     values = values[~np.isnan(values) & (values != 0)]  # without any padding
     return len(values) < 2 or bool(np.mean(values[1:] == values[:-1]) > 0.7)
 

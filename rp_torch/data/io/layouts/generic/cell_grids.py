@@ -1,4 +1,9 @@
-"""What the axes of a grid of cells stand for: neurons, trials, electrodes or properties."""
+"""Deciding what the axes of a MATLAB cell array stand for.
+
+A grid of cells that each hold spike times has three common meanings: neurons × trials, electrodes ×
+units (every cell is then a different neuron), or a table with a row for each unit and a column for
+each of its properties. The file does not say which, so the times, the rates and the names decide.
+"""
 
 import numpy as np
 
@@ -9,15 +14,28 @@ from rp_torch.data.io.names import role_of
 from rp_torch.data.io.tree import Tree, dense
 from rp_torch.data.recording import Spikes, one_after_another
 
-Pieces = dict[tuple[int, ...], Tree]  # the leaves of one field, by their place in the cells
+Pieces = dict[tuple[int, ...], Tree]  # one field's array in each cell, by the cell's index
 
 
 def grid_axis(
-    name: str, field: str, spikes: Spikes, places: np.ndarray, *, is_brief: bool
+    name: str, field: str, spikes: Spikes, places: np.ndarray, is_brief: bool
 ) -> int | None:
-    """The neuron axis of cells of times by neuron and trial; None if each cell is a neuron.
+    """The axis that counts neurons in a grid of spike trains, or None if every cell is a neuron.
 
-    `spikes` has a column for each cell, and `places` `[cells, axes]` says where that cell is.
+    The evidence is taken in this order:
+
+    1. If the cells along one axis follow each other in time, that axis counts trials.
+    2. If the spikes span more than a trial, and the spike counts do not repeat along any axis as
+       they would over trials, the grid is electrodes × units.
+    3. A name such as `unit` or `trial` says what its index counts.
+    4. Firing rates differ more between neurons than between trials.
+
+    Args:
+        name: the variable that holds the cells.
+        field: the field of each cell that holds the times, if the cells are structs.
+        spikes: the spikes, with each cell treated as a neuron of its own.
+        places: each cell's index in the grid, `[cells, axes]`.
+        is_brief: whether all the spikes fall within the duration of one trial.
     """
     counts = np.zeros(places.max(axis=0) + 1)
     counts[tuple(places.T)] = np.bincount(spikes.columns, minlength=len(places))
@@ -51,7 +69,10 @@ def grid_axis(
 
 
 def axis_of_matrices(matrices: list[Tree]) -> int | None:
-    """The neuron axis of cells × rows × columns by the rates, if they are plain about it."""
+    """The neuron axis of the matrices stacked as cells × rows × columns, judged by firing rates.
+
+    It is None if the rates single out no axis, or if the matrices are too large to compare.
+    """
     rows, columns = matrices[0].shape
     if rows * columns > SAMPLE // 4:
         return None
@@ -66,7 +87,7 @@ def axis_of_matrices(matrices: list[Tree]) -> int | None:
 
 
 def _is_repeatable(counts: np.ndarray, axis: int | None) -> bool:
-    """Whether each supposed neuron fires about as often in all its cells, as it does in trials."""
+    """Whether the neurons along `axis` have similar spike counts in all their cells (trials)."""
     if axis is None or not counts.all():
         return False
     rows = np.moveaxis(counts, axis, 0).reshape(counts.shape[axis], -1)
@@ -74,9 +95,10 @@ def _is_repeatable(counts: np.ndarray, axis: int | None) -> bool:
 
 
 def without_descriptions(pieces: Pieces) -> Pieces:
-    """Of a table with a row for each unit, the one column whose cells vary in length as trains do.
+    """The column of spike trains, if the cells form a table with a row for each unit.
 
-    The other columns hold an id, a waveform or the like. Tree other cells come back as they are.
+    Spike trains differ in length from unit to unit, whereas ids and waveforms do not. So if exactly
+    one column varies in length, only that one is kept. Any other grid is returned unchanged.
     """
     if {len(place) for place in pieces} != {2}:
         return pieces

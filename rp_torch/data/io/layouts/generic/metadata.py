@@ -6,6 +6,7 @@ import numpy as np
 
 from rp_torch.checks import warn
 from rp_torch.data.axes import find_neuron_axis
+from rp_torch.data.clock import span_of
 from rp_torch.data.errors import ReadError
 from rp_torch.data.io.names import mentions, role_of, ticks_in, words
 from rp_torch.data.io.tree import Tree, as_column, dense, is_numeric
@@ -61,7 +62,7 @@ def labels_among(vectors: dict[str, np.ndarray], n_trials: int) -> np.ndarray | 
 
 
 def describe_units(recording: Recording, vectors: dict[str, np.ndarray], n_neurons: int) -> None:
-    """Take the quality labels, and any sign that the neurons are trials, from vectors of them."""
+    """From vectors with a value for each neuron, take quality labels or a sign of trials."""
     quality, ids = quality_among(vectors, n_neurons), names_among(vectors, n_neurons)
     if quality and ids and set(ids) == set(recording.unit_ids or ()):
         label_of = dict(zip(ids, quality.labels, strict=True))
@@ -117,7 +118,7 @@ def _describe_spikes(spikes: Spikes, vectors: dict[str, np.ndarray], options: Op
         return
     name, rate = _number(vectors, _SAMPLE_RATE)
     if rate and is_whole(spikes.times):
-        seconds = (float(spikes.times.max()) - float(spikes.times.min())) / rate
+        seconds = span_of(spikes) / rate
         if len(spikes.times) < MAX_MEAN_RATE * seconds * spikes.n_neurons * max(1, spikes.n_trials):
             spikes.ticks_per_second, spikes.nearby_rate = rate, (name, rate)
             spikes.notes.append(f"sampled at {rate:g} Hz by {name!r}")
@@ -131,7 +132,8 @@ def _describe_spikes(spikes: Spikes, vectors: dict[str, np.ndarray], options: Op
         return
     name, rate = (name, rate) if rate and rate <= 1000 else _number(vectors, _FRAME_RATE)
     if rate and not np.allclose(frames := spikes.times[:1000] * rate, np.round(frames), 0, 0.02):
-        spikes.nearby_rate = name, rate  # seconds that fall on frames would need no doubt
+        # The times may be fractional frames. Seconds would be whole multiples of 1 / rate.
+        spikes.nearby_rate = name, rate
 
 
 def _describe_array(binned: Binned, vectors: dict[str, np.ndarray], options: Options) -> None:

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from rp_torch.checks import warn
+from rp_torch.data.clock import span_of
 from rp_torch.data.errors import Alternative, ReadError
 from rp_torch.data.io.layouts.generic.arrays import Candidate, array_candidate
 from rp_torch.data.io.layouts.generic.cell_arrays import cell_candidates
@@ -41,7 +42,7 @@ from rp_torch.data.options import Options
 from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
 from rp_torch.data.units import abridge
 
-SMALL = 500  # values; beside something far larger, this is a map of electrodes or the like
+SMALL = 500  # an array of fewer values, beside a far larger one, is probably metadata
 BRIEF = 20  # seconds; a population is recorded for longer, and a trial is not
 
 
@@ -79,44 +80,25 @@ def find_recording(tree: Tree, options: Options, *, unasked: bool = True) -> Rec
         best += strong
 
     if len(best) == 1 and (unasked or path):
+        [chosen] = best
         if rivals:
             warn(
-                f"{best[0].name!r} was read, but the recording may be in {abridge(rivals)}. Give "
+                f"{chosen.name!r} was read, but the recording may be in {abridge(rivals)}. Give "
                 "variable to say which it is.",
                 "variable",
             )
-        if best[0].left_out and not path:
+        if chosen.left_out and not path:
             warn(
-                f"{best[0].name!r} was read without {abridge(best[0].left_out)}, which may be "
+                f"{chosen.name!r} was read without {abridge(chosen.left_out)}, which may be "
                 "units too. Give that as variable to confirm it, or end it in * alone to read "
                 "every vector of numbers as a unit.",
                 "variable",
             )
-        recording = best[0].read()
-        recording.alternatives += _alternatives(
-            [
-                c
-                for c in everything
-                if c.name != best[0].name
-                and not suggests_other(c.name)
-                and (c.plausible or c.size > best[0].size)
-            ]
-        )
-        if best[0].name:
-            recording.notes.insert(0, f"variable {best[0].name!r}")
-        if isinstance(recording, Spikes) and recording.ticks_per_second is None:
-            recording.ticks_per_second = ticks_in(best[0].name)
-            recording.time_name = recording.time_name or best[0].name.rpartition(".")[2]
-        last = best[0].name.rpartition(".")[2]
-        is_one_matrix = isinstance(recording, Binned) and getattr(recording.values, "ndim", 0) == 2
-        if (
-            is_one_matrix
-            and recording.trials is None
-            and mentions(last, "trial")
-            and names_trials(last)
-            and not re.search(r"\d", last)
-        ):
-            recording.trial_hint = recording.trial_hint or f"the matrix is called {last!r}"
+        recording = chosen.read()
+        others = [c for c in everything if c.name != chosen.name and not suggests_other(c.name)]
+        others = [c for c in others if c.plausible or c.size > chosen.size]
+        recording.alternatives += _alternatives(others)
+        _use_name(recording, chosen.name)
         return _with_trial_hint(recording, options)
     if best:
         raise ReadError(
@@ -137,16 +119,30 @@ def find_recording(tree: Tree, options: Options, *, unasked: bool = True) -> Rec
     )
 
 
+def _use_name(recording: Recording, name: str) -> None:
+    """Note the variable's name, and the unit of time or the trials that it mentions."""
+    last = name.rpartition(".")[2]
+    if name:
+        recording.notes.insert(0, f"variable {name!r}")
+    if isinstance(recording, Spikes) and recording.ticks_per_second is None:
+        recording.ticks_per_second = ticks_in(name)
+        recording.time_name = recording.time_name or last
+    is_one_matrix = isinstance(recording, Binned) and getattr(recording.values, "ndim", 0) == 2
+    says_trials = mentions(last, "trial") and names_trials(last) and not re.search(r"\d", last)
+    if is_one_matrix and recording.trials is None and says_trials:
+        recording.trial_hint = recording.trial_hint or f"the matrix is called {last!r}"
+
+
 def _alternatives(candidates: list[Candidate]) -> list[Alternative]:
     return [Alternative({"variable": c.name}, c.description) for c in candidates[:12]]
 
 
 def _with_trial_hint(recording: Recording, options: Options) -> Recording:
-    """One neuron's trials are many brief, unnamed trains, which often fire alike."""
+    """Note that many brief, unnamed spike trains may be the trials of a single neuron."""
     if isinstance(recording, Spikes) and recording.trials is None and recording.times.size:
         counts = np.bincount(recording.columns, minlength=recording.n_neurons)
         ticks = options.ticks_per_second or recording.ticks_per_second or 1.0
-        span = (float(recording.times.max()) - float(recording.times.min())) / ticks
+        span = span_of(recording) / ticks
         is_alike = counts.var() < 2 * counts.mean() + 0.04 * counts.mean() ** 2
         is_brief = span <= (BRIEF if is_alike else BRIEF / 4)
         if len(counts) >= 8 and is_brief and recording.unit_ids is None:
@@ -184,7 +180,7 @@ def _read(candidate: Candidate, neighbours: dict[str, Tree], options: Options) -
 
 
 def _prefer_spikes(candidates: list[Candidate]) -> list[Candidate]:
-    """Those that are called spikes, and any matrix large enough to be their rival."""
+    """The candidates whose names suggest spikes, and any matrix over a tenth of their size."""
     named = [c for c in candidates if suggests_spikes(c.name)]
     named = [c for c in named if names_times(c.name)] or named  # not every field of `spikes`
     largest = max((c.size for c in named), default=0)
@@ -196,9 +192,10 @@ def _prefer_spikes(candidates: list[Candidate]) -> list[Candidate]:
 def _rivals(
     chosen: Candidate, others: list[Candidate], tree: Tree
 ) -> tuple[list[str], list[Candidate]]:
-    """What `chosen` may merely describe, as a list of trials or assemblies does ΔF/F.
+    """Larger variables that may be the real recording, with `chosen` only their annotation.
 
-    Returns the names of all such variables, and those whose claim is as good as its own.
+    A small 0/1 table of trials beside a large matrix of ΔF/F is an example. Returns the names of
+    all such variables, for a warning, and those that are as likely as `chosen`, for an error.
     """
     is_small = chosen.size < 4 * SMALL
     larger = [

@@ -7,14 +7,7 @@ import numpy as np
 
 from rp_torch.checks import warn
 from rp_torch.data.errors import ReadError
-from rp_torch.data.io.names import (
-    is_grouping,
-    mentions,
-    role_of,
-    suggests_other,
-    ticks_in,
-    words,
-)
+from rp_torch.data.io.names import is_grouping, mentions, role_of, suggests_other, ticks_in, words
 from rp_torch.data.options import ColumnNames
 from rp_torch.data.quality import names_quality, quality_among
 from rp_torch.data.recording import Spikes, is_whole, one_after_another
@@ -39,7 +32,7 @@ class Roles(NamedTuple):
 
 
 def find_roles(columns: Columns, stated: ColumnNames | None = None) -> Roles | None:
-    """Which column is which, as stated, by name or by content; None if that is not plain."""
+    """Which column is which, as stated, by name or by content; None if it is ambiguous."""
     if stated is not None:
         return stated_roles(columns, stated)
     named: dict[str | None, list[str]] = {}
@@ -105,8 +98,8 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
             )
     spikes.time_name = roles.time
     usual = {name: _by_unit(spikes, columns[name]) for name in columns if names_quality(name)}
-    verdicts = {k: v for k, v in usual.items() if v is not None and k != roles.unit}
-    spikes.quality = quality_among(verdicts, spikes.n_neurons)
+    qualities = {k: v for k, v in usual.items() if v is not None and k != roles.unit}
+    spikes.quality = quality_among(qualities, spikes.n_neurons)
     if roles.trial is not None:
         ids, first, spikes.trials = np.unique(
             columns[roles.trial], return_index=True, return_inverse=True
@@ -127,7 +120,7 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
 
 
 def _check_one_clock(spikes: Spikes, columns: Columns, roles: Roles) -> None:
-    """Sessions cannot overlap in time. Blocks can, if they are kinds of block and alternate."""
+    """Refuse sessions that overlap in time. Only warn of blocks, which may be alternating types."""
     for name in columns:
         if name != roles.session and not is_grouping(name, "segment"):
             continue
@@ -144,7 +137,7 @@ def _check_one_clock(spikes: Spikes, columns: Columns, roles: Roles) -> None:
 
 
 def _by_unit(spikes: Spikes, values: np.ndarray) -> np.ndarray | None:
-    """Each unit's value `[neurons]` in a column that repeats it for each spike, slips apart."""
+    """Each unit's value `[neurons]`, if the column repeats it for over 95% of the spikes."""
     kinds, kind = np.unique(values, return_inverse=True)
     if len(kinds) > 20:
         return None
@@ -183,7 +176,7 @@ def stated_roles(columns: Columns, stated: ColumnNames) -> Roles:
 
 
 def _likeliest(columns: Columns, names: list[str]) -> list[str]:
-    """Times nearly always rise, or else have fractions, or else vary far more than ids."""
+    """The columns most like times: those that rise, else have fractions, else vary the most."""
     rising = [name for name in names if np.mean(np.diff(columns[name].astype(float)) > 0) > 0.8]
     if len(rising) == 1 and np.ptp(np.diff(columns[rising[0]].astype(float))) > 0:
         return rising
@@ -199,7 +192,7 @@ def _mostly_rises(values: np.ndarray) -> bool:
 
 
 def _are_electrode_and_unit(columns: Columns, names: list[str], time: str) -> bool:
-    """In time order both change from spike to spike, which a trial or a condition does not."""
+    """Whether both columns change often between successive spikes, as trials do not."""
     first, second = (columns[name] for name in names)
     pairs = len(set(zip(first[:100_000].tolist(), second[:100_000].tolist(), strict=True)))
     times = columns[time]
@@ -216,15 +209,11 @@ def _recurs(values: np.ndarray) -> bool:
 
 
 def _may_be_times(name: str, values: np.ndarray) -> bool:
-    """A name such as `spike_index` does not rule them out if they rise."""
+    """Whether a column may hold times. One named like `spike_index` may, if its values rise."""
     is_named = "spike" in words(name) and _mostly_rises(values)
-    return _holds_times(values) and (is_named or not suggests_other(name))
-
-
-def _holds_times(values: np.ndarray) -> bool:
-    return values.dtype.kind in "iuf" and (
-        not is_whole(values) or bool((values > LARGEST_COUNT).any())
-    )
+    if values.dtype.kind not in "iuf" or (suggests_other(name) and not is_named):
+        return False
+    return not is_whole(values) or bool((values > LARGEST_COUNT).any())
 
 
 def _holds_ids(values: np.ndarray) -> bool:

@@ -31,7 +31,7 @@ from rp_torch.data.recording import Spikes, is_whole
 def joint_candidates(
     name: str, struct: dict[str, Tree], options: Options
 ) -> tuple[list[Candidate | None], set[str]]:
-    """The recordings that take several fields of a struct, and the fields that are mere parts."""
+    """The recordings that take several fields of a struct, and the fields that they use up."""
     found: list[Candidate | None] = []
     used: set[str] = set()
     for stem, keys in _families(struct).items():

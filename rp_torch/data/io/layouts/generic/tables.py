@@ -13,29 +13,28 @@ from rp_torch.data.io.layouts.generic.arrays import (
     MAX_ROW_WIDTH,
     Candidate,
     holds_counts,
+    holds_small_counts,
     padded_trains,
     rises,
+    rises_evenly,
     train_axis,
 )
 from rp_torch.data.io.layouts.generic.metadata import time_axis
-from rp_torch.data.io.layouts.generic.spike_tables import (
-    LARGEST_COUNT,
-    Roles,
-    find_roles,
-    spikes_from_rows,
-)
+from rp_torch.data.io.layouts.generic.spike_tables import Roles, find_roles, spikes_from_rows
 from rp_torch.data.io.names import role_of, suggests_spikes, ticks_in
 from rp_torch.data.io.tree import Table
 from rp_torch.data.options import Options
 from rp_torch.data.recording import Binned, Recording, Spikes, is_whole
 from rp_torch.data.units import UnitId, abridge, distinct_ids
 
+_INDEX_HEADINGS = ("", "index", "unnamed: 0")  # above the row numbers that pandas and R write
+
 Columns = dict[str, np.ndarray]
-Names = dict[int, Iterable[object] | None]  # of the units, if they are on that axis
+Names = dict[int, Iterable[object] | None]  # for each axis, the units' names if it holds them
 
 
 def table_candidate(name: str, table: Table, options: Options) -> Candidate:
-    """A sheet or a MATLAB table. It may well describe trials, unless names say otherwise."""
+    """A sheet or a MATLAB table. Most describe trials, so it is plausible only by its names."""
     roles = set(map(role_of, table.header or ()))
     is_spikes = "time" in roles and bool(roles & {"unit", "electrode"})
     is_activity = suggests_spikes(name) and not table.text and holds_counts(table.values)
@@ -55,13 +54,9 @@ def read_table(table: Table, options: Options) -> Recording:
             if unnamed and values.dtype.kind == "f" and np.isnan(values).all():
                 del columns[name]
         first = next(iter(columns))
-        is_headless = table.header is not None and table.header[0].lower() in (
-            "",
-            "index",
-            "unnamed: 0",
-        )
-        if is_headless and len(columns) > 2 and _is_counter(columns[first]):
-            del columns[first]  # the row numbers that pandas and R write
+        is_index = table.header is not None and table.header[0].lower() in _INDEX_HEADINGS
+        if is_index and len(columns) > 2 and _is_counter(columns[first]):
+            del columns[first]
 
     for name in options.covariate_variables:
         if role_of(name) not in ("time", "trial", "unit") and len(columns) > 1:
@@ -85,9 +80,7 @@ def read_table(table: Table, options: Options) -> Recording:
     ids: Names = {0: known_columns.get("unit"), 1: names}
     row_numbers = known_columns.pop("row", None)  # of neurons or of bins
     matrix = np.column_stack(list(columns.values()))
-    small = holds_counts(matrix) and not (matrix > LARGEST_COUNT).any()
-
-    if not small and options.threshold is None and "time" not in known_columns:
+    if not holds_small_counts(matrix) and options.threshold is None and "time" not in known_columns:
         stated = options.neuron_axis
         if stated is None and ids[0] is not None:
             stated = 0
@@ -114,7 +107,7 @@ def read_table(table: Table, options: Options) -> Recording:
 
 
 def _long_matrix(columns: Columns, roles: Roles, options: Options) -> Binned | None:
-    """A row for every unit in every bin is no list of spikes: the other column is a matrix."""
+    """The matrix in a table that has a row for every unit in every bin; None for other tables."""
     others = [v for name, v in columns.items() if name not in roles and v.dtype.kind != "U"]
     if not others:
         return None
@@ -176,9 +169,8 @@ def _take_annotations(table: Table, columns: Columns) -> Columns:
         elif role == "time" and len(columns) == 1 and not known:
             role = None  # the spike times of a single unit
         if role is not None:
-            known.setdefault(
-                role, values.astype(int) if role != "time" and _is_integral(values) else values
-            )
+            is_integral = role != "time" and is_whole(values) and np.isfinite(values).all()
+            known.setdefault(role, values.astype(int) if is_integral else values)
             del columns[name]
             if role == "time" and (ticks := ticks_in(name)):
                 known["ticks"] = np.array(ticks)
@@ -205,18 +197,11 @@ def _may_be_spike_rows(table: Table, columns: Columns, options: Options) -> bool
 
 def _is_row_axis(first: np.ndarray, others: list[np.ndarray]) -> bool:
     """Whether a first column counts or times the rows of a matrix."""
-    if len(first) < 4 or not others or first.dtype.kind == "U":
-        return False
-    steps = np.diff(first.astype(np.float64))
-    return bool(steps.min() > 0 and np.ptp(steps) <= 0.1 * steps.min())
+    return len(first) >= 4 and bool(others) and first.dtype.kind != "U" and rises_evenly(first)
 
 
 def _is_counter(values: np.ndarray) -> bool:
     return values.dtype.kind != "U" and is_whole(values) and distinct_ids(values) is not None
-
-
-def _is_integral(values: np.ndarray) -> bool:
-    return is_whole(values) and bool(np.isfinite(values).all())
 
 
 def _promote_numbered_header(table: Table) -> None:
@@ -228,14 +213,12 @@ def _promote_numbered_header(table: Table) -> None:
     numbers, body = first[skip:], rest[:, skip:]
     if len(numbers) < 2 or not (np.diff(numbers.astype(np.float64)) > 0).all():
         return
-    above_counts = (
-        len(numbers) > 2 and holds_counts(body) and (len(numbers) > 5 or np.nanmax(body) <= 1)
-    )
+    above_counts = len(numbers) > 2 and not table.uneven and holds_small_counts(body)
+    above_counts = above_counts and (len(numbers) > 5 or np.nanmax(body) <= 1)
     trains = [column[~np.isnan(column)] for column in body.T]
     fractional = [np.mean(train % 1 > 0) > 0.95 for train in trains if len(train) > 20]
     above_times = is_whole(numbers) and len(fractional) > 2 and all(fractional)
     is_default = numbers.tolist() == list(range(len(numbers))) and (skip or any(fractional))
-    above_counts = above_counts and not table.uneven and not (body > LARGEST_COUNT).any()
     times = body[np.isfinite(body)]
     is_counter = len(numbers) > 2 and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
     above_times |= is_counter and times.size > 0 and np.mean(times % 1 > 0) > 0.8
