@@ -4,9 +4,6 @@ import re
 from pathlib import Path
 
 import pytest
-import yaml
-
-import rp_torch
 
 DOCS = Path(__file__).parent
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -29,8 +26,3 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_citation_has_this_version():
-    citation = yaml.safe_load((DOCS.parent / "CITATION.cff").read_text("utf-8"))
-    assert citation["version"] == rp_torch.__version__

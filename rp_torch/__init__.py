@@ -2,7 +2,6 @@
 
 import importlib
 import importlib.util
-import traceback
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -49,7 +48,7 @@ if TYPE_CHECKING:
     from rp_torch.selection import autofit
     from rp_torch.storage import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AdaptedRP",
@@ -120,16 +119,3 @@ if not TYPE_CHECKING:
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__", "report", "studies", "training"]
-
-
-def _is_imported_for_a_command() -> bool:
-    """Whether Python is on its way to `rp_torch.cli`, which only the import machinery knows."""
-    frames = (frame for frame, _ in traceback.walk_stack(None))
-    names = (f.f_locals.get("name") for f in frames if f.f_code.co_name == "_find_and_load")
-    return any(str(name).startswith(f"{__name__}.cli") for name in names)
-
-
-# A program gets torch and the models at once, so that the limits that it sets next, of memory or
-# of time, do not have to cover their import.
-if not _is_imported_for_a_command():
-    importlib.import_module(f"{__name__}.models")
