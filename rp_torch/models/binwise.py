@@ -16,10 +16,12 @@ from rp_torch.models.base import EnergyModel
 from rp_torch.models.drives.base import Context, batches
 from rp_torch.models.parts import parts_of, raster_for
 from rp_torch.models.simulation import run_forward
+from rp_torch.normalization.ais import check_backward
 
 _AT_ONCE = 2**21  # logits
 _ANNEALED_AT_ONCE = 2**23  # logits; equal rows among them share their log Z
 _CHAINS, _FEWEST_CHAINS, _MOST_CHAINS = 2**16, 8, 4096  # in all, and for one row
+_CHECKED = 256  # bins whose log Z is also annealed backward
 
 
 class Scores(NamedTuple):
@@ -91,16 +93,19 @@ class Binwise:
                 each = nn.functional.logsigmoid(torch.where(x > 0, logits, -logits))
                 values.append(each.sum(1, dtype=torch.float64).numpy())
                 continue
-            log_z, shared_variance = _log_z(self.energy, logits, len(batch) / len(chosen), rng)
+            log_z, shared_variance = _log_z(self.energy, logits, x, len(batch) / len(chosen), rng)
             values.append((logits * x).sum(1, dtype=torch.float64).numpy() - log_z)
             variance += shared_variance
         return Scores(np.concatenate(values), math.sqrt(variance) / len(chosen))
 
 
 def _log_z(
-    model: EnergyModel, logits: Tensor, share: float, rng: np.random.Generator
+    model: EnergyModel, logits: Tensor, x: Tensor, share: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """log Z of each row, and the variance of their sum. Equal rows share one Z, and its error."""
+    """log Z of each row, and the variance of their sum. Equal rows share one Z, and its error.
+
+    These rows get a `share` of the chains. Their recorded patterns `x` serve to check the result.
+    """
     values = np.ascontiguousarray(logits.double().numpy())
     keys = values.view(f"V{values[0].nbytes}").ravel()
     _, first, which, counts = np.unique(keys, True, True, True)
@@ -108,4 +113,8 @@ def _log_z(
     distinct = logits[first].to(contract.like(model).device)
     given = model.given(distinct, n_chains=n_chains, seed=int(rng.integers(2**62)))
     value, stderr = (part.cpu().double().numpy() for part in given.log_normalizer)
+    if stderr.any():
+        rows = rng.permutation(len(x))[: max(round(share * _CHECKED), 32)]
+        forward = value[which[rows]], stderr[which[rows]]
+        check_backward(model, logits[rows].float().numpy(), x[rows].numpy(), forward, rng)
     return value[which], float(np.square(counts * stderr).sum())

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.special import expit, logit, logsumexp
+from scipy.special import expit, logit, logsumexp, softmax
 
 from rp_torch.backends import Chains, select
 from rp_torch.checks import check_count, check_positive, warn
@@ -139,6 +139,41 @@ def anneal_rows(
         packed = np.packbits(chains.patterns().numpy()[:total], axis=1)
         patterns.append(packed.reshape(n_chains, len(rows), -1).swapaxes(0, 1))
     return np.concatenate(patterns), np.concatenate(log_weights)
+
+
+def check_backward(
+    model: Energy,
+    logits: np.ndarray,
+    patterns: np.ndarray,
+    log_z: tuple[np.ndarray, np.ndarray],
+    rng: np.random.Generator,
+) -> None:
+    """Warn if annealing back from each row's recorded pattern gives more than its `log_z`.
+
+    That holds the values and errors of `anneal_rows`, which are too low if it misses a mode. The
+    recording shows where the modes are, so chains that start from it do not miss them.
+    """
+    fields, n_steps = plan_rows(model, logits[:64], rng)
+    each = max(8, 256 // len(logits))
+    chains = silent_chains(model, each * len(logits), rng, logits)
+    chains.place(torch.from_numpy(patterns[np.arange(chains.n_chains) % len(patterns)]))
+    chains.sweep(32)
+    log_weights = backward(chains, fields, n_steps)[: each * len(logits)].reshape(each, -1)
+    variance = softmax(log_weights, 0).var(0, ddof=1) * each
+    gap = math.log(each) - logsumexp(log_weights, 0) - variance / 2 - log_z[0]
+    errors = np.sqrt(variance + log_z[1] ** 2)
+    # Rows may share their forward chains, so that part of the error is not averaged away.
+    of_mean = math.sqrt(variance.mean() / len(gap) + np.mean(log_z[1] ** 2))
+    if gap.mean() > 4 * of_mean + 0.02 or (gap > 5 * errors + 1).any():
+        warn(
+            NormalizerWarning(
+                f"Annealing back from the data gives a log Z that is up to {gap.max():.2g} nats "
+                f"higher than annealing forward, and {gap.mean():.2g} on average. The energy has "
+                "a mode that annealing misses, so the likelihood may be too high by that much. "
+                "Refit with a stronger l2 or synchrony features.",
+                "l2",
+            )
+        )
 
 
 def plan_rows(

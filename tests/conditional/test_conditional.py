@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -49,7 +50,7 @@ def test_the_error_of_annealed_normalizers_is_honest(recording, scramble, monkey
     model = scramble(rp.Conditional(rp.KPairwise(8), drive), raster)
     exact = exact_log_probs(model, raster).mean()
     monkeypatch.setattr(distribution, "MOST_ENUMERATED", 0)
-    monkeypatch.setattr("rp_torch.models.conditional._CHAINS", 512)
+    monkeypatch.setattr("rp_torch.models.binwise._CHAINS", 512)
     scores = [Binwise(model, raster).scores(seed=seed) for seed in range(16)]
     z = np.array([(score.log_probs.mean() - exact) / score.normalizer_error for score in scores])
     assert abs(z.mean()) < 4 / 16**0.5
@@ -118,3 +119,76 @@ def test_a_network_is_loaded_into_a_new_instance(recording, tmp_path):
         rp.load(tmp_path / "model.pt")
     again = rp.load(tmp_path / "model.pt", into=build())
     assert torch.equal(again.logits(raster), model.logits(raster))
+
+
+@pytest.mark.parametrize("energy", ENERGIES)
+def test_given_has_the_value_and_the_gradient_of_enumeration(recording, scramble, energy):
+    raster = recording(60, 6)
+    model = scramble(rp.Conditional(ENERGIES[energy](6), History(6, hidden=3)), raster)
+    given = model.given(raster)
+    assert given.batch_shape == (60,)
+    ours = given.log_prob(raster)
+    assert_allclose(ours.detach(), model.log_prob(raster), atol=1e-4)
+
+    patterns = torch.tensor(list(itertools.product([0.0, 1.0], repeat=6)))
+    drive, x = model.drives[0].eval(), raster.patterns.float()
+    logits = drive(drive.inputs(Binwise(model, raster).context, np.arange(60)))
+    energy_of = model.model or (lambda x: 0)
+    log_z = (logits @ patterns.T - energy_of(patterns)).logsumexp(1)
+    theirs = (logits * x).sum(1) - energy_of(x) - log_z
+    gradients = [torch.autograd.grad(y.sum(), list(model.parameters())) for y in (ours, theirs)]
+    torch.testing.assert_close(*gradients, atol=1e-3, rtol=1e-3)
+    assert not model(raster).requires_grad
+
+
+@pytest.mark.parametrize("energy", ENERGIES)
+def test_firing_probabilities_agree_with_enumeration(recording, scramble, energy):
+    raster = recording(40, 5)
+    model = scramble(rp.Conditional(ENERGIES[energy](5), History(5)), raster)
+    log_p, bits = enumerate_bins(model, raster)[1], 2 ** torch.arange(5).flip(0)
+    codes = (raster.patterns.long() @ bits)[:, None]
+    expected = (log_p.gather(1, codes | bits) - log_p.gather(1, codes & ~bits)).sigmoid()
+    assert_allclose(rp.sampling.firing_probabilities(model, raster), expected, atol=1e-5)
+
+
+class Gain(rp.drives.Drive):
+    def __init__(self, n):
+        super().__init__(n, covariates=("angle", "light"), reach=2)
+        self.layer = torch.nn.Linear(2 * n + 2, n)
+
+    def forward(self, past, angle, light):
+        return self.layer(torch.cat([past.flatten(1), angle.cos()[:, None] * light], 1))
+
+
+def test_a_drive_of_ones_own_reads_the_past_and_several_covariates(recording, tmp_path):
+    raster = recording(3000, 3, trials=np.arange(3000) // 10)
+    torch.manual_seed(0)
+    true = rp.Conditional(None, drive := Gain(3))
+    drive.layer.weight.data *= 5
+    past = torch.zeros(3000, 2, 3)
+    for t, lag in itertools.product(range(3000), (1, 2)):
+        past[t, -lag] = raster.patterns[t - lag] * (t % 10 >= lag)
+    covariates = [torch.tensor(raster.covariates[name]).float() for name in true.covariates]
+    assert_allclose(true.logits(raster), drive(past, *covariates).detach(), atol=1e-5)
+
+    train, test = true.simulate(raster, seed=0).split(seed=0)
+    rp.fit(model := rp.Conditional(None, Gain(3)), train, seed=0, progress=False)
+    assert rp.evaluation.compare(true, model, test).value < 0.05
+    rp.save(model, tmp_path / "model.pt")
+    again = rp.load(tmp_path / "model.pt", into=rp.Conditional(None, Gain(3)))
+    assert torch.equal(again.log_prob(test), model.log_prob(test))
+
+
+@pytest.mark.parametrize("depth", [0.0, 40.0])
+def test_a_mode_that_only_the_data_shows_is_reported(recording, scramble, depth):
+    """One pattern of 40 neurons lies in a well, which no chain finds by chance."""
+    well = np.arange(40) % 2
+    energy = rp.RPCircuit.from_weights(np.array([2.0 * well - 1, well]), [19.5, 8.5])
+    raster = recording(200, 40)
+    model = scramble(rp.Conditional(energy, History(40)), raster, 0.02)
+    energy.readout.weight.data = torch.tensor([-depth, 0.5])
+    raster.patterns[::10] = torch.from_numpy(well)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        model.log_prob(raster)
+    assert any("back from the data" in str(w.message) for w in said) == (depth > 0)
