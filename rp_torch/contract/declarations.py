@@ -14,7 +14,7 @@ from rp_torch.nn.arrays import Matrix, Numbers, as_matrix, one_each
 
 
 class FeatureGroup(NamedTuple):
-    """A run of `size` features of one `kind`, which has its own strength in `l2`.
+    """`size` consecutive features of one `kind`, which have their own strength in `l2`.
 
     The kinds with defaults of their own are `"rates"`, `"pairs"`, `"synchrony"`, `"projections"`
     and `"groups"`; any other is `"features"`. A fit must not move a `frozen` group.
@@ -64,7 +64,7 @@ class Sigmoids(NamedTuple):
 class Components(NamedTuple):
     """A mixture of independent populations, in which component k has the weight exp(−readout_k).
 
-    `log_odds` is the parameter `[components, neurons]`. EM trains `n_members` equal runs of the
+    `log_odds` is the parameter `[components, neurons]`. EM trains `n_members` equal blocks of the
     components from separate starts.
     """
 

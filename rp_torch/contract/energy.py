@@ -61,7 +61,7 @@ class Energy(RemembersLayers):
         return patterns_for(self, x).to(like(self))
 
     def feature_groups(self) -> list[FeatureGroup]:
-        """Returns the kind and size of each run of features, in the order of the readout."""
+        """Returns the kind and size of each group of features, in the order of the readout."""
         return [FeatureGroup("features", self.n_features)] if self.n_features else []
 
     def compiled_form(self) -> CompiledForm | None:

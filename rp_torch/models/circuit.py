@@ -1,6 +1,6 @@
 """The random-projection circuit of Maoz, Tkačik, Esteki, Kiani and Schneidman (PNAS 2020)."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -9,12 +9,7 @@ from torch import Tensor
 
 from rp_torch import contract, seeding
 from rp_torch.checks import check_choice, check_count, check_memory, check_positive, warn
-from rp_torch.contract import (
-    FeatureGroup,
-    Rewirable,
-    like,
-    write_readout,
-)
+from rp_torch.contract import FeatureGroup, Rewirable, like, write_readout
 from rp_torch.contract.energy import Settings
 from rp_torch.contract.matching import Patterns
 from rp_torch.contract.structure import is_traced
@@ -70,7 +65,7 @@ class RPCircuit(EnergyModel):
         super().__init__(n_neurons, check_count("n_projections", n_projections))
         indegree = check_positive("indegree", indegree)
         check_choice("weights", weights, WEIGHTS)
-        _check_size(n_projections, indegree, n_neurons)
+        check_circuit_size(n_projections, indegree, n_neurons)
         theta = one_each(
             "threshold", indegree / 10 if threshold is None else threshold, n_projections
         )
@@ -137,11 +132,13 @@ class RPCircuit(EnergyModel):
         check_choice("weights", weights, WEIGHTS)
         theta = one_each("threshold", indegree / 10 if threshold is None else threshold, 1)[0]
         if n_projections is not None:
-            _check_size(check_count("n_projections", n_projections), indegree, raster.n_neurons)
+            check_circuit_size(
+                check_count("n_projections", n_projections), indegree, raster.n_neurons
+            )
         draw = Draw(indegree, theta, weights, seeding.generator(seed))
         wiring = wire_from_data(raster, n_projections, draw)
-        model = cls._of(wiring.matrix, wiring.theta, indegree, weights, False)
-        model._n_rates, model._n_counts = wiring.n_rates, wiring.n_counts  # noqa: SLF001 (its own class)
+        leading = wiring.n_rates, wiring.n_counts
+        model = cls._of(wiring.matrix, wiring.theta, indegree, weights, False, leading)
         model.unit_ids = raster.unit_ids if raster.has_unit_names else None
         if wiring.n_rates < raster.n_neurons:
             warn(
@@ -198,16 +195,24 @@ class RPCircuit(EnergyModel):
     def from_settings(cls, settings: Settings) -> Self:
         empty = sparse.csr_array((settings["n_projections"], settings["n_neurons"]))
         rest = settings["indegree"], settings["weights"], settings["surrogate"]
-        model = cls._of(empty, np.zeros(empty.shape[0]), *rest)
-        model._n_rates, model._n_counts = settings.get("n_rates", 0), settings.get("n_counts", 0)  # noqa: SLF001 (its own class)
-        return model
+        leading = settings.get("n_rates", 0), settings.get("n_counts", 0)
+        return cls._of(empty, np.zeros(empty.shape[0]), *rest, leading)
 
     @classmethod
-    def _of(cls, matrix: sparse.csr_array, theta: np.ndarray, *rest: Any) -> Self:
-        model = cls.__new__(cls)
-        EnergyModel.__init__(model, int(matrix.shape[1]), int(matrix.shape[0]))
-        cls._wire(model, matrix, theta, *rest)
-        return model
+    def _of(
+        cls,
+        matrix: sparse.csr_array,
+        theta: np.ndarray,
+        indegree: float,
+        weights: str,
+        surrogate: bool,
+        leading: tuple[int, int] = (0, 0),
+    ) -> Self:
+        self = cls.__new__(cls)
+        EnergyModel.__init__(self, int(matrix.shape[1]), int(matrix.shape[0]))
+        self._wire(matrix, theta, indegree, weights, surrogate)
+        self._n_rates, self._n_counts = leading
+        return self
 
     def _wire(
         self,
@@ -223,7 +228,7 @@ class RPCircuit(EnergyModel):
         self._modules["readout"] = self._modules.pop("readout")  # print in the order of use
 
 
-def _check_size(n_projections: int, indegree: float, n_neurons: int) -> None:
+def check_circuit_size(n_projections: int, indegree: float, n_neurons: int) -> None:
     check_memory(
         100 * n_projections * min(indegree, n_neurons),
         f"A circuit of {n_projections:,} projections",

@@ -9,12 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from rp_torch.backends import select
-from rp_torch.contract import (
-    FeatureGroup,
-    Rewirable,
-    like,
-    patterns_for,
-)
+from rp_torch.contract import FeatureGroup, Rewirable, like, patterns_for
 from rp_torch.contract.energy import Settings
 from rp_torch.contract.matching import Patterns
 from rp_torch.kernels.form import Form

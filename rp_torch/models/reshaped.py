@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from rp_torch import seeding
-from rp_torch.checks import check_count, check_memory, check_positive, warn
+from rp_torch.checks import check_count, check_positive, warn
 from rp_torch.contract import Sigmoids, write_readout
 from rp_torch.contract.energy import Settings
 from rp_torch.contract.matching import Patterns
 from rp_torch.errors import ArgumentError
 from rp_torch.models.base import EnergyModel
+from rp_torch.models.circuit import check_circuit_size
 from rp_torch.nn import Readout
 from rp_torch.nn.arrays import Matrix, Numbers, as_matrix, one_each
 from rp_torch.nn.fixed import FixedBuffers
@@ -84,13 +85,7 @@ class ReshapedRP(FixedBuffers, EnergyModel):
             None if value is None else check_positive(name, value)
             for name, value in [("total_weight", total_weight), ("max_weight", max_weight)]
         ]
-        check_memory(
-            100 * n_projections * indegree,
-            f"A circuit of {n_projections:,} projections",
-            "Lower n_projections or indegree.",
-            "n_projections",
-            "indegree",
-        )
+        check_circuit_size(n_projections, indegree, n)
         self._seed, rng = seed, seeding.generator(seed)
         inputs = _deal(n, n_projections, indegree, rng)
         with torch.device("cpu"):

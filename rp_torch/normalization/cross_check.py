@@ -27,9 +27,9 @@ def cross_check(
 ) -> tuple[Estimate, str | None]:
     """log Z by the best method for this model, and why not to trust it, if there is a reason.
 
-    Annealing is silently too low when it misses a mode. So it is compared with a reverse run and
-    with the silent pattern, and chains are started far from the model's usual activity to look for
-    a mode that all three would miss.
+    Annealing is silently too low when it misses a mode. So it is compared with annealing backward
+    and with the silent pattern, and chains are started far from the model's usual activity to look
+    for a mode that all three would miss.
     """
     if model.n_neurons <= MOST_ENUMERATED:
         return exact(model, rng), None
@@ -45,8 +45,8 @@ def cross_check(
         value = float(np.logaddexp(estimate.value, hidden.value))
         errors = [part.stderr * math.exp(part.value - value) for part in (estimate, hidden)]
         return Estimate(value, math.hypot(*errors)), (
-            f"Two annealing runs disagree: the model puts {math.exp(hidden.value - value):.0%} of "
-            "its probability on a mode far from its usual activity, which samples will miss. log Z "
+            f"Two annealings disagree: the model puts {math.exp(hidden.value - value):.0%} of its "
+            "probability on a mode far from its usual activity, which samples will miss. log Z "
             "adds the two. Refit with a stronger l2 or with synchrony features."
         )
 
@@ -55,7 +55,7 @@ def cross_check(
     inverse = log_mean(backward(chains, region.fields, n_steps))
     others = {
         "the silent pattern": silence,
-        "a reverse run": Estimate(-inverse.value, inverse.stderr),
+        "annealing backward": Estimate(-inverse.value, inverse.stderr),
     }
     for name, other in others.items():
         if other is None:
@@ -74,10 +74,10 @@ def cross_check(
 
 def _hidden_mass(model: Energy, region: Region, rng: np.random.Generator) -> Estimate | None:
     """log Σ exp(−energy) over a mode outside `region` in which chains stay, if there is one."""
-    scouts = silent_chains(model, 256, rng)
-    stuck = find_stuck(scouts, region, rng)
+    chains = silent_chains(model, 256, rng)
+    stuck = find_stuck(chains, region, rng)
     if not stuck.any():
         return None
-    log_weights = forward(scouts, fields_of(scouts.patterns().numpy()[stuck]), 512, rng)
-    outside = region.outside(scouts)
+    log_weights = forward(chains, fields_of(chains.patterns().numpy()[stuck]), 512, rng)
+    outside = region.outside(chains)
     return log_mean(np.where(outside, log_weights, -np.inf)) if outside.any() else None

@@ -105,7 +105,7 @@ class Drive(nn.Module):
 
     A subclass says what it reads, and defines `forward`. That takes the earlier patterns
     `[batch, reach, neurons]` if `reach` is above 0, and then each covariate `[batch, ...]`. It
-    returns logits `[batch, neurons]`. The past runs from the earliest bin to the latest, and is
+    returns logits `[batch, neurons]`. The past has its earliest bin first, and is
     silent before a trial and across a gap. Integer covariates stay integers if the drive has an
     `nn.Embedding`; all else comes in the drive's dtype.
 
