@@ -99,7 +99,7 @@ def compare(part, name, folder, unit, rounds):
 
 
 def layer(circuit, patterns, device):
-    """The torch backend, and chains and losses under logits, against plain compiled sampling."""
+    """The tensor engine, and chains and losses under logits, against plain compiled sampling."""
     plain = sweep_seconds(circuit)
     logits = 0.3 * torch.randn(N_CHAINS, circuit.n_neurons, generator=torch.manual_seed(0))
     share = plain / sweep_seconds(circuit, logits=logits)
@@ -107,7 +107,7 @@ def layer(circuit, patterns, device):
     circuit, logits = circuit.to(device), logits.to(device).requires_grad_()
     with rp.backends.use_torch():
         slower = sweep_seconds(circuit, n_sweeps=4) / plain
-    print(f"  the torch backend on {device} takes {slower:.1f} × the compiled time")
+    print(f"  the tensor engine on {device} takes {slower:.1f} × the compiled time")
     x = patterns[:N_CHAINS].to(device)
     step = seconds(lambda: rp.losses.conditional(circuit, x, logits).backward())
     print(f"  losses.conditional and its gradient: {step * 1e3:.1f} ms for {N_CHAINS:,} patterns")
@@ -117,7 +117,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parts = ["sampling", "fits", "layer"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--device", default="cpu", help="where the torch backend runs")
+    parser.add_argument("--device", default="cpu", help="where the tensor engine runs")
     wanted = parser.parse_args()
     processor = platform.processor() or platform.machine()
     vectors = torch.backends.cpu.get_cpu_capability()

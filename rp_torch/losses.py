@@ -25,8 +25,8 @@ def conditional(model: EnergyModel, x: Patterns, logits: Tensor | None = None) -
     neither samples nor log Z, and its minimum is at the true distribution. With a zero energy it
     is `BCEWithLogitsLoss`, summed over the neurons. Its value is not the likelihood.
 
-    A model with no compiled form is evaluated once for each neuron, so beyond 64 of them a random
-    64 stand for all in each call.
+    A model with no compiled form is evaluated once for each neuron, so with more than 64 neurons
+    each call estimates the sum from a random 64.
 
     Args:
         x: patterns `[..., neurons]`.
@@ -90,12 +90,9 @@ def probability_flow(
     """
     x = model.as_input(data)
     if echoes is None:
-        default = min(1.5 / model.n_neurons, 0.5)
-        chance = (
-            default
-            if flip_probability is None
-            else check_probability("flip_probability", flip_probability)
-        )
+        chance = min(1.5 / model.n_neurons, 0.5)
+        if flip_probability is not None:
+            chance = check_probability("flip_probability", flip_probability)
         flips = torch.from_numpy(seeding.generator(seed).random(x.shape, np.float32) < chance)
         echoes = torch.where(flips.to(x.device), 1 - x, x)
     echoes = model.as_input(echoes)

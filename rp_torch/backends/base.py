@@ -22,6 +22,7 @@ from rp_torch.contract.probing import (
 )
 from rp_torch.contract.structure import is_as_declared, is_overridden, is_traced, watch_hooks
 from rp_torch.kernels import bits
+from rp_torch.kernels.form import Form
 from rp_torch.nn import Readout
 from rp_torch.nn.arrays import is_binary, widened
 
@@ -30,24 +31,21 @@ class Backend:
     """A model's numbers, in eval mode. Patterns are checked ones, `[patterns, neurons]`.
 
     Attributes:
-        form: the model's declaration, if it holds.
-        compiled: whether the kernels serve.
+        form: the model's compiled form, if it declares one that agrees with its `forward`.
+        compiled: whether the compiled kernels compute that form, and not torch.
     """
 
-    form: CompiledForm | None = None
-    compiled = False
-
-    def __init__(self, model: Energy) -> None:
-        self.model = model
+    def __init__(
+        self, model: Energy, form: CompiledForm | None = None, compiled: bool = False
+    ) -> None:
+        self.model, self.form, self.compiled = model, form, compiled
 
     @property
     def name(self) -> str:
         return "compiled" if self.compiled else "torch"
 
-    def same_as(self, other: object) -> bool:
-        """Whether chains of the one can go on under the other."""
-        if not isinstance(other, Backend):
-            return False
+    def same_as(self, other: "Backend") -> bool:
+        """Whether chains started on this backend can continue on `other` as they are."""
         return other.form is self.form and other.compiled == self.compiled
 
     @cached_property
@@ -57,6 +55,8 @@ class Backend:
         return learned in ([], ["readout.weight"]) and self._is_linear()
 
     def _is_linear(self) -> bool:
+        if self.form is not None:
+            return isinstance(self.form, Form)  # sigmoids and mixtures have no 0/1 features
         model = self.model
         if like(model).is_meta:  # nothing can be probed yet
             return bool(model.n_features)
@@ -161,7 +161,8 @@ class Backend:
             return None
         if is_traced() or not is_as_declared(model, "closed_form"):
             return None
-        # Under strong enough logits one pattern is all of Z, so its energy can be read off.
+        # Check it against `forward`: under strong enough logits a single pattern makes up all of Z,
+        # so the closed form implies that pattern's energy.
         patterns = probes(model.n_neurons, QUICK)
         energies = forward_energies(model, patterns)
         strength = 40 + 2 * np.abs(energies[np.isfinite(energies)]).max(initial=0)
@@ -183,11 +184,11 @@ class Backend:
     def chains(
         self, patterns: Tensor, rng: np.random.Generator, metropolis: bool = False
     ) -> Chains:
-        """Chains for as long as nothing but the readout's values changes. See `start_chains`."""
+        """Chains that stay valid while only the readout's values change. See `start_chains`."""
         return Chains(self, patterns, rng, metropolis)
 
     def engine(self, patterns: Tensor, rng: np.random.Generator) -> Engine:
-        return ForwardEngine(self.model, self.energies, self.feature_counts, patterns, rng)
+        return ForwardEngine(self, patterns, rng)
 
 
 def as_bytes(x: Tensor) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""Markov chains, on whichever backend serves."""
+"""Markov chains, with the same interface on every engine."""
 
 import zlib
 from collections.abc import Callable
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import torch
@@ -11,11 +11,14 @@ from torch import Tensor
 from rp_torch.kernels import bits
 from rp_torch.kernels.chains import Moves
 
+if TYPE_CHECKING:
+    from rp_torch.backends.base import Backend
+
 
 class Engine(Protocol):
-    """A backend's way to move chains, a multiple of 64 of them. It reads the readout as it goes.
+    """Moves a multiple of 64 chains, under the readout's current values.
 
-    One that carries energies along may also have `anneal`, as in `kernels.annealing`.
+    An engine that tracks each chain's energy may also have `anneal`, as in `kernels.annealing`.
     """
 
     random: Tensor
@@ -38,14 +41,6 @@ class Engine(Protocol):
         """A copy of the states, `uint64 [blocks, neurons]`."""
 
 
-class Source(Protocol):
-    """The part of a backend that chains need."""
-
-    def engine(self, patterns: Tensor, rng: np.random.Generator) -> Engine: ...
-
-    def same_as(self, other: object) -> bool: ...
-
-
 class Chains:
     """Chains under p(x) ∝ exp(logits · x − energy(x)), from `patterns [64 * blocks, neurons]`.
 
@@ -59,11 +54,11 @@ class Chains:
 
     def __init__(
         self,
-        backend: Source,
+        backend: "Backend",
         patterns: Tensor,
         rng: np.random.Generator,
         metropolis: bool = False,
-        follow: Callable[[], Source] | None = None,
+        follow: Callable[[], "Backend"] | None = None,
     ) -> None:
         self._backend, self._follow, self._metropolis = backend, follow, metropolis
         self._engine = backend.engine(patterns, rng)
@@ -97,7 +92,7 @@ class Chains:
         return self._engine.patterns()
 
     def place(self, patterns: Tensor) -> None:
-        """Move the chains to these states, but for clamped neurons."""
+        """Move the chains to these states, except that clamped neurons keep their values."""
         if self._clamped is not None:
             patterns = torch.from_numpy(np.where(self._clamped, self.logits > 0, patterns.numpy()))
         self._engine.place(patterns)
@@ -152,5 +147,5 @@ class Chains:
         self.place(state["patterns"].cpu())
 
     def _take_random(self, state: Tensor) -> None:
-        if state.dtype == self._engine.random.dtype:  # else it is another backend's generator
+        if state.dtype == self._engine.random.dtype:  # else it is another engine's generator
             self._engine.random = state

@@ -23,8 +23,8 @@ from rp_torch.contract.structure import Fingerprint, is_as_declared, is_stock, i
 from rp_torch.kernels.form import Form
 
 
-class _Verdict(NamedTuple):
-    """A model's form if it holds, and what it was found for."""
+class _Checked(NamedTuple):
+    """A model's form if it passed the checks, and the state of the model when it was checked."""
 
     form: CompiledForm | None
     stock: bool
@@ -32,17 +32,18 @@ class _Verdict(NamedTuple):
     contents: Hashable
 
 
-_VERDICTS: WeakKeyDictionary[Energy, _Verdict] = WeakKeyDictionary()
+_CHECKED: WeakKeyDictionary[Energy, _Checked] = WeakKeyDictionary()
 _KERNELS = ContextVar("kernels", default=True)
 
 
 def select(
     model: Energy, *, host: bool = False, probe: bool = True, fingerprint: Fingerprint | None = None
 ) -> Backend:
-    """The backend for the model as it is now, good until more than the readout's values changes.
+    """The backend for the model as it is now, valid while only the readout's values change.
 
     A declared form is used if nothing was hooked, swapped or overridden, and it agrees with
-    `forward` on the probes. The kernels run it on the CPU, and torch elsewhere.
+    `forward` on the probes. The compiled engine runs it on the CPU, and the tensor engine on other
+    devices. Without such a form, the forward engine is used.
 
     Args:
         host: use the kernels for a model on an accelerator too.
@@ -56,20 +57,17 @@ def select(
         return Backend(model)
     code, _, wiring = fingerprint or Fingerprint.of(model)
     now = code, (wiring, reference.device, reference.dtype)
-    verdict = _VERDICTS.get(model)
+    last = _CHECKED.get(model)
     if (
-        verdict is None
-        or verdict[2:] != now
-        or (
-            probe and not verdict.stock and verdict.form and not _agrees(model, verdict.form, QUICK)
-        )
+        last is None
+        or last[2:] != now
+        or (probe and not last.stock and last.form and not _agrees(model, last.form, QUICK))
     ):
-        # Our own code needs no new proof when only the values in its tensors have changed.
-        proven = verdict is not None and verdict.stock and verdict.structure == now[0]
-        form = _declared(model, proven and verdict is not None and verdict.form is not None)
-        verdict = _VERDICTS[model] = _Verdict(form, is_stock(model), *now)
+        # A built-in model needs no new check when only the values in its tensors have changed.
+        proven = bool(last and last.stock and last.structure == code and last.form is not None)
+        last = _CHECKED[model] = _Checked(_declared(model, proven), is_stock(model), *now)
     compiled = _KERNELS.get() and (host or reference.device.type == "cpu")
-    return Backend(model) if verdict.form is None else _backend(model, verdict.form, compiled)
+    return Backend(model) if last.form is None else _backend(model, last.form, compiled)
 
 
 def start_chains(
@@ -86,7 +84,11 @@ def start_chains(
 
 
 def serving(model: Energy) -> str:
-    """Returns the name of the backend that serves `model` now: `"compiled"` or `"torch"`.
+    """Returns what computes `model` as it is now: `"compiled"` kernels, or `"torch"`.
+
+    `"torch"` covers two engines. A model with a valid compiled form that is on an accelerator, or
+    within `use_torch`, has the tensor engine. Any other has the far slower forward engine.
+
 
     Example:
         >>> circuit = rp.RPCircuit(10, 50, seed=0)
@@ -101,7 +103,7 @@ def serving(model: Energy) -> str:
 
 @contextmanager
 def use_torch() -> Iterator[None]:
-    """Returns a context in which torch serves every model on the CPU too, to compare the two."""
+    """Returns a context in which the tensor engine replaces the compiled one, to compare them."""
     token = _KERNELS.set(False)
     try:
         yield
@@ -131,7 +133,7 @@ def _declared(model: Energy, proven: bool) -> CompiledForm | None:
         return form
     warn(
         f"The compiled form of {type(model).__name__} does not agree with its forward, so the much "
-        "slower torch backend serves. Check compiled_form against features, ties included."
+        "slower forward engine is used. Check compiled_form against features, ties included."
     )
     return None
 

@@ -1,4 +1,4 @@
-"""Chains on the kernels."""
+"""The compiled engine, in one version for threshold units and one for sigmoids."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,7 @@ from rp_torch.kernels.walk import walk
 
 
 class LaneEngine:
-    """What the two engines share: packed states, and a generator for each chain."""
+    """What the two versions share: packed states, and a generator for each chain."""
 
     def __init__(self, patterns: Tensor, rng: np.random.Generator) -> None:
         self.streams = new_streams(bits.n_blocks(len(patterns)), rng)

@@ -23,11 +23,7 @@ class MixtureBackend(Backend):
         expected = len(model.readout.weight), model.n_neurons
         if form.log_odds.shape != expected:
             raise ValueError(f"Expected log odds {expected}, got {tuple(form.log_odds.shape)}.")
-        super().__init__(model)
-        self.form, self.compiled = form, compiled
-
-    def _is_linear(self) -> bool:
-        return False
+        super().__init__(model, form, compiled)
 
     @torch.no_grad()
     def energies(self, patterns: Tensor) -> np.ndarray:

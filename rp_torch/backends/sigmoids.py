@@ -10,22 +10,15 @@ from torch import Tensor
 from rp_torch.backends.base import Backend, pack
 from rp_torch.backends.chains import Engine
 from rp_torch.backends.lane_engines import SigmoidEngine
-from rp_torch.backends.torch_engines import PotentialEngine
+from rp_torch.backends.torch_engines import TensorEngine
 from rp_torch.backends.units import Terms, Units
-from rp_torch.contract import Energy, Sigmoids, like, read_readout
+from rp_torch.contract import Sigmoids, like, read_readout
 from rp_torch.kernels import bits, sigmoid
 from rp_torch.nn.arrays import one_each
 
 
 class SigmoidBackend(Backend):
     form: Sigmoids
-
-    def __init__(self, model: Energy, form: Sigmoids, compiled: bool) -> None:
-        super().__init__(model)
-        self.form, self.compiled = form, compiled
-
-    def _is_linear(self) -> bool:
-        return False
 
     def energies(self, patterns: Tensor) -> np.ndarray:
         if not self._precise_enough():
@@ -48,21 +41,15 @@ class SigmoidBackend(Backend):
         if self.compiled:
             return SigmoidEngine(self._arrays, patterns, rng)
         units = self._units(self.form._replace(weight=self.form.weight.float()))
-        return PotentialEngine(
-            self.model,
-            self.energies,
-            self.feature_counts,
-            patterns,
-            rng,
-            lambda: units,
-            lambda: Terms(self.model.readout.weight),
+        return TensorEngine(
+            self, patterns, rng, lambda: units, lambda: Terms(self.model.readout.weight)
         )
 
     def _precise_enough(self) -> bool:
         return self.compiled and like(self.model).dtype == torch.float32
 
     def _live(self) -> Sigmoids:
-        """The form with its gradient."""
+        """The form, computed anew so that its weights carry a gradient."""
         return cast(Sigmoids, self.model.compiled_form())
 
     def _units(self, form: Sigmoids) -> Units:

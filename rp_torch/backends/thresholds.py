@@ -11,7 +11,7 @@ from torch import Tensor
 from rp_torch.backends.base import Backend, pack
 from rp_torch.backends.chains import Engine
 from rp_torch.backends.lane_engines import ThresholdEngine
-from rp_torch.backends.torch_engines import PotentialEngine
+from rp_torch.backends.torch_engines import TensorEngine
 from rp_torch.backends.units import Terms, Units
 from rp_torch.contract import Energy, like, read_readout
 from rp_torch.kernels import bits
@@ -20,7 +20,7 @@ from rp_torch.kernels.spike_costs import unit_costs, unit_costs_gradient
 from rp_torch.kernels.wiring import snap
 from rp_torch.nn.arrays import full_precision, widened
 
-_MOST_STEPS = 2**26  # of the sum over spike counts, beyond which annealing many rows is quicker
+_MOST_STEPS = 2**26  # if the exact sum over spike counts takes more, annealing is quicker
 
 
 class ThresholdBackend(Backend):
@@ -32,11 +32,7 @@ class ThresholdBackend(Backend):
                 f"Expected the compiled form of {type(model).__name__} to have {model.n_features} "
                 f"features of {model.n_neurons} neurons, got {form.n_features} of {form.n_neurons}."
             )
-        super().__init__(model)
-        self.form, self.compiled = form, compiled
-
-    def _is_linear(self) -> bool:
-        return True
+        super().__init__(model, form, compiled)
 
     def energies(self, patterns: Tensor) -> np.ndarray:
         if not self.compiled:
@@ -112,10 +108,7 @@ class ThresholdBackend(Backend):
     def engine(self, patterns: Tensor, rng: np.random.Generator) -> Engine:
         if self.compiled:
             return ThresholdEngine(self.model, self.form, patterns, rng)
-        measures = self.energies, self.feature_counts
-        return PotentialEngine(
-            self.model, *measures, patterns, rng, lambda: self._tables().units, self._terms
-        )
+        return TensorEngine(self, patterns, rng, lambda: self._tables().units, self._terms)
 
     def _split(self, readout: Tensor) -> tuple[Tensor, ...]:
         """The energy of each rate, count, unit and pair."""

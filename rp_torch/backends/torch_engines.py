@@ -1,19 +1,24 @@
-"""Chains in plain torch, on any device. Nothing is copied to the host inside a sweep."""
+"""The forward engine and the tensor engine: chains in plain torch, on any device.
+
+Nothing is copied to the host inside a sweep.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rp_torch.backends.units import Group, Terms, Units
-from rp_torch.contract import Energy, evaluating, like
+from rp_torch.contract import evaluating, like
 from rp_torch.contract.probing import already_checked
 from rp_torch.kernels import bits
 from rp_torch.kernels.chains import PROPOSAL_RATE, Moves
 
-Measure = Callable[[Tensor], np.ndarray]  # of patterns `[patterns, neurons]`
+if TYPE_CHECKING:
+    from rp_torch.backends.base import Backend
+
 
 _REFRESH = 64  # sweeps after which potentials are summed anew, as those of sigmoids drift
 
@@ -28,15 +33,8 @@ class _Sweep(NamedTuple):
 class TorchEngine:
     """What the two engines share. Random numbers come from the CPU, the same for any device."""
 
-    def __init__(
-        self,
-        model: Energy,
-        energies: Measure,
-        feature_counts: Measure,
-        patterns: Tensor,
-        rng: np.random.Generator,
-    ) -> None:
-        self.model, self._energies, self._feature_counts = model, energies, feature_counts
+    def __init__(self, backend: "Backend", patterns: Tensor, rng: np.random.Generator) -> None:
+        self.backend, self.model = backend, backend.model
         self._generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
         self._rows: Tensor | None = None
         self.place(patterns)
@@ -59,7 +57,7 @@ class TorchEngine:
         self._rows = None if rows is None else torch.from_numpy(rows.T.astype(np.float32, "C"))
 
     def energy(self) -> np.ndarray:
-        return self._energies(self.x)
+        return self.backend.energies(self.x)
 
     def packed(self) -> np.ndarray:
         return bits.pack(self.patterns().numpy())
@@ -83,7 +81,7 @@ class TorchEngine:
                     counted.append(self.x.to(torch.uint8))
         if not counted:
             return np.zeros(self.model.n_features or 0)
-        return self._feature_counts(torch.cat(counted)).astype(float)
+        return self.backend.feature_counts(torch.cat(counted)).astype(float)
 
     def _start(self, plan: _Sweep) -> Callable[[Tensor], None]:
         """The function that makes one sweep, given uniform numbers `[free neurons, chains]`."""
@@ -91,7 +89,7 @@ class TorchEngine:
 
 
 class ForwardEngine(TorchEngine):
-    """Evaluates the whole energy for each update of a neuron."""
+    """Calls the model's `forward` for each update of a neuron, and so works for any energy."""
 
     def _start(self, plan: _Sweep) -> Callable[[Tensor], None]:
         x = self.x = self.x.to(like(self.model), copy=True)
@@ -115,8 +113,8 @@ class ForwardEngine(TorchEngine):
         return sweep
 
 
-class PotentialEngine(TorchEngine):
-    """Keeps every unit's potential, and touches only a neuron's own.
+class TensorEngine(TorchEngine):
+    """Keeps every unit's potential, and updates only those that a flipped neuron feeds.
 
     Neurons that share no unit are updated together. Pairs and synchrony join all neurons, so with
     those only the units' share of the work is done together.
@@ -124,15 +122,13 @@ class PotentialEngine(TorchEngine):
 
     def __init__(
         self,
-        model: Energy,
-        energies: Measure,
-        feature_counts: Measure,
+        backend: "Backend",
         patterns: Tensor,
         rng: np.random.Generator,
         units: Callable[[], Units],
         terms: Callable[[], Terms],
     ) -> None:
-        super().__init__(model, energies, feature_counts, patterns, rng)
+        super().__init__(backend, patterns, rng)
         self._units, self._terms = units, terms
         self._plan: tuple[Units, bytes, list[Group]] | None = None
 

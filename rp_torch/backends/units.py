@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 class Terms(NamedTuple):
-    """A readout, arranged by what it makes a spike cost. None where a form has no such terms."""
+    """A readout as the energy that each kind of term adds for a spike; None for absent kinds."""
 
     units: Tensor  # [units]: the energy of each while it fires
     rates: Tensor | None = None  # [neurons]
@@ -64,7 +64,7 @@ class Units:
         return costs.new_zeros(x.shape).index_add(0, self.neuron, costs).T
 
     def groups(self, free: np.ndarray) -> list[Group]:
-        """The `free` neurons in few groups, by greedy colouring with the busiest neurons first."""
+        """The `free` neurons in few groups, by greedy colouring with the best connected first."""
         unit, neuron, weight, theta = (
             tensor.numpy(force=True) for tensor in (self.unit, self.neuron, self.weight, self.theta)
         )

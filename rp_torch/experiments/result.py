@@ -20,7 +20,7 @@ class Result:
     def save(self, folder: str | Path, name: str) -> None:
         """Write `NAME.json` and `figures/NAME.png` into `folder`.
 
-        The numbers go first, so that a figure that cannot be drawn does not cost the run.
+        The numbers go first, so that a figure that cannot be drawn does not lose the results.
         Tensors and arrays become lists; NaN and infinity, which JSON lacks, become null.
         """
         folder = Path(folder)

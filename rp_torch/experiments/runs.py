@@ -1,4 +1,4 @@
-"""Averages over independent runs, and the learning curves of the noise-correlation experiments."""
+"""Averages over independent learners, and the curves of the noise-correlation experiments."""
 
 import math
 from collections.abc import Sequence
@@ -8,18 +8,18 @@ from torch import Tensor
 
 
 def over_runs(**measures: Sequence[Tensor]) -> dict[str, list[float]]:
-    """Reduce one `[runs]` tensor per condition to `NAME` and `NAME_stderr` lists."""
+    """Reduce one `[learners]` tensor per condition to `NAME` and `NAME_stderr` lists."""
     table = {}
     for name, conditions in measures.items():
-        table[name] = [runs.double().mean().item() for runs in conditions]
+        table[name] = [learners.double().mean().item() for learners in conditions]
         table[f"{name}_stderr"] = [
-            runs.double().std().item() / math.sqrt(len(runs)) for runs in conditions
+            learners.double().std().item() / math.sqrt(len(learners)) for learners in conditions
         ]
     return table
 
 
 def accuracy(correct: Tensor) -> Tensor:
-    """Reduce `[runs, trials]` outcomes to each run's share of right choices."""
+    """Reduce `[learners, trials]` outcomes to each learner's share of right choices."""
     return correct.double().mean(dim=1)
 
 

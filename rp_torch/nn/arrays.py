@@ -54,6 +54,11 @@ def full_precision(x: Tensor) -> AbstractContextManager[object]:
     return nullcontext()
 
 
+def is_transformed() -> bool:
+    """Whether the caller is inside a `torch.func` transform, such as `vmap` or `grad`."""
+    return torch._C._are_functorch_transforms_active()  # noqa: SLF001 (torch has no public test)
+
+
 def is_binary(x: Tensor) -> bool:
     return bool(((x == 0) | (x == 1)).all())
 

@@ -1,8 +1,9 @@
 """Fixed projections that are chosen for a recording.
 
-In a large population random projections fail twice: none holds a single neuron's rate, and a few
-neurons drawn from a thousand are hardly ever related. The remedies here are still thresholds on
-sparse sums.
+In a large population, random projections have two weaknesses: none of them constrains a single
+neuron's rate, and a few neurons drawn from a thousand are hardly ever correlated. So this wiring
+adds projections for the rates, for the spike count, and for groups of correlated neurons. All of
+them are still thresholds on weighted sums.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from rp_torch.data.redundancy import redundancy
 from rp_torch.nn.drawing import draw_projections
 from rp_torch.nn.partners import Partners, find_partners
 
-FEW_NEURONS = 64  # up to which a random handful is related often enough
+FEW_NEURONS = 64  # up to this size, a random group often enough holds correlated neurons
 THETA = 0.5  # of every group: the random projections' default, so that pruning can swap the two
 _STEP = 2.0**-7  # weights are multiples of this
 _SYNAPSES = 32_000  # of all the groups, by default; a sweep takes time in proportion
@@ -25,9 +26,10 @@ _NEAR = 24  # the partners among which a local projection is drawn
 
 
 class Motif(NamedTuple):
-    """A projection for each neuron: whether `least` fire, of it and its partners of these `ranks`.
+    """A projection for each neuron, over it and its partners of these `ranks` (0 is the closest).
 
-    If `gated`, the neuron must fire itself, and `least` of the partners with it.
+    The projection fires if at least `least` of those neurons do. If `gated`, the neuron must fire
+    itself, and `least` of the partners with it.
     """
 
     ranks: range
@@ -39,8 +41,8 @@ def _pairs(ranks: range) -> list[Motif]:
     return [Motif(range(rank, rank + 1), gated=True) for rank in ranks]
 
 
-# The most useful for their synapses first. "Any of a group" saturates, as the spikes of an assembly
-# do, and so cannot feed on itself as pairs can.
+# In order of the likelihood gained per synapse. The feature "any of a group" saturates, so unlike
+# pairwise couplings it cannot drive runaway activity.
 MOTIFS = (
     Motif(range(4), gated=True),
     Motif(range(5)),
@@ -89,7 +91,7 @@ def wire_from_data(raster: Raster, n_projections: int | None, draw: Draw) -> Dat
 
     partners = find_partners(patterns, max(motif.ranks.stop for motif in MOTIFS))
     groups = group_projections(partners, room)
-    if room is None:  # random ones help among tens of related neurons, given patterns to fit them
+    if room is None:  # random projections help in small, correlated populations with enough data
         most = min(40 * n, 2000, len(raster) / redundancy(raster) / 20) * min(1, 200 / n) ** 2
         n_random = 1 + int(most * np.mean(partners.n_real > 0))
     else:
@@ -158,7 +160,7 @@ def _count_levels(patterns: np.ndarray) -> np.ndarray:
 
 
 def _unusual_first(patterns: np.ndarray) -> np.ndarray:
-    """The neurons, by how much they would lose if they had the population's mean rate."""
+    """The neurons, in falling order of their rate's divergence from the population's mean rate."""
     rates = patterns.mean(0)
     loss = rel_entr(rates, rates.mean()) + rel_entr(1 - rates, 1 - rates.mean())
     return np.argsort(-loss, kind="stable")

@@ -1,4 +1,4 @@
-"""Which neurons fire together more often than chance would have them."""
+"""Which neurons fire together more often than expected by chance."""
 
 from typing import NamedTuple
 
@@ -10,8 +10,8 @@ from rp_torch.kernels.runtime import in_parallel
 
 _ENTRIES = 2**21  # of the neurons × neurons table that a thread holds at once
 _COINCIDENCES = 2**31  # that are counted; a recording with more is thinned
-_SHIFTED = 512  # neurons, at most, that show what chance would give
-_FALSE_SHARE = 0.3  # of the partners; a false one costs little, as the prior holds its weight down
+_SHIFTED = 512  # at most this many neurons are shifted in time to estimate the null distribution
+_FALSE_SHARE = 0.3  # the false discovery rate; the prior keeps a false partner's weight small
 
 
 class Partners(NamedTuple):
@@ -39,7 +39,7 @@ class Partners(NamedTuple):
 
     @property
     def gain(self) -> float:
-        """The nats per pattern that all these pairs hold beyond chance, each counted by half."""
+        """The pairs' information beyond chance in nats per pattern, halved for double counting."""
         return (
             len(self.neurons) * (self.information.sum(1).mean() - self.by_chance.sum(1).mean()) / 2
         )
@@ -61,7 +61,7 @@ def find_partners(patterns: np.ndarray, n_partners: int) -> Partners:
 
     def closest(rows: np.ndarray, trains: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         both = (trains @ spikes).toarray() / length
-        # Correlation is cheap and draws up a short list, which information then ranks.
+        # Candidates are preselected by correlation, which is cheap, and ranked by information.
         correlation = (both - np.outer(narrow[rows], narrow)) * scale
         correlation[np.arange(len(rows)), rows] = -np.inf
         listed = min(4 * size, n - 1)
@@ -85,7 +85,7 @@ def find_partners(patterns: np.ndarray, n_partners: int) -> Partners:
 
 
 def _shifted(trains: sparse.csr_array) -> sparse.csr_array:
-    """Each row rotated far in time, which keeps its bursts and breaks its ties to the others."""
+    """Each row shifted circularly in time, which keeps its bursts and removes its correlations."""
     (size, length), spikes = trains.shape, trains.tocoo()
     shifts = np.random.default_rng(0).integers(length // 4, 3 * length // 4 + 1, size)
     times = (spikes.col + shifts[spikes.row]) % length

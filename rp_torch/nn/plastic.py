@@ -1,7 +1,5 @@
 """A sparse projection whose weights are learned."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -48,7 +46,7 @@ class PlasticProjection(FixedBuffers):
         if self.max_weight is not None:
             return self.max_weight * torch.tanh(self.raw / self.max_weight)
         if self.total_weight is not None:
-            # A budget drives some weights to 0. Flattening there takes the corner out of |a|.
+            # A fixed total drives some weights to 0. Flattening near 0 keeps |a| differentiable.
             flat = 0.15 * self.total_weight / self.raw.shape[1]
             shares = self.raw**3 / (self.raw**2 + flat**2)
             return self.total_weight * nn.functional.normalize(shares, p=1, dim=1, eps=1e-30)
@@ -63,7 +61,7 @@ class PlasticProjection(FixedBuffers):
         zeros = self.raw.new_zeros(len(self.raw), self.n_neurons)
         return zeros.scatter(1, self.inputs, self.weight)
 
-    def _check_stored(self, buffers: dict[str, Any]) -> None:
+    def _check_stored(self, buffers: dict[str, Tensor | None]) -> None:
         inputs = buffers.get("inputs")  # the kernels trust these indices, so check
         if inputs is not None and not (
             ((inputs >= 0) & (inputs < self.n_neurons)).all() and inputs.sort().values.diff().all()

@@ -1,14 +1,12 @@
 """The sparse, fixed projection."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor, nn
 
 from rp_torch.kernels.wiring import snap
-from rp_torch.nn.arrays import Matrix, full_precision
+from rp_torch.nn.arrays import Matrix, full_precision, is_transformed
 from rp_torch.nn.fixed import FixedBuffers
 
 _DENSE_LIMIT = 2**22  # below this many entries, a dense product is the faster one
@@ -63,7 +61,7 @@ class Projection(FixedBuffers):
         with full_precision(x):
             if self.n_projections * self.n_neurons <= _DENSE_LIMIT:
                 potentials = flat @ self.to_dense().to(dtype).T
-            elif torch._C._are_functorch_transforms_active():  # noqa: SLF001 (vmap has no bags)
+            elif is_transformed():  # vmap does not support embedding_bag
                 rows, inputs = self._positions()
                 zeros = flat.new_zeros(len(flat), self.n_projections)
                 potentials = zeros.index_add(1, rows, flat[:, inputs] * self.weight.to(dtype))
@@ -96,24 +94,22 @@ class Projection(FixedBuffers):
         ends = ends.index_add(0, starts[1:].long(), torch.ones_like(starts[1:], dtype=torch.int64))
         return ends.cumsum(0)[:-1], inputs.long()
 
-    def _check_stored(self, buffers: dict[str, Any]) -> None:
+    def _check_stored(self, buffers: dict[str, Tensor | None]) -> None:
         # Two draws differ in their number of synapses. The kernels trust these indices, so check.
         starts, inputs, weight = (buffers.get(key) for key in ("starts", "inputs", "weight"))
-        if starts is not None and inputs is not None and weight is not None and not starts.is_meta:
-            if not (
-                inputs.shape == weight.shape == (int(starts[-1]),)
-                and starts[0] == 0
-                and (starts.diff() >= 0).all()
-                and ((inputs >= 0) & (inputs < self.n_neurons)).all()
-            ):
-                raise RuntimeError(f"The stored projection is not one of {self.n_neurons} neurons.")
-            if starts.shape == self.starts.shape:
-                self.inputs = self.inputs.new_zeros(len(inputs))
-                self.weight = self.weight.new_zeros(len(weight))
-            else:
-                raise RuntimeError(
-                    f"Expected {self.n_projections} projections, got {len(starts) - 1}."
-                )
+        if starts is None or inputs is None or weight is None or starts.is_meta:
+            return
+        if not (
+            inputs.shape == weight.shape == (int(starts[-1]),)
+            and starts[0] == 0
+            and (starts.diff() >= 0).all()
+            and ((inputs >= 0) & (inputs < self.n_neurons)).all()
+        ):
+            raise RuntimeError(f"The stored projection is not one of {self.n_neurons} neurons.")
+        if starts.shape != self.starts.shape:
+            raise RuntimeError(f"Expected {self.n_projections} projections, got {len(starts) - 1}.")
+        self.inputs = self.inputs.new_zeros(len(inputs))
+        self.weight = self.weight.new_zeros(len(weight))
 
     def extra_repr(self) -> str:
         return f"{self.n_neurons} → {self.n_projections}, synapses={len(self.weight)}"

@@ -49,7 +49,7 @@ class _Chains:
             patterns = given[rows].to(torch.uint8)
         self._chains = start_chains(model, patterns, rng, metropolis=self._metropolis)
         self._chains.condition(self._rows(logits, clamp or {}))
-        self._scout_seed = int(rng.integers(2**63))
+        self._mode_seed = int(rng.integers(2**63))
         self._spacing: tuple[Snapshot, int] | None = None
 
     def _rows(self, logits: Tensor | None, clamp: Mapping[int, int]) -> np.ndarray:
@@ -90,7 +90,7 @@ class _Chains:
     def advance(self, n_sweeps: int = 1) -> Tensor:
         """Update every neuron of every chain `n_sweeps` times, and return the new `state`."""
         left = check_count("n_sweeps", n_sweeps, minimum=0)
-        select(self.model)  # which probes a user's model, as the chains do not
+        select(self.model)  # checks a user's compiled form again, which sweeping does not
         for done in range(0, left, 1024):  # back in Python now and then, for Ctrl-C
             self._chains.sweep(min(1024, left - done))
         return self.state
@@ -115,7 +115,7 @@ class _Chains:
         """
         if self._spacing is None or not self._spacing[0].matches(self.model):
             select(self.model)
-            rng, logits = np.random.default_rng(self._scout_seed), self._chains.logits
+            rng, logits = np.random.default_rng(self._mode_seed), self._chains.logits
             if len(logits) == 1:
                 spacing = self._measure(self._chains, rng)
             else:  # chains under different logits never agree, so measure a few rows on their own
@@ -123,9 +123,9 @@ class _Chains:
                 spacing = 1
                 for row in order[[0, len(order) // 2, -1]]:
                     start = self._chains.patterns()[row].repeat(256, 1)
-                    trial = select(self.model).chains(start, rng, self._metropolis)
-                    trial.condition(logits[row])
-                    spacing = max(spacing, self._measure(trial, rng))
+                    copies = select(self.model).chains(start, rng, self._metropolis)
+                    copies.condition(logits[row])
+                    spacing = max(spacing, self._measure(copies, rng))
                 self.advance(4 * spacing)
             self._spacing = Snapshot(self.model), spacing
         return self._spacing[1]
@@ -153,7 +153,7 @@ class _Chains:
         return self._chains.state_dict()
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
-        """Take up what `state_dict` gave."""
+        """Restore the state that `state_dict` returned."""
         expected, got = tuple(self._chains.patterns().shape), tuple(state["patterns"].shape)
         if got != expected:
             raise ValueError(f"Expected the state of {expected} chains × neurons, got {got}.")

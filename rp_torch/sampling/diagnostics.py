@@ -18,11 +18,11 @@ _WATCHED_NEURONS = 8
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The worst value of each measure among the quantities that were watched.
+    """The worst value of each measure among the quantities that were monitored.
 
     Attributes:
         autocorrelation_time: how many successive draws are worth one independent draw.
-        effective_sample_size: how many independent draws the whole run is worth.
+        effective_sample_size: how many independent draws all the chains are worth together.
         r_hat: the spread of all draws over the spread within half a chain; 1 if they agree.
     """
 
@@ -32,7 +32,7 @@ class Diagnostics:
 
     @property
     def trusted(self) -> bool:
-        """Whether R-hat is at most 1.05 and the run is worth 400 draws or more."""
+        """Whether R-hat is at most 1.05 and the effective sample size at least 400."""
         return self.r_hat <= MOST_R_HAT and self.effective_sample_size >= LEAST_EFFECTIVE
 
 
@@ -41,7 +41,7 @@ def diagnose(chains: Gibbs | Metropolis | Numbers, n_sweeps: int = 512) -> Diagn
 
     Args:
         chains: a sampler, which is advanced by `n_sweeps`; the first half is burn-in. The energy,
-            the spike count and the slowest neurons are watched, and a draw is one sweep. Or
+            the spike count and the slowest neurons are monitored, and a draw is one sweep. Or
             traces of your own, `[draws, chains]` or `[draws, chains, quantities]`.
 
     Chains that all start in one mode and never leave it look well mixed. To test for that, give
@@ -71,7 +71,7 @@ def diagnose(chains: Gibbs | Metropolis | Numbers, n_sweeps: int = 512) -> Diagn
 
 
 def _watch(chains: Gibbs | Metropolis, n_sweeps: int) -> np.ndarray:
-    """Traces `[sweeps, chains, quantities]` of the second half of the run."""
+    """Traces `[sweeps, chains, quantities]` of the second half of the sweeps."""
     state = chains.state.cpu().numpy()
     flips, spikes = np.zeros((2, state.shape[1]))
     for _ in range(n_sweeps // 2):

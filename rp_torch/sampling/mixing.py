@@ -1,4 +1,4 @@
-"""How many sweeps it takes a chain to forget where it was."""
+"""How many sweeps must separate a chain's draws for them to be nearly uncorrelated."""
 
 import math
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Mixing(NamedTuple):
 def measure_mixing(chains: Chains, start: int = 1, limit: int = MAX_SPACING) -> Mixing:
     """Double the spacing of draws until they are uncorrelated. The sweeps serve as burn-in too.
 
-    The energy, the spike count and each neuron are watched. Moments are pooled over chains, so
+    The energy, the spike count and each neuron are monitored. Moments are pooled over chains, so
     chains that drift together, or that are stuck apart, both count as correlated.
     """
     spacing = start
@@ -65,7 +65,8 @@ def _successive_correlation(chains: Chains, spacing: int) -> float:
     variance = squares - sums**2 / size
     varies = variance > 1e-9 * size
     covariance = np.abs(products - sums**2 / size)
-    # The two summaries are taken nearly at their word; among many neurons, some stand out by luck.
+    # Subtract one standard error for the energy and the spike count, and more for the neurons,
+    # because the largest of many estimates is high by chance.
     allowance = np.r_[1.0, 1.0, np.full(n_observed - 2, math.sqrt(2 * math.log(n_observed)) + 1)]
     excess = (covariance - allowance * np.sqrt(product_squares))[varies] / variance[varies]
     return float(excess.max(initial=0.0))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from rp_torch import seeding
+from rp_torch.checks import check_count
 from rp_torch.errors import ArgumentError
 
 
@@ -24,6 +25,12 @@ def check_list(name: str, values: Sequence) -> None:
         raise ArgumentError(
             f"Expected {name} to be a list in [brackets], not empty, got {values!r}.", name
         )
+
+
+def check_counts(name: str, values: Sequence[int]) -> list[int]:
+    """Return a list of positive whole numbers in rising order, without repeats."""
+    check_list(name, values)
+    return sorted({check_count(name, value) for value in values})
 
 
 def make_generator(seed: int | torch.Generator | None) -> torch.Generator:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,20 +14,23 @@ from rp_torch.experiments import journal
 from rp_torch.report.style import PALETTE
 from rp_torch.studies._arguments import check_list, spawn_seeds
 from rp_torch.studies.zero_synapses import Posterior, infer
-from rp_torch.studies.zero_synapses.inference import RestlessMessagesWarning
+from rp_torch.studies.zero_synapses.inference import UnconvergedMessagesWarning
+
+Curve = dict[str, list[float]]  # each measure and its standard error, at every point
 
 
 def seeds(seed: int | None, n_repeats: int) -> list[int]:
     """Return one independent seed per repeat."""
-    check_count("n_repeats", n_repeats)
-    return spawn_seeds(seed, n_repeats)
+    return spawn_seeds(seed, check_count("n_repeats", n_repeats))
 
 
-def infer_quietly(patterns: Tensor, **settings: Any) -> Posterior:
+def infer_quietly(patterns: Tensor, *, beta: float, damping: float, seed: int) -> Posterior:
     """`infer` without its warning, for callers that report `converged` themselves."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RestlessMessagesWarning)
-        return journal.step(Posterior, lambda: infer(patterns, **settings))
+        warnings.simplefilter("ignore", UnconvergedMessagesWarning)
+        return journal.step(
+            Posterior, lambda: infer(patterns, beta=beta, damping=damping, seed=seed)
+        )
 
 
 def check_sizes(sizes: Sequence[int], patterns: Tensor) -> None:
@@ -43,15 +45,13 @@ def check_sizes(sizes: Sequence[int], patterns: Tensor) -> None:
         )
 
 
-def infer_subset(patterns: Tensor, size: int, seed: int, **settings: Any) -> Posterior:
+def infer_subset(patterns: Tensor, size: int, seed: int, beta: float, damping: float) -> Posterior:
     """Infer from `size` random patterns. With one seed, larger subsets contain smaller ones."""
     order = torch.randperm(len(patterns), generator=torch.Generator().manual_seed(seed))
-    return infer_quietly(patterns[order[:size]], seed=seed, **settings)
+    return infer_quietly(patterns[order[:size]], beta=beta, damping=damping, seed=seed)
 
 
-def average(
-    fits: Sequence[Sequence[Posterior]], **measures: Callable[[Posterior], float]
-) -> dict[str, list[float]]:
+def average(fits: Sequence[Sequence[Posterior]], **measures: Callable[[Posterior], float]) -> Curve:
     """Reduce the repeats at each point of a curve to means and standard errors.
 
     Fits that did not converge are left out, and counted under "unconverged".
@@ -61,7 +61,7 @@ def average(
         "order_parameter": lambda fit: fit.order_parameter,
         **measures,
     }
-    curve: dict[str, list[float]] = {}
+    curve: Curve = {}
     for name, measure in measures.items():
         points = [[measure(fit) for fit in repeats if fit.converged] for repeats in fits]
         curve[name] = [float(np.mean(v)) if v else np.nan for v in points]
@@ -82,17 +82,21 @@ def unconverged_note(count: float) -> str:
 
 
 def draw_curve(
-    axes: Axes, x: Sequence[float], curve: dict[str, Any], name: str, **style: Any
+    axes: Axes,
+    x: Sequence[float],
+    curve: Curve,
+    name: str,
+    label: str = "",
+    color: str | None = None,
 ) -> None:
     """Draw one measure of `average` with its standard errors."""
-    axes.errorbar(x, curve[name], curve[f"{name}_stderr"], marker="o", markersize=4, **style)
+    errors = curve[f"{name}_stderr"]
+    axes.errorbar(x, curve[name], errors, marker="o", markersize=4, label=label, color=color)
 
 
-def draw_against_size(axes: Axes, sizes: Sequence[int], curve: dict[str, Any]) -> None:
+def draw_against_size(axes: Axes, sizes: Sequence[int], curve: Curve) -> None:
     """Draw the share of zero synapses and the order parameter against the amount of data."""
-    draw_curve(axes, sizes, curve, "zero_fraction", color=PALETTE["blue"], label="zero synapses ρ")
-    draw_curve(
-        axes, sizes, curve, "order_parameter", color=PALETTE["orange"], label="order parameter"
-    )
+    draw_curve(axes, sizes, curve, "zero_fraction", "zero synapses ρ", PALETTE["blue"])
+    draw_curve(axes, sizes, curve, "order_parameter", "order parameter", PALETTE["orange"])
     axes.set(xscale="log", xlabel="patterns", ylabel="mean over synapses", ylim=(-0.03, 1.03))
     axes.legend(frameon=False, fontsize=9)

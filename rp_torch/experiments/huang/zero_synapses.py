@@ -27,12 +27,9 @@ def run(
     check_list("betas", betas)
     seeds = posteriors.seeds(seed, n_repeats)
 
-    def sweep(points: list[tuple[int, float]]) -> dict[str, list[float]]:
+    def sweep(points: list[tuple[int, float]]) -> posteriors.Curve:
         return posteriors.average(
-            [
-                [posteriors.infer_subset(images, m, s, beta=b, damping=damping) for s in seeds]
-                for m, b in points
-            ]
+            [[posteriors.infer_subset(images, m, s, b, damping) for s in seeds] for m, b in points]
         )
 
     by_size = sweep([(size, beta) for size in sizes])

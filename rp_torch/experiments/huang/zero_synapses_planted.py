@@ -25,7 +25,7 @@ def run(
     """Plant synapses ξ and infer them from `loads` patterns per neuron.
 
     The overlap is |m·ξ| / N for the posterior means m. A third of ξ is zero, so it is ⅔ at best.
-    Fits that do not converge are scored too: leaving failures out would flatter the recovery.
+    Fits that do not converge are scored too: leaving failures out would overstate the recovery.
     """
     check_list("loads", loads)
     for load in loads:
@@ -35,7 +35,7 @@ def run(
     unconverged = [0] * len(loads)
     for (i, load), (j, s) in itertools.product(enumerate(loads), enumerate(seeds)):
         patterns, truth = planted(round(load * n_neurons), n_neurons, beta=beta, seed=s)
-        # Another seed, so that the starting messages owe nothing to the draws behind ξ.
+        # Another seed, so that the starting messages are independent of ξ.
         fit = posteriors.infer_quietly(patterns, beta=beta, damping=damping, seed=s + 1)
         overlaps[i, j] = (fit.mean * truth).mean().abs()
         unconverged[i] += not fit.converged

@@ -24,10 +24,8 @@ def run(
     """
     posteriors.check_sizes(sizes, train.patterns)
     seeds = posteriors.seeds(seed, n_repeats)
-    fits = [
-        [posteriors.infer_subset(train.patterns, m, s, beta=beta, damping=damping) for s in seeds]
-        for m in sizes
-    ]
+    patterns = train.patterns
+    fits = [[posteriors.infer_subset(patterns, m, s, beta, damping) for s in seeds] for m in sizes]
     curve = posteriors.average(fits, mean_synapse=lambda fit: fit.mean.mean().item())
 
     figure, (left, right) = make_figure(1, 2)

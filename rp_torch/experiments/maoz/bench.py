@@ -88,7 +88,7 @@ class Bench:
         return {name: evaluate(model, self.test, seed=seed) for name, model in models.items()}
 
     def result(self, figure: Figure, numbers: dict[str, Any], summary: str) -> Result:
-        """Add what was measured on, and own up to fits that did not converge."""
+        """Add the size of the data, and the number of fits that did not converge."""
         baseline, failed = evaluate(self.independent, self.test), self.converged.count(False)
         about = {
             "n_neurons": self.n_neurons,
@@ -107,12 +107,6 @@ def fit_once(model: EnergyModel, data: Raster, **options: Any) -> FitReport:
     """`rp.fit`, as a step that a resumed experiment does not repeat."""
     work = partial(fit, model, data, progress=journal.shows_progress(), **options)
     return journal.step(FitReport, work, model)
-
-
-def check_counts(name: str, values: Sequence[int]) -> list[int]:
-    """A list of whole numbers, in rising order."""
-    check_list(name, values)
-    return sorted({check_count(name, value) for value in values})
 
 
 def table(scores: Sequence[Score]) -> dict[str, list]:

@@ -25,7 +25,7 @@ _CHECKPOINTS = 8
 _TRACED_WEIGHTS = 6
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     """A fit by the echo rule: the readout after each step, and the score after some of them."""
 
     epochs: np.ndarray
@@ -55,21 +55,25 @@ def run(
     best = bench.fit(gradient)
     bench.fit(again)
     one_epoch = bench.fit(brief, rule="echo", epochs=1)
-    course = _follow(bench, echo, epochs)
+    trajectory = _follow(bench, echo, epochs)
 
     target = read_readout(gradient)
-    distances = np.sqrt(np.mean((course.weights - target) ** 2, axis=1))
+    distances = np.sqrt(np.mean((trajectory.weights - target) ** 2, axis=1))
     floor = np.sqrt(np.mean((read_readout(again) - target) ** 2))
-    weight_correlation = np.corrcoef(course.weights[-1], target)[0, 1]
+    weight_correlation = np.corrcoef(trajectory.weights[-1], target)[0, 1]
     energies = [select(model).energies(bench.test.patterns) for model in (echo, gradient)]
     energy_correlation = np.corrcoef(np.stack(energies))[0, 1]
-    scores, behind = list(course.scores.values()), compare(gradient, echo, bench.test)
+    scores, behind = list(trajectory.scores.values()), compare(gradient, echo, bench.test)
     numbers = {
         "gradient": best._asdict(),
         "one_epoch": one_epoch._asdict(),
-        "echo": {"epochs": list(course.scores)} | table(scores),
+        "echo": {"epochs": list(trajectory.scores)} | table(scores),
         "gradient_lead": behind._asdict(),
-        "weight_distance": {"epochs": course.epochs, "rms": distances, "of_gradient_fits": floor},
+        "weight_distance": {
+            "epochs": trajectory.epochs,
+            "rms": distances,
+            "of_gradient_fits": floor,
+        },
         "weight_correlation": weight_correlation,
         "energy_correlation": energy_correlation,
     }
@@ -79,10 +83,10 @@ def run(
         f"of one. The two readouts correlate by {weight_correlation:.2f}, and their energies of "
         f"test patterns by {energy_correlation:.3f}."
     )
-    return bench.result(_draw(course, best, target, distances, floor), numbers, summary)
+    return bench.result(_draw(trajectory, best, target, distances, floor), numbers, summary)
 
 
-def _follow(bench: Bench, model: RPCircuit, epochs: int) -> Course:
+def _follow(bench: Bench, model: RPCircuit, epochs: int) -> Trajectory:
     loop = Loop(model, bench.train, rule="echo", epochs=epochs, seed=bench.seed())
     checkpoints = np.geomspace(1, loop.algorithm.planned, _CHECKPOINTS).round()
     times, weights, scores = [], [], {}
@@ -99,27 +103,27 @@ def _follow(bench: Bench, model: RPCircuit, epochs: int) -> Course:
     normalize(model, seed=bench.seed())
     bench.converged.append(report.converged)
     scores[times[-1]] = bench.score(model, report.converged)
-    return Course(np.array(times), np.array(weights), scores)
+    return Trajectory(np.array(times), np.array(weights), scores)
 
 
 def _draw(
-    course: Course, best: Score, target: np.ndarray, distances: np.ndarray, floor: float
+    trajectory: Trajectory, best: Score, target: np.ndarray, distances: np.ndarray, floor: float
 ) -> Figure:
     figure, (gain, distance, traces, final) = make_figure(2, 2, panel_size=(3.9, 3.0))
     blue = colour_of("rp")
     dashed: dict[str, Any] = {"linestyle": "--", "linewidth": 1}
-    scores = list(course.scores.values())
-    draw_scores(gain, list(course.scores), scores, color=blue, label="echo rule")
+    scores = list(trajectory.scores.values())
+    draw_scores(gain, list(trajectory.scores), scores, color=blue, label="echo rule")
     gain.axhline(best.gain, color="black", label="gradient descent", **dashed)
     gain.axhline(0, color=colour_of("independent"), label="independent", **dashed)
     gain.set_ylabel(GAIN, fontsize=9)
-    distance.plot(course.epochs, distances, color=blue, label="echo rule")
+    distance.plot(trajectory.epochs, distances, color=blue, label="echo rule")
     distance.axhline(floor, color="black", label="a second gradient fit", **dashed)
     distance.set(ylabel="RMS distance to gradient λ (nats)", ylim=(0, None))
 
     ranks = np.linspace(0.02, 0.98, _TRACED_WEIGHTS) * len(target)
     for i, colour in zip(target.argsort()[ranks.astype(int)], shades(len(ranks)), strict=True):
-        traces.plot(course.epochs, course.weights[:, i], color=colour)
+        traces.plot(trajectory.epochs, trajectory.weights[:, i], color=colour)
         traces.axhline(target[i], color=colour, **dashed)
     traces.set(ylabel="λ (nats; dashed: gradient)")
     for axes in (gain, distance, traces):
@@ -128,6 +132,6 @@ def _draw(
     for axes in (gain, distance):
         axes.legend(frameon=False, fontsize=8)
     final.axline((0, 0), slope=1, color="black", linewidth=0.6)
-    final.scatter(target, course.weights[-1], s=5, color=blue, alpha=0.6, linewidths=0)
+    final.scatter(target, trajectory.weights[-1], s=5, color=blue, alpha=0.6, linewidths=0)
     final.set(xlabel="λ by gradient descent (nats)", ylabel="λ by the echo rule (nats)")
     return figure

@@ -9,21 +9,14 @@ import numpy as np
 from rp_torch.backends import select
 from rp_torch.checks import check_choice, check_count
 from rp_torch.data import Raster
-from rp_torch.experiments.maoz.bench import (
-    GAIN,
-    Bench,
-    Score,
-    check_counts,
-    draw_scores,
-    log_axis,
-    table,
-)
+from rp_torch.experiments.maoz.bench import GAIN, Bench, Score, draw_scores, log_axis, table
 from rp_torch.experiments.result import Result
 from rp_torch.kernels import bits
 from rp_torch.models import RPCircuit
 from rp_torch.optim import Pruning
 from rp_torch.optim.table import RULES
 from rp_torch.report.style import colour_of, make_figure, shades
+from rp_torch.studies._arguments import check_counts
 
 
 def run(
@@ -46,9 +39,8 @@ def run(
     sizes = check_counts("projections", projections)
     check_count("projections", sizes[0], minimum=2)
     rates = check_counts("replacements", replacements)
-    options: dict[str, Any] = (
-        {"epochs": epochs} if check_choice("rule", rule, RULES) == "echo" else {}
-    )
+    check_choice("rule", rule, RULES)
+    options: dict[str, Any] = {"epochs": epochs} if rule == "echo" else {}
     schedules: dict[str, Pruning | None] = {"none": None}
     schedules |= {f"random {rate}": Pruning("random", rate) for rate in rates}
     schedules[f"greedy {rates[0]}"] = Pruning("greedy", rates[0])
@@ -67,11 +59,8 @@ def run(
     middle, numbers = (len(sizes) - 1) // 2, {}
     colours = [colour_of("rp"), *shades(len(schedules) - 1)]
     for name, colour in zip(schedules, colours, strict=True):
-        style: dict[str, Any] = {
-            "color": colour,
-            "linestyle": "--" if name == "none" else "-",
-            "label": name,
-        }
+        line = "--" if name == "none" else "-"
+        style: dict[str, Any] = {"color": colour, "linestyle": line, "label": name}
         draw_scores(gain, sizes, scores[name], **style)
         for axes, values in zip((firing, pairs), activity[name][middle], strict=True):
             axes.ecdf(values, **style)

@@ -13,7 +13,6 @@ from rp_torch.evaluation import compare
 from rp_torch.experiments.maoz.bench import (
     GAIN,
     Bench,
-    check_counts,
     draw_baselines,
     draw_scores,
     log_axis,
@@ -21,7 +20,7 @@ from rp_torch.experiments.maoz.bench import (
 )
 from rp_torch.experiments.result import Result
 from rp_torch.report.style import colour_of, label_of, make_figure, shades
-from rp_torch.studies._arguments import check_list
+from rp_torch.studies._arguments import check_counts, check_list
 
 
 def run(
@@ -85,8 +84,8 @@ def run(
 
 
 def _against_projections(axes: Axes, bench: Bench, sizes: list[int]) -> dict[str, Any]:
-    rivals = {name: bench.model(name, 1) for name in ("pairwise", "kpairwise")}
-    baselines = {name: bench.fit(model) for name, model in rivals.items()}
+    classical = {name: bench.model(name, 1) for name in ("pairwise", "kpairwise")}
+    baselines = {name: bench.fit(model) for name, model in classical.items()}
     circuits = [bench.circuit(size) for size in sizes]
     scores = [bench.fit(circuit) for circuit in circuits]
     draw_scores(axes, sizes, scores, color=colour_of("rp"), label="RP")
@@ -94,7 +93,7 @@ def _against_projections(axes: Axes, bench: Bench, sizes: list[int]) -> dict[str
     log_axis(axes, sizes, "projections")
 
     numbers: dict[str, Any] = {"projections": sizes, "rp": table(scores)}
-    for name, model in rivals.items():
+    for name, model in classical.items():
         leads = [compare(circuit, model, bench.test) for circuit in circuits]
         numbers[name] = baselines[name]._asdict() | {
             "n_parameters": model.n_features,

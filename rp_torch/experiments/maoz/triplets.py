@@ -1,7 +1,6 @@
 """Learning populations with known interactions of three neurons (Maoz et al., figure S4)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +14,12 @@ from rp_torch.contract.matching import Patterns
 from rp_torch.data.boltzmann import triplet_log_probs, triplets
 from rp_torch.evaluation import js_divergence
 from rp_torch.evaluation.likelihood import LN2
-from rp_torch.experiments.maoz.bench import check_counts, fit_once
+from rp_torch.experiments.maoz.bench import fit_once
 from rp_torch.experiments.result import Result
 from rp_torch.models import EnergyModel, Pairwise, RPCircuit
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.report.style import colour_of, make_figure
-from rp_torch.studies._arguments import check_list, check_number, spawn_seeds
+from rp_torch.studies._arguments import check_counts, check_list, check_number, spawn_seeds
 
 
 class _Truth(EnergyModel):
@@ -106,12 +105,8 @@ def _draw(beyond: np.ndarray, divergences: dict[str, np.ndarray]) -> Figure:
     x = beyond.ravel()
     axes.plot(x, divergences[pairwise].ravel(), "x", color=colour_of("pairwise"), label=pairwise)
     for rank, name in enumerate(reversed(circuits)):  # the largest circuit has filled dots
-        look: dict[str, Any] = {
-            "color": colour_of("rp"),
-            "fillstyle": "none" if rank else "full",
-            "markersize": 5,
-        }
-        axes.plot(x, divergences[name].ravel(), "o^sDv"[rank % 5], label=name, **look)
+        y, marker, fill = divergences[name].ravel(), "o^sDv"[rank % 5], "none" if rank else "full"
+        axes.plot(x, y, marker, label=name, color=colour_of("rp"), fillstyle=fill, markersize=5)
     axes.set(xlabel="information beyond pairs (bits)", ylabel="Jensen–Shannon divergence (bits)")
     axes.set_yscale("log")
     axes.legend(frameon=False, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))

@@ -7,11 +7,12 @@ from matplotlib.axes import Axes
 
 from rp_torch.checks import check_count
 from rp_torch.data import Raster
-from rp_torch.experiments.maoz.bench import GAIN, Bench, Score, check_counts, draw_scores, table
+from rp_torch.experiments.maoz.bench import GAIN, Bench, Score, draw_scores, table
 from rp_torch.experiments.result import Result
 from rp_torch.models import Composite, HighOrder, Independent, Parity
 from rp_torch.nn.drawing import WEIGHTS
 from rp_torch.report.style import colour_of, label_of, make_figure
+from rp_torch.studies._arguments import check_counts
 
 
 def run(

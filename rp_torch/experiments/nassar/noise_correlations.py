@@ -86,7 +86,7 @@ def run(
 
 
 def _pearson(correlations: Sequence[float], outcomes: list[Tensor]) -> float:
-    """Correlate φ with an outcome over all runs; NaN if either is constant."""
+    """Correlate φ with an outcome over all learners; NaN if either is constant."""
     if len(set(correlations)) == 1:
         return math.nan
     phi = torch.tensor(correlations, dtype=torch.float64).repeat_interleave(len(outcomes[0]))

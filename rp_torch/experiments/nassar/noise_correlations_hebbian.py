@@ -32,7 +32,7 @@ def run(
 ) -> Result:
     """Train the Hebbian layer under three sets of arguments to `learn_correlations`.
 
-    The figure shows the first run of each; the numbers are means over runs.
+    The figure shows the first learner of each; the numbers are means over learners.
     """
     check_count("n_runs", n_runs, minimum=2)
     settings = {"stated": dict(stated), "calibrated": dict(calibrated), "longer": dict(longer)}

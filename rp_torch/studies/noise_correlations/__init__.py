@@ -1,8 +1,8 @@
 """Noise correlations that speed up learning, at a fixed signal-to-noise ratio.
 
 After Nassar and Bhandari, "Noise correlations for faster and more robust learning". Neurons here
-have real-valued rates, not 0/1 patterns. A *run* is one learner with its own weights and its own
-trials; runs lie along the first axis of every tensor and are simulated together.
+have real-valued rates, not 0/1 patterns. Each of `n_runs` independent learners has its own weights
+and trials. Learners lie along the first axis of every tensor and are simulated together.
 """
 
 from rp_torch.studies.noise_correlations.hebbian import (

@@ -1,4 +1,4 @@
-"""A Hebbian layer that turns independent noise into noise shared by alike-tuned neurons."""
+"""A Hebbian layer that turns independent noise into noise shared by similarly tuned neurons."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ HEBBIAN_CALIBRATED: dict[str, Any] = {"learning_rate": 1e-3, "n_trials": 100, "i
 
 
 class HebbianLayer(nn.Module):
-    """The linear map y = Wx of each run, with `weight` `[runs, neurons, neurons]`.
+    """The linear map y = Wx of each learner, with `weight` `[learners, neurons, neurons]`.
 
     W starts as the identity plus normal noise of standard deviation `initial_sd`.
     """
@@ -42,12 +42,12 @@ class HebbianLayer(nn.Module):
         self.weight = nn.Parameter(torch.eye(n_neurons) + initial_sd * noise, requires_grad=False)
 
     def forward(self, activity: Tensor) -> Tensor:
-        """Return the hidden rates for rates `[runs, trials, neurons]`, in the same shape."""
+        """Return the hidden rates for rates `[learners, trials, neurons]`, in the same shape."""
         return activity @ self.weight.mT
 
     @torch.no_grad()
     def learn(self, activity: Tensor) -> None:
-        """Take one step on rates `[runs, neurons]`.
+        """Take one step on rates `[learners, neurons]`.
 
         W += η ŷ x̂ᵀ, where a hat is the z-score across neurons; then rows return to unit length.
         """
@@ -61,8 +61,10 @@ class HebbianResult:
     """What `learn_correlations` measured, with the weights frozen."""
 
     layer: HebbianLayer
-    residuals: Tensor  #: hidden rates less their mean for the stimulus, `[runs, trials, neurons]`
-    within_pool: Tensor  #: mean correlation of the residuals over pairs in one pool, `[runs]`
+    residuals: (
+        Tensor  #: hidden rates less their mean for the stimulus, `[learners, trials, neurons]`
+    )
+    within_pool: Tensor  #: mean correlation of the residuals over pairs in one pool, `[learners]`
     between_pools: Tensor  #: the same over pairs in different pools
 
 
@@ -90,7 +92,7 @@ def learn_correlations(
         seed: for the weights and the trials.
 
     Returns:
-        The `HebbianResult` of every run.
+        The `HebbianResult` of every learner.
     """
     check_count("n_trials", n_trials, minimum=0)
     check_count("n_test_trials", n_test_trials, minimum=4)
@@ -116,7 +118,7 @@ def learn_correlations(
 
 
 def _remove_stimulus(rates: Tensor, stimulus: Tensor) -> Tensor:
-    """Regress a constant and the stimulus `[runs, trials, 1]` out of `[runs, trials, neurons]`."""
+    """Regress a constant and the stimulus out of rates `[learners, trials, neurons]`."""
     rates = rates - rates.mean(dim=1, keepdim=True)
     direction = nn.functional.normalize(stimulus - stimulus.mean(dim=1, keepdim=True), dim=1)
     return rates - direction @ (direction.mT @ rates)

@@ -1,4 +1,4 @@
-"""Pools of alike-tuned neurons whose noise correlation varies while their information does not.
+"""Pools of similarly tuned neurons whose noise correlation varies while their information does not.
 
 Noise in a pool of n neurons splits into the pool's mean and the deviations from it. The two parts
 are independent, so they are drawn separately, in time linear in the number of neurons, and no
@@ -7,6 +7,7 @@ covariance matrix is ever formed.
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from statistics import NormalDist
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -19,15 +20,15 @@ _ROUNDING = 1e-12
 
 
 class Trial(NamedTuple):
-    """One trial of every run."""
+    """One trial of every learner."""
 
-    activity: Tensor  #: rates, `[runs, neurons]`, pool after pool
-    stimulus: Tensor  #: ±1 along each stimulus axis, `[runs, axes]`
-    cue: Tensor  #: index of the axis that counts, `[runs]`
+    activity: Tensor  #: rates, `[learners, neurons]`, pool after pool
+    stimulus: Tensor  #: ±1 along each stimulus axis, `[learners, axes]`
+    cue: Tensor  #: index of the axis that counts, `[learners]`
 
     @property
     def answer(self) -> Tensor:
-        """The rewarded choice, ±1, `[runs]`."""
+        """The rewarded choice, ±1, `[learners]`."""
         return self.stimulus.gather(1, self.cue[:, None])[:, 0]
 
 
@@ -82,10 +83,10 @@ class TwoPools:
     @property
     def optimal_accuracy(self) -> float:
         """Φ(2n / √(2P)), whatever the correlation."""
-        return _normal_cdf(2 * self.pool_size / math.sqrt(2 * self.pool_variance))
+        return NormalDist().cdf(2 * self.pool_size / math.sqrt(2 * self.pool_variance))
 
     def sample(self, n_runs: int, *, seed: int | torch.Generator | None = None) -> Trial:
-        """Return a `Trial`: a random stimulus and the response, for each of `n_runs` runs."""
+        """Return a `Trial`: a random stimulus and the response, for each of `n_runs` learners."""
         check_count("n_runs", n_runs)
         generator = make_generator(seed)
         stimulus = random_signs((n_runs, 1), generator)
@@ -171,7 +172,7 @@ class CuedPools:
     @property
     def optimal_accuracy(self) -> float:
         """Φ(4n / √(4P)), whatever the correlations."""
-        return _normal_cdf(4 * self.pool_size / math.sqrt(4 * self.pool_variance))
+        return NormalDist().cdf(4 * self.pool_size / math.sqrt(4 * self.pool_variance))
 
     def sample(self, n_runs: int, *, seed: int | torch.Generator | None = None) -> Trial:
         """Return a `Trial`: a random stimulus and cue, and the response, in each of `n_runs`."""
@@ -194,7 +195,7 @@ class CuedPools:
 def _scatter(
     pool_means: Tensor, pool_size: int, variance: float, generator: torch.Generator
 ) -> Tensor:
-    """Spread neurons around `pool_means` `[runs, pools]` without moving them: `[runs, neurons]`."""
+    """Draw rates `[learners, neurons]` whose pools have exactly the means `[learners, pools]`."""
     rates = torch.empty(*pool_means.shape, pool_size)
     rates.normal_(std=math.sqrt(variance), generator=generator)
     rates += (pool_means - rates.mean(dim=2))[..., None]
@@ -204,7 +205,3 @@ def _scatter(
 def _check_pools(pool_size: int, pool_variance: float) -> None:
     check_count("pool_size", pool_size, minimum=2)
     check_positive("pool_variance", pool_variance)
-
-
-def _normal_cdf(z: float) -> float:
-    return 0.5 * math.erfc(-z / math.sqrt(2))

@@ -15,9 +15,9 @@ PREDICTION_ERROR = 0.5
 
 
 class Readout(nn.Module):
-    """A pair of outputs, for the choices +1 and −1, per stimulus axis and per run.
+    """A pair of outputs, for the choices +1 and −1, per stimulus axis and per learner.
 
-    `weight` is `[runs, axes, 2, neurons]`. Reward trains it, so it asks for no gradient.
+    `weight` is `[learners, axes, 2, neurons]`. Reward trains it, so it asks for no gradient.
 
     Args:
         n_neurons: inputs of each output.
@@ -53,11 +53,11 @@ class Readout(nn.Module):
         self.weight = nn.Parameter(initial_sd * weight, requires_grad=False)
 
     def forward(self, activity: Tensor) -> Tensor:
-        """Return the outputs `[runs, axes, 2]` for rates `[runs, neurons]`."""
+        """Return the outputs `[learners, axes, 2]` for rates `[learners, neurons]`."""
         n_runs, n_axes, _, n_neurons = self.weight.shape
         if activity.shape != (n_runs, n_neurons):
             raise ValueError(
-                f"Expected activity of shape [runs, neurons] = {(n_runs, n_neurons)}, "
+                f"Expected activity of shape [learners, neurons] = {(n_runs, n_neurons)}, "
                 f"got {tuple(activity.shape)}."
             )
         return (activity[:, None] @ self.weight.flatten(1, 2).mT).view(n_runs, n_axes, 2)
@@ -65,7 +65,7 @@ class Readout(nn.Module):
     def choose(
         self, activity: Tensor, cue: Tensor, *, seed: int | torch.Generator | None = None
     ) -> Tensor:
-        """Return each run's choice, ±1, by a softmax over the pair that `cue` `[runs]` picks."""
+        """Return each learner's choice, ±1, by a softmax over the pair that its `cue` picks."""
         plus, minus = self(activity)[torch.arange(len(cue)), cue].unbind(dim=1)
         log_odds = (self.inverse_temperature * (plus - minus)).masked_fill(plus == minus, 0)
         chance = torch.rand(len(cue), generator=make_generator(seed)).to(log_odds.device)
@@ -73,7 +73,7 @@ class Readout(nn.Module):
 
     @torch.no_grad()
     def reinforce(self, activity: Tensor, cue: Tensor, choice: Tensor, correct: Tensor) -> Tensor:
-        """Add Δw = α δ x, δ = ±0.5, to each run's chosen output; return Δw, `[runs, neurons]`."""
+        """Add Δw = α δ x, δ = ±0.5, to the chosen outputs; return Δw, `[learners, neurons]`."""
         n_runs, n_axes, _, n_neurons = self.weight.shape
         error = torch.where(correct, PREDICTION_ERROR, -PREDICTION_ERROR)
         update = (self.learning_rate * error)[:, None] * activity
@@ -82,7 +82,7 @@ class Readout(nn.Module):
         return update
 
     def robustness(self, preferences: Tensor) -> Tensor:
-        """Return d·μ / ‖d‖, `[runs, axes]`, where d = w₊ − w₋ and μ is `[axes, neurons]`.
+        """Return d·μ / ‖d‖, `[learners, axes]`, where d = w₊ − w₋ and μ is `[axes, neurons]`.
 
         It is the smallest change of the mean response that flips the choice: at best √neurons.
         """
@@ -95,15 +95,15 @@ class Learning:
     """What `learn_readout` recorded."""
 
     readout: Readout  #: with its weights after the last trial
-    correct: Tensor  #: whether the choice was rewarded, bool `[runs, trials]`
+    correct: Tensor  #: whether the choice was rewarded, bool `[learners, trials]`
     optimal_correct: Tensor  #: the same for the optimal readout on the same trials
-    robustness: Tensor  #: `Readout.robustness` at the end, averaged over axes, `[runs]`
-    relevant_update: Tensor  #: mean over trials of |Δw·μ| for the cued axis, `[runs]`
+    robustness: Tensor  #: `Readout.robustness` at the end, averaged over axes, `[learners]`
+    relevant_update: Tensor  #: mean over trials of |Δw·μ| for the cued axis, `[learners]`
     irrelevant_update: Tensor  #: the same for the other axis; zero for `TwoPools`
 
     @property
     def curve(self) -> Tensor:
-        """Accuracy on each trial, averaged over runs, `[trials]`."""
+        """Accuracy on each trial, averaged over learners, `[trials]`."""
         return self.correct.double().mean(dim=0)
 
 
@@ -123,7 +123,7 @@ def learn_readout(
     describes them.
 
     Returns:
-        The `Learning` of every run.
+        The `Learning` of every learner.
 
     Example:
         >>> from rp_torch.studies.noise_correlations import TwoPools, learn_readout
@@ -148,7 +148,7 @@ def learn_readout(
         seed=generator,
     )
 
-    runs = torch.arange(n_runs)
+    learners = torch.arange(n_runs)
     correct = torch.empty(n_runs, n_trials, dtype=torch.bool)
     optimal_correct = torch.empty_like(correct)
     relevant, irrelevant = torch.zeros(n_runs), torch.zeros(n_runs)
@@ -158,10 +158,10 @@ def learn_readout(
         correct[:, t] = choice == trial.answer
         update = readout.reinforce(trial.activity, trial.cue, choice, correct[:, t])
 
-        evidence = (trial.activity @ preferences.T)[runs, trial.cue]
+        evidence = (trial.activity @ preferences.T)[learners, trial.cue]
         optimal_correct[:, t] = evidence.sign() == trial.answer
         along_axes = (update @ preferences.T).abs()
-        along_cued = along_axes[runs, trial.cue]
+        along_cued = along_axes[learners, trial.cue]
         relevant += along_cued
         irrelevant += along_axes.sum(dim=1) - along_cued
 

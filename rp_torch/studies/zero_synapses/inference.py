@@ -17,11 +17,11 @@ from rp_torch.studies.zero_synapses.messages import order_parameter, update
 # Patterns count as free of noise long before this β, and sums overflow only far beyond it.
 _LARGEST_BETA = 1e100
 
-# A round has collapsed if it gives no synapse even this chance of being non-zero.
+# An iteration has collapsed if it gives no synapse even this chance of being non-zero.
 _COLLAPSE = 1e-3
 
 
-class RestlessMessagesWarning(ResultWarning):
+class UnconvergedMessagesWarning(ResultWarning):
     """The messages did not converge."""
 
 
@@ -39,7 +39,7 @@ class Posterior:
     zero_fraction: float
     #: The mean of tanh² h over messages: 0 when no sign is known, 1 when all are.
     order_parameter: float
-    #: Whether the messages came to rest. If not, the other fields describe the last iteration.
+    #: Whether the messages converged. If not, the other fields describe the last iteration.
     converged: bool
     #: The updates that were made.
     iterations: int
@@ -138,7 +138,7 @@ def infer(
             f"tolerance {tolerance:g}), so the marginals are unreliable. Damp them with "
             f"damping={(1 + damping) / 2:g}, raise max_iterations, or use more patterns."
         )
-        warn(RestlessMessagesWarning(message, "damping", "max_iterations"))
+        warn(UnconvergedMessagesWarning(message, "damping", "max_iterations"))
     if marginals[:, 2].sum() < marginals[:, 0].sum():
         marginals = marginals.flip(1)
     order = order_parameter(spins, messages, coupling)

@@ -76,7 +76,7 @@ def _update_in_logs(fields: Tensor, coupling: float) -> Round:
 def _log_factors(fields: Tensor, coupling: float) -> tuple[Tensor, Tensor]:
     """Return log(1 − t) and log(1 + t), from 1 ± t = cosh(b ± y) / (cosh y cosh b).
 
-    Each log 2cosh x is |x| plus a remainder below log 2. The large parts cancel on paper:
+    Each log 2cosh x is |x| plus a remainder below log 2. The large parts cancel analytically:
     |b + y| − |y| − b is 2y, clamped to between −2b and 0.
     """
     common = math.log(2) - _remainder(fields) - _remainder(fields.new_tensor(coupling))
