@@ -78,7 +78,8 @@ def _grid(drives: list[Drive], name: str, context: Context) -> Grid | None:
     ):
         return None
     if (tuning := next((drive for drive in drives if isinstance(drive, Tuning)), None)) is None:
-        tuning = Tuning(1, name)
+        is_index = values.dtype.kind in "iu" and values[0].size == 1  # a module may look it up
+        tuning = Tuning(1, name, categorical=is_index or None)
         tuning.reset(context)
     if tuning.categories is None:
         return Lattice.under(tuning.axes)

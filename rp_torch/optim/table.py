@@ -8,6 +8,7 @@ from rp_torch import backends
 from rp_torch.checks import check_choice, check_options
 from rp_torch.contract import Energy, Gated
 from rp_torch.data import Raster
+from rp_torch.errors import ArgumentError
 from rp_torch.optim.algorithm import Algorithm, Method
 from rp_torch.optim.conditional import fit as conditional
 from rp_torch.optim.echo.epochs import EchoFit, EchoOptions
@@ -101,6 +102,12 @@ def start_algorithm(
         return method.start(model, raster, checked, seed, ranks)
 
     if prune is not None:
+        if _has_drives(model):
+            raise ArgumentError(
+                "Pruning is not available under drives. Prune the circuit by itself with rp.fit, "
+                "and then put it into rp.Conditional.",
+                "prune",
+            )
         if not isinstance(prune, Pruning):
             prune = Pruning(check_choice("prune", prune, SELECTIONS))
         return PrunedFit(model, raster, prune, start, seed, ranks)

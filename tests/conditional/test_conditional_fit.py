@@ -1,3 +1,4 @@
+import copy
 import io
 import warnings
 
@@ -66,7 +67,7 @@ def test_a_known_model_is_recovered(known):
     assert (model.drives[0].filters() - true).norm() < 0.4 * true.norm()
 
 
-def test_held_out_runs_switch_off_what_only_overfits(recording):
+def test_held_out_bins_switch_off_what_only_overfits(recording):
     train, test = recording(3000, 12).split(seed=0)
     chosen, weak = (rp.Conditional(None, History(12), Tuning(12, "place")) for _ in range(2))
     fit(chosen, train)
@@ -121,7 +122,7 @@ def test_a_network_and_a_hidden_layer_learn_what_a_glm_cannot(recording):
 
 
 @pytest.mark.parametrize("is_planted", [True, False])
-def test_only_a_hidden_layer_with_much_to_learn_is_hurried(is_planted):
+def test_only_a_hidden_layer_with_much_to_learn_is_sped_up(is_planted):
     x = np.random.default_rng(0).random((40_000, 3)) < 0.5
     if is_planted:  # a third of the entropy, and none of it linear
         x[1:, 2] = x[:-1, 0] ^ x[:-1, 1]
@@ -131,6 +132,137 @@ def test_only_a_hidden_layer_with_much_to_learn_is_hurried(is_planted):
         loop.step()
     assert (loop.algorithm.adam.progress.pace > 1) == is_planted
     assert drive.dropout == dropout > 0
+
+
+def repeats(rates, n_trials, **covariates):
+    """Training and test trials of neurons that are independent given the bin of the trial."""
+    rng, trials = np.random.default_rng(1), np.repeat(range(n_trials), len(rates))
+    x = rng.random((n_trials, *rates.shape)) < rates
+    raster = rp.Raster(x.reshape(len(trials), -1), trials=trials)
+    tiled = {name: np.concatenate([values] * n_trials) for name, values in covariates.items()}
+    return raster.with_covariates(**tiled).split(seed=0)
+
+
+@pytest.fixture(scope="module")
+def flashes():
+    """A response that changes from each frame to the next."""
+    rng, frame = np.random.default_rng(0), np.arange(100)
+    rates = np.where(rng.random((100, 1)) < 0.15, 0.5, 0.02) * rng.uniform(0.6, 1.4, 8)
+    return repeats(rates, 80, frame=frame, time=0.02 * frame + 0.01)
+
+
+def trained(raster, *drives, energy=None, **options):
+    """The model and the report of a fit that calibrates no decoder."""
+    (loop := Loop(rp.Conditional(energy, *drives), raster, seed=0, **options)).run()
+    return loop.model, loop.report()
+
+
+def test_a_sharp_response_is_not_taken_for_interactions(flashes):
+    train, test = flashes
+    model, report = trained(train, Tuning(8, "time"), energy=rp.Pairwise(8))
+    assert "102 splines" in report.message  # a knot for each frame
+    coarse, _ = trained(train, Tuning(8, "time", n_basis=32), energy=rp.Pairwise(8))
+    for fitted, is_fooled in [(model, False), (coarse, True)]:
+        value, stderr = rp.evaluation.explained_bits(fitted, train, test)["interactions"]
+        assert (abs(value) > 0.005 + 3 * stderr) == is_fooled
+
+
+@pytest.mark.parametrize(
+    ("cycles", "period", "sizes"), [(1, None, [32]), (45, None, [128, 256]), (45, 1, [128, 256])]
+)
+def test_the_resolution_follows_the_response(cycles, period, sizes, tmp_path):
+    phase = np.arange(900) / 900
+    rates = 0.2 + 0.18 * np.sin(2 * np.pi * cycles * phase[:, None] + np.arange(4))
+    train, test = repeats(rates, 20, phase=phase)
+    model, _ = trained(train, Tuning(4, "phase", period=period))
+    assert model.drives[0].axes[0].size in sizes
+    error = (model.drives[0].curves(phase).sigmoid().numpy() - rates).std()
+    assert error < (0.2 * 0.8 * max(sizes) / len(train)) ** 0.5  # that of so many free weights
+    rp.save(model, tmp_path / "model.pt")
+    assert torch.equal(rp.load(tmp_path / "model.pt").logits(test), model.logits(test))
+
+
+def test_small_fields_in_two_dimensions_get_more_splines():
+    rng = np.random.default_rng(0)
+    place = rng.random((12_000, 2))
+    rates = 0.25 + 0.23 * np.sin(20 * np.pi * place[:, :1] + np.arange(3)) * np.cos(place[:, 1:])
+    raster = rp.Raster(rng.random(rates.shape) < rates).with_covariates(place=place)
+    model, _ = trained(raster, Tuning(3, "place"))
+    assert model.drives[0].axes[0].size > 20  # two splines for each cycle
+    # The noise of 32 × 32 free weights would leave a correlation of 0.73, and 16 × 16 none.
+    assert np.corrcoef(model.logits(raster).sigmoid().ravel(), rates.ravel())[0, 1] > 0.7
+
+
+def test_whole_numbers_are_positions_unless_their_order_means_nothing(flashes):
+    pixel = np.arange(100, 400)
+    rates = 0.02 + 0.4 * np.exp(-(((pixel[:, None] - np.linspace(100, 400, 8)) / 50) ** 2))
+    train, test = repeats(rates, 12, whole=pixel, shifted=pixel + 0.5)
+    whole, shifted = (trained(train, Tuning(8, name))[0] for name in ("whole", "shifted"))
+    assert_allclose(whole.logits(test), shifted.logits(test), atol=1e-4)
+    assert len(trained(flashes[0], Tuning(8, "frame"))[0].drives[0].categories) == 100
+
+
+def test_a_stored_fit_resumes_with_the_basis_that_it_had(flashes):
+    train, stored = flashes[0], []
+    loop = Loop(whole := rp.Conditional(None, Tuning(8, "time", n_basis=32)), train, seed=0)
+    loop.run(lambda *_: stored.append(copy.deepcopy([whole.state_dict(), loop.state_dict()])))
+    weights, state = stored[3]
+    (model := rp.Conditional(None, Tuning(8, "time"))).load_state_dict(weights)
+    (loop := Loop(model, train, seed=0, resume=state)).run()
+    assert model.drives[0].axes == whole.drives[0].axes
+    assert bits(model, train) == pytest.approx(bits(whole, train), abs=1e-6)
+
+
+@pytest.fixture(scope="module")
+def together():
+    return rp.data.synthetic(8, 3000)
+
+
+def test_a_penalty_reaches_the_energy_by_kind(together):
+    def pairs(l2):
+        model, report = trained(together, History(8, (1,)), energy=rp.Pairwise(8), l2=l2)
+        return model.model.readout.weight.detach()[8:].norm(), report.penalties
+
+    (weak, _), (strong, stated) = pairs({"pairs": 0.1, "coupling": 1e5}), pairs(1e5)
+    assert strong < 0.1 * weak
+    assert stated == {"coupling": 1e5, "rates": 0.1, "pairs": 1e5}
+    with pytest.raises(ValueError, match="coupling, rates, pairs; got 'projections'"):
+        pairs({"projections": 1})
+
+
+@pytest.mark.slow
+def test_a_penalty_holds_any_other_energy_near_its_start(together):
+    moves = []
+    for l2 in (0.1, 1e6):
+        start = (energy := rp.ReshapedRP(8, 20, seed=0)).projection.raw.detach().clone()
+        trained(together, History(8, (1,)), energy=energy, l2=l2)
+        moves.append((energy.projection.raw.detach() - start).norm())
+    assert moves[1] < 0.1 * moves[0]
+
+
+def test_projections_adapt_under_drives_and_resume(together):
+    def build():
+        return rp.Conditional(rp.AdaptedRP(8, 16, seed=0), History(8, (1,)))
+
+    loop, stored = Loop(whole := build(), together, seed=0), []
+    loop.run(lambda *_: stored.append(copy.deepcopy([whole.state_dict(), loop.state_dict()])))
+    x = together.patterns
+    assert not torch.equal(whole.model.features(x), build().model.features(x))
+    (model := build()).load_state_dict(stored[0][0])
+    Loop(model, together, seed=0, resume=stored[0][1]).run()
+    assert torch.equal(model.model(x), whole.model(x))
+
+
+def test_a_frozen_part_of_an_energy_stays(together):
+    energy = rp.Composite(rp.Synchrony(8).requires_grad_(False), rp.Pairwise(8))
+    trained(together, History(8, (1,)), energy=energy)
+    assert not energy.readout.weight[:9].any()
+    assert energy.readout.weight[9:].any()
+
+
+def test_pruning_under_drives_is_refused(together):
+    with pytest.raises(ValueError, match="Prune the circuit by itself"):
+        fit(rp.Conditional(rp.RPCircuit(8, 20), History(8)), together, prune="random")
 
 
 def rich():

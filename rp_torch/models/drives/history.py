@@ -53,8 +53,7 @@ class History(Drive):
         coupled: bool = True,
         hidden: int = 0,
     ) -> None:
-        super().__init__()
-        self.n_neurons = n = check_count("n_neurons", n_neurons)
+        super().__init__(n := check_count("n_neurons", n_neurons))
         self.edges = _check_edges(edges)
         self.reach, self.coupled = self.edges[-1], bool(coupled)
         self.hidden = check_count("hidden", hidden, minimum=0)

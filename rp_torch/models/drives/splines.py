@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 _SLOPE, _LEVEL = 0.02, 4e-4  # the weights of a function's slope and size, beside its curvature
+_DOUBLINGS = {1: 9, 2: 4, 3: 2}  # of the number of splines, at most, by the number of axes
 
 
 class Axis(NamedTuple):
@@ -18,6 +19,19 @@ class Axis(NamedTuple):
     size: int
     is_periodic: bool
 
+    @property
+    def n_intervals(self) -> int:
+        """The number of intervals between its knots."""
+        return self.size if self.is_periodic else self.size - 3
+
+    def share(self, values: np.ndarray) -> np.ndarray:
+        """How far along the axis the values lie, from 0 to 1."""
+        share = (values - self.low) / (self.high - self.low)
+        return share % 1 if self.is_periodic else share.clip(0, 1)
+
+
+Axes = tuple[Axis, ...]
+
 
 def basis(axes: Sequence[Axis], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The splines that are not zero at `points [rows, dimensions]`, and their heights.
@@ -26,10 +40,8 @@ def basis(axes: Sequence[Axis], points: np.ndarray) -> tuple[np.ndarray, np.ndar
     """
     indices, heights = np.zeros((len(points), 1), np.int32), np.ones((len(points), 1), np.float32)
     for axis, values in zip(axes, points.T, strict=True):
-        share = (values - axis.low) / (axis.high - axis.low)
-        n_cells = axis.size if axis.is_periodic else axis.size - 3
-        place = n_cells * (share % 1 if axis.is_periodic else share.clip(0, 1))
-        cell = np.minimum(place.astype(np.int32), n_cells - 1)
+        place = axis.n_intervals * axis.share(values)
+        cell = np.minimum(place.astype(np.int32), axis.n_intervals - 1)
         u = (place - cell).astype(np.float32)
         v = 1 - u
         pieces = np.stack([v**3, 4 + 3 * u * u * (u - 2), 4 + 3 * v * v * (v - 2), u**3], 1) / 6
@@ -39,15 +51,56 @@ def basis(axes: Sequence[Axis], points: np.ndarray) -> tuple[np.ndarray, np.ndar
     return indices, heights
 
 
+def matrix(axes: Sequence[Axis], points: np.ndarray) -> sparse.csr_array:
+    """`basis` as a sparse matrix `[rows, splines]`."""
+    indices, heights = basis(axes, points)
+    starts = np.arange(0, indices.size + 1, indices.shape[1])
+    shape = len(points), math.prod(axis.size for axis in axes)
+    return sparse.csr_array((heights.ravel(), indices.ravel(), starts), shape=shape)
+
+
+def cells(axes: Sequence[Axis], points: np.ndarray) -> np.ndarray:
+    """Each point's number among the occupied cells of a grid twice as fine as the knots."""
+    index = np.zeros(len(points), np.int64)
+    for axis, values in zip(axes, points.T, strict=True):
+        n_cells = 2 * axis.n_intervals
+        index = index * (n_cells + 1) + np.rint(n_cells * axis.share(values)).astype(np.int64)
+    return np.unique(index, return_inverse=True)[1]
+
+
+def refinements(axes: Axes, points: np.ndarray) -> list[Axes]:
+    """`axes` and ever finer ones, each with about twice the splines of the last.
+
+    An axis stops at the resolution of its data, with a knot for each of evenly spaced values.
+    """
+    finest = []
+    for axis, values in zip(axes, points.T, strict=True):
+        gaps = np.diff(np.unique(axis.share(values)))
+        gaps = gaps[gaps > 1e-6]  # smaller ones are rounding errors
+        steps = np.rint(gaps / np.median(gaps)) if len(gaps) else gaps
+        n_intervals = round(steps.sum() / gaps.sum()) if len(gaps) else 0
+        finest.append(max(axis.size, n_intervals + axis.size - axis.n_intervals))
+    result = [axes]
+    for doubling in range(1, _DOUBLINGS[len(axes)] + 1):
+        sizes = np.rint(np.array([axis.size for axis in axes]) * 2 ** (doubling / len(axes)))
+        # Knots slightly further apart than the values would fit some and blur others.
+        sizes = np.where(1.2 * sizes < finest, sizes, finest)
+        finer = tuple(axis._replace(size=int(n)) for axis, n in zip(axes, sizes, strict=True))
+        if finer != result[-1]:
+            result.append(finer)
+    return result
+
+
 def roughness(axes: Sequence[Axis]) -> sparse.csr_array:
     """Ω, for which wᵀΩw sums the squared second differences of w (Eilers and Marx, 1996)."""
     sizes = [axis.size for axis in axes]
     total = _LEVEL * sparse.eye_array(math.prod(sizes))
     for k, axis in enumerate(axes):
-        unit = np.eye(axis.size)
-        rows = np.r_[unit, unit[:2]] if axis.is_periodic else unit
-        first, second = np.diff(rows[: axis.size + 1], axis=0), np.diff(rows, 2, axis=0)
-        along = sparse.csr_array(second.T @ second + _SLOPE * first.T @ first)
+        unit = sparse.eye_array(axis.size, format="csr")
+        rows = unit[np.arange(axis.size + 2 * axis.is_periodic) % axis.size]
+        slopes = rows[1:] - rows[:-1]
+        first, second = slopes[: axis.size], slopes[1:] - slopes[:-1]
+        along = second.T @ second + _SLOPE * first.T @ first
         before, after = (sparse.eye_array(math.prod(part)) for part in (sizes[:k], sizes[k + 1 :]))
         total = total + sparse.kron(sparse.kron(before, along), after)
     total = sparse.csr_array(total, dtype=np.float32)

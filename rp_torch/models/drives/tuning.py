@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor, nn
 
 from rp_torch.checks import check_count, check_memory, check_positive, warn
@@ -18,34 +19,37 @@ from rp_torch.models.drives.base import (
     Context,
     Drive,
     batches,
-    check_name,
     pack_json,
     unpack_json,
     zeros,
 )
 from rp_torch.models.drives.terms import Curvature, Solve, Term
 
-N_BASIS = {1: 32, 2: 16, 3: 8}  # splines along each axis, by the number of axes
+N_BASIS = {1: 32, 2: 16, 3: 8}  # the fewest splines along each axis, by the number of axes
+_MOST_CATEGORIES = 32  # distinct whole numbers that are taken for categories without a test
 
 
 class Tuning(Drive):
     """Logits that are a smooth function of a covariate, or a table over its categories.
 
     The function is a sum of cubic splines over the range of the training data, and is flat beyond
-    it. A fit chooses how smooth it is. The range or the categories are taken from the data of each
-    fit, or from the first data that an unfitted drive sees.
+    it. A fit chooses by validation how many splines it needs and how smooth it is. The range or the
+    categories are taken from the data of each fit, or from the first that an unfitted drive sees.
 
     Args:
         n_neurons: the width of a pattern.
         covariate: the name of a covariate, `[patterns]` or `[patterns, 1 to 3]`.
         period: that of an angle, such as 2π or 360. For several dimensions, one for all or one
             for each, with None for those that do not wrap.
-        categorical: whether the values are categories. By default names, booleans and a column of
-            integers are, unless they have a period; so are up to 32 distinct whole floats.
-        n_basis: the splines along each dimension: by default 32, 16 or 8 for one, two or three.
+        categorical: whether the values are categories. By default names and up to 32 distinct
+            whole numbers are, unless they have a period. More whole numbers are a quantity, unless
+            a fit finds the responses to neighbouring ones unrelated, as with numbered images.
+        n_basis: the splines along each dimension. By default a fit starts from 32, 16 or 8 for
+            one, two or three dimensions, and refines that up to 16,384, 64 or 13.
 
     Attributes:
-        axes: for a smooth function, each dimension's `low`, `high` and `is_periodic`; else empty.
+        axes: for a smooth function, each dimension's `low`, `high`, `size` (its number of splines)
+            and `is_periodic`; else empty.
         categories: for a table, its sorted values `[categories]`; else None.
 
     Example:
@@ -58,6 +62,7 @@ class Tuning(Drive):
     n_neurons: int
     covariate: str
     bias: nn.Parameter
+    is_smooth = True  # whether a fit penalizes the splines' roughness, or else only their size
 
     def __init__(
         self,
@@ -68,8 +73,8 @@ class Tuning(Drive):
         categorical: bool | None = None,
         n_basis: int | None = None,
     ) -> None:
-        super().__init__(covariates=[covariate])
-        self.n_neurons, self.covariate = check_count("n_neurons", n_neurons), check_name(covariate)
+        super().__init__(check_count("n_neurons", n_neurons), covariates=[covariate])
+        self.covariate = covariate
         self.period: float | list[float | None] | None
         if isinstance(period, Iterable):
             self.period = [p if p is None else check_positive("period", p) for p in period]
@@ -79,7 +84,7 @@ class Tuning(Drive):
             raise ArgumentError("Categories have no period. Give one or the other.", "period")
         self.categorical = None if categorical is None else bool(categorical)
         self.n_basis = n_basis if n_basis is None else check_count("n_basis", n_basis, minimum=4)
-        self.axes: tuple[splines.Axis, ...] = ()
+        self.axes: splines.Axes = ()
         self.categories: np.ndarray | None = None
         self.bias, self.weight = zeros(n_neurons), zeros(self.n_basis or N_BASIS[1], n_neurons)
         self.register_load_state_dict_pre_hook(_make_room)
@@ -125,20 +130,24 @@ class Tuning(Drive):
 
     def reset(self, context: Context) -> None:
         values = context.covariate(self.covariate)
-        if self._is_categorical(values):
-            self.axes, self.categories = (), np.unique(self._column(values))
+        if self.categorical or (
+            self.could_be_categories(values)
+            and (values.dtype.kind not in "iuf" or len(np.unique(values)) <= _MOST_CATEGORIES)
+        ):
+            self.set_basis(categories=np.unique(self._column(values)))
         else:
-            self.axes, self.categories = self._find_axes(self._points(values)), None
-        self._resize()
+            self.set_basis(axes=self._find_axes(self._points(values)))
 
     def terms(self, context: Context) -> list[Term]:
         values = context.covariate(self.covariate)
         parts = [self._basis(values[rows]) for rows in batches(np.arange(len(values)), 2**16)]
         indices, heights = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        if self.categories is None:
-            omega, strength = splines.roughness(self.axes), 16.0
+        if self.axes and self.is_smooth:
+            # A strong penalty hides fine detail so well that a search from there would miss it.
+            is_fine = max(axis.size for axis in self.axes) > N_BASIS[len(self.axes)]
+            omega, strength = splines.roughness(self.axes), 0.64 if is_fine else 16.0
         else:
-            omega, strength = sparse.eye_array(len(self.categories), dtype=np.float32), 2.0
+            omega, strength = sparse.eye_array(len(self.weight), dtype=np.float32), 2.0
         return [_Basis(self.weight, self.covariate, indices, heights, omega.tocsr(), strength)]
 
     def rebuild_settings(self) -> dict[str, Any]:
@@ -147,22 +156,23 @@ class Tuning(Drive):
 
     def get_extra_state(self) -> Tensor:
         categories = None if self.categories is None else self.categories.tolist()
-        return pack_json({"axes": self.axes, "categories": categories})
+        return pack_json({"axes": self.axes, "categories": categories, "is_smooth": self.is_smooth})
 
     def set_extra_state(self, state: Tensor) -> None:
         domain = unpack_json(state)
-        self.axes = tuple(splines.Axis(*axis) for axis in domain["axes"])
-        self.categories = None if domain["categories"] is None else np.array(domain["categories"])
-        self._resize()
+        categories = None if domain["categories"] is None else np.array(domain["categories"])
+        self.set_basis(tuple(splines.Axis(*axis) for axis in domain["axes"]), categories)
+        self.is_smooth = domain.get("is_smooth", True)
 
-    def _resize(self) -> None:
-        if self.categories is None and not self.axes:
+    def set_basis(self, axes: splines.Axes = (), categories: np.ndarray | None = None) -> None:
+        """Use these splines or categories. Weights of another shape are replaced by zeros.
+
+        :meta private:
+        """
+        self.axes, self.categories, self.is_smooth = axes, categories, True
+        if categories is None and not axes:
             return
-        size = (
-            math.prod(a.size for a in self.axes)
-            if self.categories is None
-            else len(self.categories)
-        )
+        size = math.prod(axis.size for axis in axes) if categories is None else len(categories)
         if size != len(self.weight):
             advice = "Use fewer categories or splines."
             check_memory(40 * size * self.n_neurons, f"Tuning to {size:,} values", advice)
@@ -170,16 +180,17 @@ class Tuning(Drive):
             blank = self.weight.new_zeros(size, self.n_neurons)
             self.weight = nn.Parameter(blank, self.weight.requires_grad)
 
-    def _is_categorical(self, values: np.ndarray) -> bool:
-        if self.categorical is not None:
-            return self.categorical
-        if self.period is not None or self.n_basis is not None or values.size != len(values):
-            return False
-        if values.dtype.kind != "f":
-            return True
-        return bool((values == values.round()).all()) and len(np.unique(values)) <= N_BASIS[1]
+    def could_be_categories(self, values: np.ndarray) -> bool:
+        """Whether these are names or whole numbers, of which the settings say nothing.
 
-    def _find_axes(self, points: np.ndarray) -> tuple[splines.Axis, ...]:
+        :meta private:
+        """
+        if (self.categorical, self.period, self.n_basis) != (None, None, None):
+            return False
+        is_whole = values.dtype.kind != "f" or bool((values == values.round()).all())
+        return is_whole and values.size == len(values)
+
+    def _find_axes(self, points: np.ndarray) -> splines.Axes:
         n_axes = points.shape[1]
         periods = self.period if isinstance(self.period, list) else [self.period] * n_axes
         if len(periods) != n_axes:
@@ -265,6 +276,13 @@ class _Basis(Term):
         super().__init__(parameter)
         self.name, self.strength = name, strength
         self.indices, self.heights, self.omega = indices, heights, omega
+        # An axis that wraps joins the first spline to the last. Another order keeps Ω narrow.
+        self.order = np.arange(self.size)
+        if omega[[0]].indices.max() > self.size // 2:
+            self.order = reverse_cuthill_mckee(omega, symmetric_mode=True)
+        lower = sparse.tril(omega[self.order][:, self.order]).tocoo()
+        self.band = np.zeros(((lower.row - lower.col).max() + 1, self.size))
+        self.band[lower.row - lower.col, lower.col] = lower.data
 
     def add(self, encoded: np.ndarray, rows: slice, neurons: np.ndarray, out: np.ndarray) -> None:
         kernels.add_basis(self.indices[rows], self.heights[rows], encoded, out)
@@ -279,15 +297,14 @@ class _Basis(Term):
 
     def preconditioner(self, curvature: Curvature, strength: np.ndarray) -> Solve:
         """The neurons' matrices lie one after another along the diagonal of one banded matrix."""
-        lower = sparse.tril(self.omega).tocoo()
-        band = np.zeros(((lower.row - lower.col).max() + 1, self.size))
-        band[lower.row - lower.col, lower.col] = lower.data * float(strength[0, 0])
-        bands = np.tile(band, len(curvature.total))
-        bands[0] += curvature.first.T.ravel()
+        bands = np.tile(self.band * float(strength[0, 0]), len(curvature.total))
+        bands[0] += curvature.first[self.order].T.ravel()
         factor = linalg.cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
 
         def solve(gradient: np.ndarray) -> np.ndarray:
-            step = linalg.cho_solve_banded((factor, True), gradient.T.ravel(), check_finite=False)
-            return step.reshape(-1, self.size).T.astype(np.float32)
+            flat, step = gradient[self.order].T.ravel(), np.empty(gradient.shape, np.float32)
+            flat = linalg.cho_solve_banded((factor, True), flat, check_finite=False)
+            step[self.order] = flat.reshape(-1, self.size).T
+            return step
 
         return solve

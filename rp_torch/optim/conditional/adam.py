@@ -1,9 +1,9 @@
 """Stochastic training of what is not linear: hidden layers, networks and the energy.
 
 A step is a round of minibatches, whose mean weights are scored on the held-out bins. The model
-keeps the best of those. When rounds stop improving, training goes back to the best and slows down;
-after a few such plateaus it ends. A hidden layer that gains much in the first round has far to go
-and little to fear from noise, so it goes on at a higher *pace*: longer steps, and less dropout.
+keeps the best of those. When rounds stop improving, training returns to the best with a lower
+learning rate, and after a few such plateaus it ends. A hidden layer that gains much in the first
+round is far from overfitting, so its learning rate is raised and its dropout lowered by one factor.
 
 An energy is learned by contrastive divergence: each bin's pattern is set against itself after a
 few Gibbs sweeps under that bin's logits. Rounds are then scored by the pseudolikelihood.
@@ -21,10 +21,10 @@ from torch import Tensor, nn
 
 from rp_torch import contract, losses
 from rp_torch.backends import Backend, select
-from rp_torch.kernels.bits import LANES, n_blocks
 from rp_torch.models.conditional import Conditional
-from rp_torch.models.drives.base import Context
+from rp_torch.models.drives.base import Context, Drive
 from rp_torch.optim.algorithm import Metrics, State
+from rp_torch.optim.conditional.energy import EnergyPrior, energy_gap, expected_patterns
 from rp_torch.optim.conditional.linear import LinearFit
 from rp_torch.optim.ranks import Ranks
 
@@ -33,11 +33,11 @@ PATIENCE, PLATEAUS, SLOWING = 2, 3, 0.3
 _ROUND = (64, 256)  # the fewest and most minibatches; between them it is one pass over the data
 _GAIN = 1e-4  # the share of the loss by which a round must improve
 _SETBACK = 0.01  # a round that loses this share is overfitting or diverging
-_BRISK, _FASTEST = 1 / 16, 4.0  # the pace is the first gain over this share of the loss, up to 4
+_LARGE_GAIN = 1 / 16  # the share of the loss, gained in the first round, from which it speeds up
+_MOST_SPEEDUP = 4.0
 _DECAY = 0.1  # of the weight matrices of hidden layers and networks
 _LINEAR_RATE = 0.3  # times the learning rate, for weights that the linear fit has placed
 _MOST_LINEAR = 2**21  # a larger block of them stays where it is
-_ENERGY_PRIOR = 4.0  # the precision of a Gaussian prior on an energy's readout
 _SCORED = {True: 2**15, False: 2**11}  # the most held-out bins under a compiled energy, or another
 
 
@@ -47,7 +47,7 @@ class _Progress:
     best: float = math.inf  # the held-out loss of the model's weights
     stale: int = 0  # rounds since it improved
     plateaus: int = 0
-    pace: float = 1.0
+    pace: float = 1.0  # the speed-up, under the name that checkpoints hold
 
 
 class AdamFit:
@@ -58,6 +58,7 @@ class AdamFit:
         model: Conditional,
         context: Context,
         linear: LinearFit | None,
+        prior: EnergyPrior | None,
         fitted: np.ndarray,
         held_out: np.ndarray,
         lr: float,
@@ -65,7 +66,7 @@ class AdamFit:
         seed: int,
         ranks: Ranks,
     ) -> None:
-        self.model, self.context, self.linear = model, context, linear
+        self.model, self.context, self.linear, self.prior = model, context, linear, prior
         self.seed, self.ranks, self.progress = seed, ranks, _Progress()
         self.rows, self.held_out = np.flatnonzero(fitted), np.flatnonzero(held_out)
         if model.model is not None:
@@ -106,7 +107,8 @@ class AdamFit:
         loss = self._held_out_loss() if all(w.isfinite().all() for w in mean) else math.inf
 
         if progress.rounds == 0 and any(drive.dropout for drive in self.model.drives):
-            progress.pace = float(np.clip((1 - loss / progress.best) / _BRISK, 1, _FASTEST))
+            gain = 1 - loss / progress.best
+            progress.pace = float(np.clip(gain / _LARGE_GAIN, 1, _MOST_SPEEDUP))
             for group in self.optimizer.param_groups[:-1]:  # all but the energy's
                 group["lr"] *= progress.pace
         progress.rounds += 1
@@ -125,11 +127,14 @@ class AdamFit:
 
     def state_dict(self) -> State:
         state = {"optimizer": self.optimizer.state_dict(), "weights": self.weights}
+        state["centres"] = self.prior and self.prior.centres
         return copy.deepcopy(state) | {"progress": asdict(self.progress)}
 
     def load_state_dict(self, state: State) -> None:
         self.optimizer.load_state_dict(copy.deepcopy(state["optimizer"]))
         self.weights, self.progress = _copy(state["weights"]), _Progress(**state["progress"])
+        if self.prior and "centres" in state:
+            self.prior.centres = _copy(state["centres"])
 
     def _groups(self, lr: float) -> list[dict]:
         placed = {t.parameter for t in self.linear.terms} if self.linear else set()
@@ -160,10 +165,11 @@ class AdamFit:
         """Take a round of minibatches, and return the mean weights over them."""
         mean = [torch.zeros_like(parameter) for parameter in self.parameters]
         own = np.random.default_rng([int(rng.integers(2**62)), self.ranks.rank])
-        with seeded(own), _training(self.model, self.progress.pace), torch.enable_grad():
+        with seeded(own), self._training() as drives, torch.enable_grad():
             backend = backend_of(self.model)
-            for rows in self._batches():
-                gradients = self._gradients(rows[self.ranks.share(len(rows))], backend, own)
+            for batch in self._batches():
+                rows = batch[self.ranks.share(len(batch))]
+                gradients = self._gradients(drives, backend, rows, own)
                 for parameter, gradient in zip(self.parameters, gradients, strict=True):
                     parameter.grad = gradient
                 self._add_penalties()
@@ -178,6 +184,19 @@ class AdamFit:
                 moments[name].masked_fill_(moments[name].abs() < 1e-24, 0)
         return mean
 
+    @contextmanager
+    def _training(self) -> Iterator[list[Drive]]:
+        """The drives in training mode. One with less dropout is a copy that shares its weights."""
+        drives = [copy.copy(drive) if drive.dropout else drive for drive in self.model.drives]
+        with contract.evaluating(self.model):
+            try:
+                for drive in drives:
+                    if drive.dropout:
+                        drive.dropout /= self.progress.pace
+                yield [drive.train() for drive in drives]
+            finally:
+                self.model.eval()
+
     def _batches(self) -> np.ndarray:
         """This round's rows `[minibatches, rows]`, from one shuffled pass after another."""
         size = self.n_batches * self.batch_size
@@ -187,15 +206,19 @@ class AdamFit:
         return np.concatenate(orders)[skipped : skipped + size].reshape(self.n_batches, -1)
 
     def _gradients(
-        self, rows: np.ndarray, backend: Backend | None, rng: np.random.Generator
+        self,
+        drives: list[Drive],
+        backend: Backend | None,
+        rows: np.ndarray,
+        rng: np.random.Generator,
     ) -> list[Tensor]:
         """Of the mean −log p over the whole minibatch, of which these rows are this rank's."""
-        logits = self.context.logits(self.model.drives, rows)
+        logits = self.context.logits(drives, rows)
         x = torch.from_numpy(self.context.patterns[rows])
-        expected = model_side(backend, x, logits.detach(), SWEEPS, rng)
+        expected = expected_patterns(backend, x, logits.detach(), SWEEPS, rng)
         loss = (logits * (expected.to(logits) - x.to(logits))).sum()
         if backend is not None:
-            loss = loss + _energy_gap(backend, x, expected)
+            loss = loss + energy_gap(backend, x, expected)
         gradients = torch.autograd.grad(
             loss / self.batch_size, self.parameters, materialize_grads=True
         )
@@ -210,13 +233,8 @@ class AdamFit:
         for term in self.terms:
             if self.linear and (gradient := term.parameter.grad) is not None:
                 gradient += torch.from_numpy(self.linear.pull(term)).to(gradient) / len(self.rows)
-        energy = self.model.model
-        if energy is not None and (groups := energy.feature_groups()):
-            is_free = np.repeat([not g.frozen for g in groups], [g.size for g in groups])
-            for weight in energy.readout.parameters():
-                if weight.grad is not None:
-                    weight.grad += weight.detach() * (_ENERGY_PRIOR / len(self.rows))
-                    weight.grad *= torch.from_numpy(is_free).to(weight)
+        if self.prior is not None:
+            self.prior.add_gradient(len(self.rows))
 
     @torch.no_grad()
     def _match_rates(self, rng: np.random.Generator) -> None:
@@ -252,54 +270,12 @@ def backend_of(model: Conditional) -> Backend | None:
     return None if model.model is None else select(model.model, host=True)
 
 
-def _energy_gap(backend: Backend, data: Tensor, samples: Tensor) -> Tensor:
-    """A number with the gradient of Σ energy(data) − Σ energy(samples)."""
-    if (
-        backend.compiled
-        and backend.linear
-        and all(p.requires_grad for p in backend.model.parameters())
-    ):
-        weight = backend.model.readout.weight
-        gap = np.subtract(*map(backend.feature_counts, (data, samples)), dtype=np.float64)
-        return weight @ torch.from_numpy(gap).to(weight)
-    return backend.weighted_energy(torch.cat([data, samples]), np.repeat([1.0, -1.0], len(data)))
-
-
-def model_side(
-    backend: Backend | None, x: Tensor, logits: Tensor, n_sweeps: int, rng: np.random.Generator
-) -> Tensor:
-    """The model's side of the gradient: the rates, or with an energy `x` after some sweeps."""
-    if backend is None:
-        return logits.sigmoid()
-    padded = np.arange(LANES * n_blocks(len(x))) % len(x)
-    with torch.no_grad():
-        chains = backend.chains(x[padded], rng)
-        chains.condition(logits.float().nan_to_num().numpy(force=True)[padded])
-        chains.sweep(n_sweeps)
-        return chains.patterns()[: len(x)]
-
-
 @contextmanager
 def seeded(rng: np.random.Generator) -> Iterator[None]:
     """Torch's own draws, such as dropout's, follow `rng` and leave the global generator alone."""
     with torch.random.fork_rng(range(torch.cuda.device_count() * torch.cuda.is_initialized())):
         torch.manual_seed(int(rng.integers(2**62)))
         yield
-
-
-@contextmanager
-def _training(model: Conditional, pace: float) -> Iterator[None]:
-    """The drives in training mode, and the energy in eval mode."""
-    dropouts = {drive: drive.dropout for drive in model.drives}
-    with contract.evaluating(model):
-        try:
-            for drive, dropout in dropouts.items():
-                drive.train().dropout = dropout / pace
-            yield
-        finally:
-            model.eval()
-            for drive, dropout in dropouts.items():
-                drive.dropout = dropout
 
 
 def _copy(tensors: list) -> list[Tensor]:

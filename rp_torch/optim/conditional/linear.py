@@ -6,7 +6,7 @@ population is fitted in groups, of which the first chooses the strengths for all
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,9 +21,10 @@ from rp_torch.optim.conditional.lbfgs import LBFGS, Descent, Prior
 from rp_torch.optim.conditional.objective import Objective, blocks_of
 from rp_torch.optim.conditional.state import to_arrays, to_tensors
 from rp_torch.optim.ranks import Ranks
+from rp_torch.optim.search import GridSearch, peak_of
 
 FACTOR = 5.0  # between the strengths that are tried
-MOST_TRIALS = 8
+_LEAST_GAIN = 0.02  # held-out nats for each neuron, below which the search for a strength ends
 MOST_STEPS = 200  # of one descent
 _TOLERANCE = 2e-6  # nats for each neuron and bin, which a step must gain
 _FEWEST_BINS = 5000  # a shorter recording has the tolerance of so many
@@ -53,7 +54,7 @@ class LinearFit:
     Args:
         fitted, held_out: masks of the bins with which strengths are tried and scored.
         final: the mask of the bins for the last descent.
-        l2: one strength for every term that is not pooled, in place of the search.
+        l2: by name, the strengths of the terms for which none is searched.
     """
 
     def __init__(
@@ -64,31 +65,34 @@ class LinearFit:
         fitted: np.ndarray,
         held_out: np.ndarray,
         final: np.ndarray,
-        l2: float | None,
+        l2: Mapping[str, float],
         ranks: Ranks,
     ) -> None:
         self.context, self.bias, self.ranks = context, bias, ranks
         self.terms = sorted(terms, key=lambda term: (not term.is_pooled, term.size))
         self.n_pooled = sum(term.is_pooled for term in terms)
         self.fitted, self.held_out, self.final = fitted, held_out, final
-        self.searches = l2 is None and bool(held_out.any()) and self.n_pooled < len(terms)
+        self.searched = [t for t in self.terms[self.n_pooled :] if t.name not in l2]
         n_bins, n = context.patterns.shape
         width = min(_GROUP, max(32, _WEIGHTS // (1 + sum(term.size for term in terms))))
         n_groups = math.ceil(n / width)
         self.groups = [np.arange(k, n, n_groups) for k in range(n_groups)]
         counts = context.patterns.sum(axis=0, dtype=np.int64) + 0.5
         self.log_odds = np.log(counts / (n_bins + 1 - counts)).astype(np.float32)
-        strengths = [t.strength if t.is_pooled or l2 is None else l2 for t in self.terms]
+        strengths = [t.strength if t.is_pooled else l2.get(t.name, t.strength) for t in self.terms]
         self.progress = _Progress(
             [np.full(t.size, s, np.float32) for t, s in zip(self.terms, strengths, strict=True)],
             [np.zeros(term.size, np.float32) for term in self.terms],
             n_terms=self.n_pooled,
         )
         self.solver: LBFGS | None = None
-        with torch.no_grad():
-            bias.copy_(torch.from_numpy(self.log_odds))
-            for term in terms:
-                term.parameter.zero_()
+
+    @torch.no_grad()
+    def clear(self) -> None:
+        """Put the model where the fit starts: at each neuron's mean rate."""
+        self.bias.copy_(torch.from_numpy(self.log_odds))
+        for term in self.terms:
+            term.parameter.zero_()
 
     @property
     def done(self) -> bool:
@@ -148,7 +152,7 @@ class LinearFit:
 
     @property
     def _is_searching(self) -> bool:
-        return self.searches and self.progress.group == 0 and not self.progress.is_last
+        return bool(self.searched) and self.progress.group == 0 and not self.progress.is_last
 
     def _advance(self, solver: LBFGS) -> float | None:
         """Start whatever follows a finished descent. Returns the held-out loss if it took one."""
@@ -157,17 +161,23 @@ class LinearFit:
             progress.group, progress.n_terms = progress.group + 1, self.n_pooled
             progress.is_last, self.solver = False, None
             return None
-        if progress.n_terms > self.n_pooled:
+        if progress.n_terms == self.n_pooled:
+            if progress.group == 0:
+                self._pool(weights)
+        elif (term := self.terms[progress.n_terms - 1]) in self.searched:
             loss = float(self._objective(self.held_out)(weights, 0).loss.sum())
             strength = progress.strengths[progress.n_terms - 1]
             progress.trials.append([float(strength[0]), loss])
-            strength[:], is_chosen = _next_strength(progress.trials, weights.shape[1])
-            if not is_chosen:
+            grid = term.strength * FACTOR ** np.arange(6, -8, -1)
+            # The strengths are kept in single precision, so each is matched to its grid value.
+            scores = {grid[np.abs(grid - tried).argmin()]: -its for tried, its in progress.trials}
+            search = GridSearch(grid.tolist(), term.strength, _LEAST_GAIN * weights.shape[1])
+            following = search.next(scores)
+            strength[:] = following or peak_of(scores)
+            if following:
                 progress.steps, solver.state.reach[:] = 0, 1
                 self.solver = LBFGS(solver.objective, self._prior(), solver.state)
                 return loss
-        elif progress.group == 0:
-            self._pool(weights)
         progress.trials = []
         if self._is_searching and progress.n_terms < len(self.terms):
             progress.n_terms += 1
@@ -214,18 +224,3 @@ class LinearFit:
         self.bias[neurons] = values[0]
         for term, block in zip(terms, blocks_of(terms), strict=True):
             term.parameter.view(term.size, -1)[:, neurons] = values[block]
-
-
-def _next_strength(trials: list[list[float]], n_neurons: int) -> tuple[float, bool]:
-    """The strength to try next, or the best one and True: walk downhill, then fit a parabola."""
-    strengths, losses = np.array(sorted(trials)).T
-    best = int(losses.argmin())
-    if len(trials) == 1:
-        return strengths[0] / FACTOR, False
-    if 0 < best < len(trials) - 1:
-        below, at, above = losses[best - 1 : best + 2]
-        return strengths[best] * FACTOR ** ((below - above) / (below - 2 * at + above) / 2), True
-    gain = losses[1 if best == 0 else -2] - losses[best]
-    if len(trials) == MOST_TRIALS or (len(trials) > 2 and gain < 0.02 * n_neurons):
-        return strengths[best], True
-    return strengths[best] * (1 / FACTOR if best == 0 else FACTOR), False
