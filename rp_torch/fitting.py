@@ -69,7 +69,7 @@ def fit(
     readout of 0/1 features, take `l2` (one number), `n_chains` and `max_iterations`.
 
     An `rp.Conditional` needs a `Raster`, is not normalized, and takes `l2`, `lr`, `batch_size` and
-    `max_iterations`. Its penalties and when it stops come from held-out runs.
+    `max_iterations`. Its penalties and when it stops come from held-out data.
 
     The echo rule has *converged* when its updates cancel, the model's samples stay near the data,
     and a trial of more epochs gains little. It does not aim to match the features' means, so the

@@ -1,12 +1,12 @@
-"""What a decoder learns from the training data, and how its posterior is made honest.
+"""What a decoder learns from the training data, and how its posterior is calibrated.
 
-A model's own posterior is far too sure on real data: neighbouring bins repeat each other's
-evidence, and the population's code drifts against the measured covariate. So the evidence is
-weighted for the smallest error, and the posterior is then spread until its 90% region holds the
-truth in 90% of held-out bins.
+Two things are chosen on held-out bins, one after the other. The motion and the weight of each
+bin's evidence are chosen for the smallest error, and they alone decide the estimate. The posterior
+is then still too sure on real data, because the population's code drifts against the measured
+covariate. So it is widened until its 90% region holds the truth in 90% of those bins. Widening
+moves a posterior's mean toward the middle of the grid, so the estimate is taken before it.
 """
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
@@ -19,9 +19,10 @@ from rp_torch.models.drives.splines import Axis
 LEVEL = 0.9
 MODES = ("smoothed", "causal", "alone")
 _WEIGHTS = 0.5 ** np.arange(8)
-_GAIN = 0.002  # the share of the loss that a lower weight must save
+_GAIN = 0.002  # the share of the error that a lower weight must save
 _JUDGED = 2**20  # bins times points, on which a spread is judged
 _BLOCKS, _MOST_MARGIN = 20, 0.02
+_NARROWEST, _FLATTEST = -2.5, 6.0  # the range of spreads by tempering
 _LEAST = 1e-20
 
 
@@ -33,7 +34,9 @@ class Calibration:
         shape: that of one value of the covariate.
         anchors: those of the `Evidence`.
         weight: of each bin's log-likelihood, where bins are combined.
-        spreads: for each of `MODES`, the argument of `spread_out`.
+        spreads, blurs: for each of `MODES`, the arguments of `_widened`.
+        window: the bins in each window that `novelty` measures.
+        limits: for each of `MODES`, those of its measures. A stored model may have none.
     """
 
     grid: Grid
@@ -42,6 +45,9 @@ class Calibration:
     motion: Motion
     weight: float = 1.0
     spreads: tuple[float, ...] = (0.0, 0.0, 0.0)
+    blurs: tuple[bool, ...] = (True, True, True)
+    window: int = 0
+    limits: tuple[list[float], ...] = ()
 
     @property
     def values(self) -> np.ndarray:
@@ -49,112 +55,120 @@ class Calibration:
         return self.grid.points.reshape(-1, *self.shape)
 
     def infer(self, scores: np.ndarray, starts: np.ndarray, mode: str) -> np.ndarray:
-        """Turn log-likelihoods `float32 [bins, points]` into posteriors, in place."""
+        """Turn log-likelihoods `float32 [bins, points]` into uncalibrated posteriors, in place."""
         if mode == "alone":
             starts = np.ones_like(starts)
         else:
             scores *= np.float32(self.weight)
         np.exp(np.maximum(scores, np.float32(np.log(_LEAST)), out=scores), out=scores)
         self.motion.infer(self.grid, scores, starts, causal=mode != "smoothed")
-        if spread := self.spreads[MODES.index(mode)]:
-            for part in np.array_split(scores, 1 + scores.size // 2**22):
-                part[:] = spread_out(self.grid, part, spread)
         return scores
+
+    def widen(self, posterior: np.ndarray, mode: str) -> None:
+        """Calibrate the result of `infer`, in place."""
+        if spread := self.spreads[MODES.index(mode)]:
+            for part in np.array_split(posterior, 1 + posterior.size // 2**22):
+                part[:] = _widened(self.grid, part, spread, self.blurs[MODES.index(mode)])
 
     def to_dict(self) -> dict[str, Any]:
         grid = self.grid
-        is_lattice = isinstance(grid, Lattice)
         return {
             "axes": [list(axis) for axis in grid.axes] if isinstance(grid, Lattice) else None,
-            "categories": None if is_lattice else grid.points[:, 0].tolist(),
-            "shape": list(self.shape),
+            "categories": None if isinstance(grid, Lattice) else grid.points[:, 0].tolist(),
             "anchors": self.anchors.tolist(),
             "motion": asdict(self.motion),
             "weight": self.weight,
-            "spreads": list(self.spreads),
-        }
+            "window": self.window,
+        } | {name: list(getattr(self, name)) for name in ("shape", "spreads", "blurs", "limits")}
 
     @classmethod
     def from_dict(cls, plain: dict[str, Any]) -> Self:
+        """The inverse of `to_dict`. What a stored model lacks takes its default."""
         axes = plain["axes"]
         grid = Lattice([Axis(*a) for a in axes]) if axes else Categories(plain["categories"])
         anchors, motion = np.array(plain["anchors"]), Motion(**plain["motion"])
-        shape, spreads = tuple(plain["shape"]), tuple(plain["spreads"])
-        return cls(grid, shape, anchors, motion, plain["weight"], spreads)
+        blurs, limits = tuple(plain.get("blurs", cls.blurs)), tuple(plain.get("limits", ()))
+        shape, spreads, window = (
+            tuple(plain["shape"]),
+            tuple(plain["spreads"]),
+            plain.get("window", 0),
+        )
+        return cls(grid, shape, anchors, motion, plain["weight"], spreads, blurs, window, limits)
 
 
-def spread_out(grid: Grid, posterior: np.ndarray, spread: float) -> np.ndarray:
-    """A wider posterior, or for a negative `spread` a narrower one.
+def choose_estimator(
+    candidates: list[Calibration], scores: np.ndarray, starts: np.ndarray, truth: np.ndarray
+) -> Calibration:
+    """The candidate and the weight with the smallest mean error on held-out log-likelihoods.
 
-    A lattice's is blurred by `spread` cells. Otherwise it is raised to the power 2 ** −spread.
+    The candidates differ in their motion, and the likeliest comes first. `starts` marks the bins
+    that begin a segment, and `truth` is `[bins, dimensions]`.
     """
-    if spread > 0 and isinstance(grid, Lattice):
+    grid = candidates[0].grid
+
+    def error(candidate: Calibration) -> float:
+        estimate = grid.estimate(candidate.infer(scores.copy(), starts, "smoothed"))
+        if isinstance(grid, Categories):
+            return float(grid.errors(estimate, truth).mean())
+        cells = grid.offsets(estimate, truth) / grid.spacing  # the axes' units may differ
+        return float(np.linalg.norm(cells, axis=1).mean())
+
+    best, least = candidates[0], error(candidates[0])
+    for weight in _WEIGHTS[1:].tolist():
+        if (its := error(candidate := replace(best, weight=weight))) >= (1 - _GAIN) * least:
+            break
+        best, least = candidate, its
+    for other in candidates[1:]:
+        if (its := error(candidate := replace(other, weight=best.weight))) < least:
+            best, least = candidate, its
+    return best
+
+
+def choose_spread(grid: Grid, posterior: np.ndarray, truth: np.ndarray) -> tuple[float, bool]:
+    """The arguments of `_widened` that calibrate the posteriors of held-out bins.
+
+    Blurring suits errors that land near the truth, and tempering those that land on a second peak,
+    such as another arm of a maze. Each is set to cover `LEVEL`, and the lower log-loss decides.
+    """
+    n_rows = min(max(_JUDGED // len(grid), 2048), len(truth))
+    rows = np.linspace(0, len(truth) - 1, n_rows).astype(np.intp)
+    posterior, index = posterior[rows], grid.nearest(truth[rows])
+
+    def log_loss(spread: float, blurs: bool = False) -> float:
+        own = _widened(grid, posterior, spread, blurs)[np.arange(n_rows), index]
+        return -float(np.log(own, dtype=np.float64).mean())
+
+    def excess(spread: float, blurs: bool) -> float:
+        """The coverage beyond `LEVEL`, less its standard error: too wide is the lesser fault."""
+        covered = is_covered(_widened(grid, posterior, spread, blurs), index, LEVEL)
+        shares = [block.mean() for block in np.array_split(covered, min(_BLOCKS, n_rows))]
+        return float(covered.mean() - min(np.std(shares) / _BLOCKS**0.5, _MOST_MARGIN)) - LEVEL
+
+    def bisect(low: float, high: float, blurs: bool) -> tuple[float, bool]:
+        for _ in range(8):
+            middle = (low + high) / 2
+            low, high = (middle, high) if excess(middle, blurs) < 0 else (low, middle)
+        return (low + high) / 2, blurs
+
+    if isinstance(grid, Categories):  # a region of whole categories cannot hold just 90%
+        return min(np.arange(0, _FLATTEST, 0.25).tolist(), key=log_loss), False
+    if (first := excess(0, False)) > -0.005:
+        return bisect(_NARROWEST, 0, False) if first > 0.005 else (0.0, False)
+    ways = [bisect(0, _FLATTEST, False)]
+    if excess(widest := max(grid.shape) / 4, True) >= 0:
+        ways.append(bisect(0, widest, True))
+    return min(ways, key=lambda way: log_loss(*way))
+
+
+def _widened(grid: Grid, posterior: np.ndarray, spread: float, blurs: bool) -> np.ndarray:
+    """The posterior blurred by `spread` cells, or tempered: raised to the power 2 ** −spread.
+
+    Only a lattice can be blurred. A negative `spread` always tempers, and so narrows.
+    """
+    if blurs and spread > 0 and isinstance(grid, Lattice):
         result = grid.blurred(posterior, spread)
     else:
         power = 2.0**-spread
         least = np.float32(_LEAST ** min(1 / power, 1))
         result = np.maximum(posterior / posterior.max(1, keepdims=True), least) ** np.float32(power)
     return result / result.sum(1, keepdims=True)
-
-
-def tune(
-    calibration: Calibration,
-    motions: list[Motion],
-    scores: np.ndarray,
-    starts: np.ndarray,
-    truth: np.ndarray,
-) -> Calibration:
-    """Choose the motion, the weight and the spreads on held-out log-likelihoods `scores`.
-
-    `calibration` has the first of `motions`. `starts` marks the bins that begin a run, and `truth`
-    is `[bins, dimensions]`.
-    """
-    grid, index = calibration.grid, calibration.grid.nearest(truth)
-
-    def loss(candidate: Calibration) -> float:
-        posterior = candidate.infer(scores.copy(), starts, "smoothed")
-        if isinstance(grid, Categories):
-            return _log_loss(posterior, index)
-        offsets = grid.offsets(grid.estimate(posterior), truth) / grid.spacing
-        return float(np.linalg.norm(offsets, axis=1).mean())
-
-    best, least = calibration, loss(calibration)
-    for weight in _WEIGHTS[1:].tolist():
-        if (its := loss(candidate := replace(best, weight=weight))) >= (1 - _GAIN) * least:
-            break
-        best, least = candidate, its
-    for motion in motions[1:]:
-        if (its := loss(candidate := replace(best, motion=motion))) < least:
-            best, least = candidate, its
-
-    rows = np.linspace(0, len(scores) - 1, max(_JUDGED // len(grid), 2048)).astype(np.intp)
-    posteriors = (best.infer(scores.copy(), starts, mode)[rows] for mode in MODES)
-    return replace(best, spreads=tuple(_find_spread(grid, p, index[rows]) for p in posteriors))
-
-
-def _find_spread(grid: Grid, posterior: np.ndarray, index: np.ndarray) -> float:
-    if isinstance(grid, Categories):  # a region of whole categories cannot hold just 90%
-        spreads = np.arange(0, 5, 0.25).tolist()
-        return min(spreads, key=lambda s: _log_loss(spread_out(grid, posterior, s), index))
-
-    def excess(spread: float) -> float:
-        """The coverage beyond `LEVEL`, less its standard error: too wide is the lesser fault."""
-        covered = is_covered(spread_out(grid, posterior, spread), index, LEVEL)
-        shares = [block.mean() for block in np.array_split(covered, _BLOCKS)]
-        return float(covered.mean() - min(np.std(shares) / _BLOCKS**0.5, _MOST_MARGIN)) - LEVEL
-
-    if abs(first := excess(0)) < 0.005:
-        return 0.0
-    return _root(excess, -2.5, 0) if first > 0 else _root(excess, 0, max(grid.shape) / 4)
-
-
-def _root(rising: Callable[[float], float], low: float, high: float) -> float:
-    """Where a rising function crosses 0, or else the nearer end."""
-    for _ in range(8):
-        middle = (low + high) / 2
-        low, high = (middle, high) if rising(middle) < 0 else (low, middle)
-    return (low + high) / 2
-
-
-def _log_loss(posterior: np.ndarray, index: np.ndarray) -> float:
-    return -float(np.log(posterior[np.arange(len(index)), index], dtype=np.float64).mean())

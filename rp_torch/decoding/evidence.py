@@ -5,8 +5,8 @@ With c[g] the logits of the covariate at point g, and b[t] those of the other dr
     log p(x[t] | g) = c[g] · x[t] − log Z(b[t] + c[g]) + what does not depend on g
 
 Z is needed for every pair of a bin and a point. It is exact with no energy, and for a few neurons.
-Otherwise it is enumerated or annealed at a few typical values of b, the anchors, and is carried
-from the nearest one as if the neurons were independent there. With their rates m at the anchor a,
+Otherwise it is enumerated or annealed at a few typical values of b, the anchors. From the nearest
+anchor a it is extrapolated as if the neurons were independent, with their rates m at a:
 
     log Z(b + c) ≈ log Z(a + c) + Σ_i log(1 − m_i + m_i exp(b_i − a_i))
 
@@ -26,7 +26,9 @@ from rp_torch.errors import ArgumentError
 from rp_torch.kernels.decoding import sum_softplus
 from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives.base import Context, Drive, batches
+from rp_torch.models.parts import parts_of
 from rp_torch.normalization.exact import all_patterns
+from rp_torch.sampling.conditional import energy_log_odds
 
 MOST_SUMMED = 12  # neurons, whose patterns are summed for every bin and point
 _CHAINS = 2**17  # over all anchors and points
@@ -40,15 +42,18 @@ class Evidence:
     Args:
         values: the covariate at each point, `[points, ...]`.
         anchors: `[anchors, neurons]`, from `choose_anchors`.
+
+    Attributes:
+        curves: the covariate's logits, `[points, neurons]`. They may be replaced by slightly
+            different ones, and log Z then follows as it does for a change of b.
     """
 
     def __init__(
         self, model: Conditional, covariate: str, values: np.ndarray, anchors: np.ndarray
     ) -> None:
-        self.model, self.values, self.anchors = model, values, anchors
-        self.covariate, (_, self.others) = covariate, divide_drives(model, covariate)
-        self.curves = self._anchored_curves = self.read_curves()
-        energy, n = model.model, anchors.shape[1]
+        energy, n = parts_of(model).energy, anchors.shape[1]
+        self.energy, self.others, self.anchors = energy, divide_drives(model, covariate)[1], anchors
+        self.curves = self._anchored_curves = curves_of(model, covariate, values, n)
         self.patterns: np.ndarray | None = None
         if energy is None:
             self.log_odds = anchors[:, None] + self.curves
@@ -63,32 +68,35 @@ class Evidence:
             with torch.no_grad():
                 given = energy.given(rows, n_chains=n_chains, seed=0)
                 log_z, rates = given.log_normalizer.value.cpu().numpy(), given.mean.cpu().numpy()
-            if n > MOST_ENUMERATED:  # the chains may not have seen a rare neuron fire
+            if n > MOST_ENUMERATED:
+                # The chains may never see a rare neuron fire. So its rate is shrunk toward the
+                # one that the logits give, shifted to the chains' mean over all points.
                 guess = expit(logits + logit(_mean(rates)) - logit(_mean(expit(logits))))
                 trust = n_chains * guess * (1 - guess)
                 rates = (trust * rates + guess) / (trust + 1)
             self.log_odds = logit(rates.clip(1e-12, 1 - 1e-12))
             self.log_z = log_z - np.logaddexp(0, self.log_odds).sum(2)
 
-    def read_curves(self) -> np.ndarray:
-        """The covariate's logits under the model's present weights, `[points, neurons]`."""
-        return curves_of(self.model, self.covariate, self.values, self.anchors.shape[1])
-
     def stream(self, context: Context, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches of `rows` with their log-likelihoods `[batch, points]`, each row's largest 0.
-
-        `curves` may have been set to slightly other ones, which is carried like a change of b.
-        """
+        """Batches of `rows` with their log-likelihoods `[batch, points]`, each row's largest 0."""
         n_points, n = self.curves.shape
         size = max(_AT_ONCE // max(n_points, n, 0 if self.patterns is None else 2**n), 16)
         fixed = None if self.others else self._log_z(np.zeros((1, n)))
         for batch in batches(rows, size):
             scores = context.patterns[batch].astype(np.float64) @ self.curves.T
             if fixed is None:
-                scores -= self._log_z(logits_of(self.model, context, batch, self.others))
+                scores -= self._log_z(_logits(context, batch, self.others))
             else:
                 scores -= fixed
             yield batch, (scores - scores.max(1, keepdims=True)).astype(np.float32)
+
+    def other_log_odds(self, context: Context, rows: np.ndarray) -> np.ndarray:
+        """What the other drives and neurons add to each neuron's log odds, `[rows, neurons]`."""
+        log_odds = _logits(context, rows, self.others)
+        if self.energy is not None:
+            x = torch.from_numpy(context.patterns[rows])
+            log_odds += energy_log_odds(self.energy, x).double().numpy(force=True)
+        return log_odds
 
     def _log_z(self, logits: np.ndarray) -> np.ndarray:
         """`[rows, neurons]` → `[rows, points]`, up to a constant in each row."""
@@ -116,11 +124,11 @@ def choose_anchors(
 ) -> np.ndarray:
     """Typical logits of the other drives in `context`, `[anchors, neurons]`, by k-means."""
     n, (_, others) = context.patterns.shape[1], divide_drives(model, covariate)
-    if model.model is None or not others:
+    if parts_of(model).energy is None or not others:
         return np.zeros((1, n))
     centre = curves_of(model, covariate, values, n).mean(0)
     rows = np.unique(np.linspace(0, len(context) - 1, 2048).astype(np.intp))
-    logits = logits_of(model, context, rows, others) + centre
+    logits = _logits(context, rows, others) + centre
     places, n_anchors = _place(logits), min(max(1024 // len(values), 1), 8)
     groups = np.argsort(np.argsort(places.sum(1))) * n_anchors // len(rows)
     for _ in range(10):
@@ -131,27 +139,33 @@ def choose_anchors(
 
 def divide_drives(model: Conditional, covariate: str) -> tuple[list[Drive], list[Drive]]:
     """The drives that read `covariate`, and the others."""
-    if covariate not in model.covariates:
-        has = ", ".join(map(repr, model.covariates)) or "none"
+    parts = parts_of(model)
+    if covariate not in parts.covariates:
+        has = ", ".join(map(repr, parts.covariates)) or "none"
         raise ArgumentError(
             f"Expected the name of one of the model's covariates ({has}), got {covariate!r:.60}. "
-            "Fit a model with rp.drives.Tuning of it.",
+            "Fit an rp.Conditional with rp.drives.Tuning of it.",
             "covariate",
         )
-    own = [drive for drive in model.drives if covariate in drive.covariates]
-    return own, [drive for drive in model.drives if covariate not in drive.covariates]
+    own = [drive for drive in parts.drives if covariate in drive.covariates]
+    return own, [drive for drive in parts.drives if covariate not in drive.covariates]
+
+
+def reads_one_value(drive: Drive) -> bool:
+    """Whether the drive's logits depend on nothing but one covariate in the bin itself."""
+    return not drive.looks_back and len(drive.covariates) == 1
 
 
 def curves_of(model: Conditional, covariate: str, values: np.ndarray, n: int) -> np.ndarray:
     """The logits of the covariate's drives at these values, `[points, neurons]`."""
     rows = np.arange(len(values))
     context = Context(np.zeros((len(values), n), np.uint8), 0 * rows, {covariate: values})
-    return logits_of(model, context, rows, divide_drives(model, covariate)[0])
+    return _logits(context, rows, divide_drives(model, covariate)[0])
 
 
-def logits_of(
-    model: Conditional, context: Context, rows: np.ndarray, drives: list[Drive]
-) -> np.ndarray:
+def _logits(context: Context, rows: np.ndarray, drives: list[Drive]) -> np.ndarray:
+    if not drives:
+        return np.zeros((len(rows), context.patterns.shape[1]))
     parts = [logits.cpu() for _, logits in context.stream(drives, rows)]
     return torch.cat(parts).double().numpy()
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +19,7 @@ class Motion:
     """A Markov chain on a grid.
 
     Attributes:
-        prior: `[points]`, where a run starts and a jump lands.
+        prior: `[points]`, where a segment starts and a jump lands.
         jump: the probability of a jump in a bin.
         step: on a lattice, the SD of a step along each axis, in cells.
         transitions: among categories, rows of `[from, to, count]`.
@@ -28,6 +29,11 @@ class Motion:
     jump: float
     step: list[float]
     transitions: list[list[int]]
+
+    @cached_property
+    def is_unvisited(self) -> np.ndarray:
+        """A mask `[points]` of those whose prior is little more than its uniform part."""
+        return np.array(self.prior) < 1.5 * _ANYWHERE / len(self.prior)
 
     def infer(self, grid: Grid, beliefs: np.ndarray, starts: np.ndarray, causal: bool) -> None:
         """Turn likelihoods `float32 [bins, points]` into posteriors, in place: forward–backward.
@@ -58,7 +64,7 @@ class Motion:
 def learn_motions(grid: Grid, values: np.ndarray, depth: np.ndarray) -> list[Motion]:
     """The chains that may describe `values [bins, dimensions]`, the likeliest first.
 
-    `depth` counts the bins before each in its run.
+    `depth` counts the bins before each in its segment.
     """
     index, follows = grid.nearest(values), depth[1:] > 0
     occupancy = np.bincount(index[index >= 0], minlength=len(grid)) / np.count_nonzero(index >= 0)
@@ -80,14 +86,18 @@ def learn_motions(grid: Grid, values: np.ndarray, depth: np.ndarray) -> list[Mot
 def _learn_steps(
     grid: Lattice, values: np.ndarray, depth: np.ndarray
 ) -> tuple[float, list[list[float]]]:
-    """The probability of a jump, and the steps that give the rest its spread over each lag."""
+    """The probability of a jump, and for each lag the step that matches the spread over it.
+
+    A move far larger than most counts as a jump. Some jumps land too near to be noticed, so the
+    count is divided by the share of random pairs of values that lie that far apart.
+    """
     follows, moves = depth[1:] > 0, grid.offsets(values[:-1], values[1:])
     if not follows.any():
         return 1.0, [[0.0] * len(grid.axes)]
     sizes = np.abs(moves / grid.extent).max(1)
     limit = np.clip(10 * np.quantile(sizes[follows], 0.9), 1 / 16, 1 / 4)
     chance = grid.offsets(values, np.random.default_rng(0).permutation(values)) / grid.extent
-    noticed = max((np.abs(chance).max(1) > limit).mean(), 0.1)  # a jump may land nearby
+    noticed = max((np.abs(chance).max(1) > limit).mean(), 0.1)
     jump = (np.count_nonzero(sizes[follows] > limit) + 1) / (follows.sum() + 1) / noticed
 
     path = np.cumsum(np.r_[0 * moves[:1], moves * (sizes <= limit)[:, None]], axis=0) / grid.spacing

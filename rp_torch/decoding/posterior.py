@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from rp_torch.checks import check_memory, check_probability
 from rp_torch.contract.matching import Patterns
-from rp_torch.decoding.calibration import Calibration
-from rp_torch.decoding.evidence import Evidence, divide_drives
+from rp_torch.decoding import novelty
+from rp_torch.decoding.calibration import MODES, Calibration
+from rp_torch.decoding.evidence import Evidence, divide_drives, reads_one_value
 from rp_torch.decoding.grid import Grid, as_rows, is_covered
 from rp_torch.errors import ArgumentError
 from rp_torch.models.conditional import Conditional
@@ -23,9 +24,9 @@ class Decoding:
     Attributes:
         grid: the values that it may take, `[points, dimensions]`: an even lattice over the range
             of the training data with the last dimension running fastest, or the categories.
-        posterior: their probabilities, `float32 [patterns, points]`.
-        estimate: `[patterns, dimensions]`: the posterior's mean, which for an angle is the
-            circular one, or the most probable category.
+        posterior: their calibrated probabilities, `float32 [patterns, points]`.
+        estimate: `[patterns, dimensions]`: the mean of the posterior before calibration, which for
+            an angle is the circular mean, or the most probable category.
 
     Example:
         >>> raster = rp.Raster(np.tile(np.eye(2), (50, 1))).with_covariates(cue=[0, 1] * 50)
@@ -69,8 +70,9 @@ def decode(
     """Returns the `Decoding` of a covariate from the patterns: its posterior in each bin.
 
     The covariate is taken to move as it did in training, and nothing is carried over a gap or
-    the edge of a trial. The fit has calibrated the posterior on held-out runs, so that its 90%
-    region holds the truth about 90% of the time in data like those.
+    the edge of a trial. The fit has calibrated the posterior on held-out data, so that its 90%
+    region holds the truth about 90% of the time in data like those. Patterns that are clearly
+    unlike them, as at values that training never saw, raise a `ResultWarning`.
 
     Args:
         model: fitted by `rp.fit`, with a `Tuning` of the covariate or a `Network` without lags.
@@ -100,7 +102,15 @@ def decode(
         scores[rows] = values
     mode = "alone" if not smooth else "causal" if causal else "smoothed"
     posterior = calibration.infer(scores, context.depth == 0, mode)
-    return Decoding(grid.points.copy(), posterior, grid.estimate(posterior), grid)
+    estimate = grid.estimate(posterior)
+    if calibration.limits:
+        measures = [
+            novelty.measure(evidence, calibration.motion, context, rows, posterior[rows])
+            for rows in novelty.windows(np.arange(len(context)), calibration.window)
+        ]
+        novelty.warn_if_novel(covariate, measures, calibration.limits[MODES.index(mode)])
+    calibration.widen(posterior, mode)
+    return Decoding(grid.points.copy(), posterior, estimate, grid)
 
 
 def grid_of(decoding: Decoding) -> Grid:
@@ -109,16 +119,11 @@ def grid_of(decoding: Decoding) -> Grid:
 
 
 def calibration_of(model: Conditional, covariate: str) -> Calibration:
-    if not isinstance(model, Conditional):
+    """The model's decoder of `covariate`, or an error that says why it has none."""
+    if not all(map(reads_one_value, divide_drives(model, covariate)[0])):
         raise ArgumentError(
-            f"Expected an rp.Conditional, got {type(model).__name__}, which knows no covariate. "
-            "Fit rp.Conditional(model, rp.drives.Tuning(n, name)).",
-            "model",
-        )
-    if any(drive.looks_back for drive in divide_drives(model, covariate)[0]):
-        raise ArgumentError(
-            f"A drive reads earlier values of {covariate!r}, so one bin's value cannot be decoded "
-            "alone. Fit a model with rp.drives.Tuning of it, and without lags.",
+            f"A drive reads {covariate!r} together with earlier values or another covariate, so "
+            "one bin's value cannot be decoded alone. Fit a model with rp.drives.Tuning of it.",
             "covariate",
         )
     if covariate not in model.calibrations:

@@ -6,17 +6,24 @@ Newton step from the fitted weights finds. A network has only the bins that its 
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import torch
 
 from rp_torch import contract
-from rp_torch.backends import select
 from rp_torch.data import Raster
 from rp_torch.data.folds import Folds
-from rp_torch.decoding.calibration import Calibration, tune
-from rp_torch.decoding.evidence import Evidence, choose_anchors, divide_drives
+from rp_torch.decoding import novelty
+from rp_torch.decoding.calibration import MODES, Calibration, choose_estimator, choose_spread
+from rp_torch.decoding.evidence import (
+    Evidence,
+    choose_anchors,
+    curves_of,
+    divide_drives,
+    reads_one_value,
+)
 from rp_torch.decoding.grid import Categories, Grid, Lattice
 from rp_torch.decoding.motion import learn_motions
 from rp_torch.kernels.runtime import one_blas_thread
@@ -24,6 +31,8 @@ from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives import Tuning
 from rp_torch.models.drives.base import Context, Drive
 from rp_torch.models.drives.terms import Curvature, Term
+from rp_torch.models.parts import parts_of
+from rp_torch.sampling.conditional import energy_log_odds
 
 N_FOLDS = 5
 _SCORES = 2**24  # bins times points, on which a decoder is calibrated
@@ -43,39 +52,61 @@ def calibrate(
         penalties: the strength of the penalty on each linear term that was fitted, by its name.
     """
     context = Context.of(raster)
-    for name in model.covariates:
-        drives = divide_drives(model, name)[0]
-        if (grid := _grid(drives, name, context)) is None:
-            continue
-        recorded = context.covariate(name)
-        shape, truth = recorded.shape[1:], recorded.reshape(len(recorded), -1)
-        points = grid.points.reshape(-1, *shape)
-        terms = [term for drive in drives for term in drive.terms(context)]
-        terms = [term for term in terms if term.name in penalties and term.parameter.requires_grad]
-        rows = np.flatnonzero(held_out | (len(terms) == len(drives)))
-        kept = max(_SCORES // len(grid) // _PIECES, 1)
-        rows = np.concatenate([piece[:kept] for piece in np.array_split(rows, _PIECES)])
-        starts = (context.depth[rows] == 0) | (np.diff(rows, prepend=-2) > 1)
-        folds = Folds(raster, N_FOLDS).of
-        scores = np.empty((len(rows), len(grid)), np.float32)
-        with one_blas_thread(), contract.evaluating(model):
-            evidence = Evidence(model, name, points, choose_anchors(model, name, points, context))
-            for fold in _leave_out(model, terms, penalties, folds, context):
-                evidence.curves = evidence.read_curves()
-                for batch, values in evidence.stream(context, rows[folds[rows] == fold]):
-                    scores[np.searchsorted(rows, batch)] = values
-            motions = learn_motions(grid, truth, context.depth)
-            untuned = Calibration(grid, shape, evidence.anchors, motions[0])
-            model.calibrations[name] = tune(untuned, motions, scores, starts, truth[rows]).to_dict()
+    for name in parts_of(model).covariates:
+        if (grid := _grid(divide_drives(model, name)[0], name, context)) is not None:
+            folds = Folds(raster, N_FOLDS).of
+            with one_blas_thread(), contract.evaluating(model):
+                calibration = _calibrate(model, name, grid, context, folds, held_out, penalties)
+            model.calibrations[name] = calibration.to_dict()
+
+
+def _calibrate(
+    model: Conditional,
+    name: str,
+    grid: Grid,
+    context: Context,
+    folds: np.ndarray,
+    held_out: np.ndarray,
+    penalties: Mapping[str, float],
+) -> Calibration:
+    drives, recorded = divide_drives(model, name)[0], context.covariate(name)
+    terms = [term for drive in drives for term in drive.terms(context)]
+    terms = [term for term in terms if term.name in penalties and term.parameter.requires_grad]
+    rows = np.flatnonzero(held_out | (len(terms) == len(drives)))
+    kept = max(_SCORES // len(grid) // _PIECES, 1)
+    rows = np.concatenate([piece[:kept] for piece in np.array_split(rows, _PIECES)])
+    starts = (context.depth[rows] == 0) | (np.diff(rows, prepend=-2) > 1)
+
+    shape, truth = recorded.shape[1:], recorded.reshape(len(recorded), -1)
+    points = grid.points.reshape(-1, *shape)
+    evidence = Evidence(model, name, points, choose_anchors(model, name, points, context))
+    scores, curves = np.empty((len(rows), len(grid)), np.float32), []
+    for fold in _leave_out(model, terms, penalties, folds, context):
+        curves.append(curves_of(model, name, points, context.patterns.shape[1]))
+        evidence.curves = curves[fold]
+        for batch, values in evidence.stream(context, rows[folds[rows] == fold]):
+            scores[np.searchsorted(rows, batch)] = values
+
+    motions = learn_motions(grid, truth, context.depth)
+    candidates = [Calibration(grid, shape, evidence.anchors, motion) for motion in motions]
+    best = choose_estimator(candidates, scores, starts, truth[rows])
+    window, chosen = novelty.choose_window(context.patterns, len(rows)), []
+    for mode in MODES:
+        posterior, measures = best.infer(scores.copy(), starts, mode), []
+        for part in novelty.windows(np.argsort(folds[rows], kind="stable"), window):
+            evidence.curves = curves[folds[rows[part[0]]]]
+            measures.append(
+                novelty.measure(evidence, best.motion, context, rows[part], posterior[part])
+            )
+        chosen.append((*choose_spread(grid, posterior, truth[rows]), novelty.find_limits(measures)))
+    spreads, blurs, limits = zip(*chosen, strict=True)
+    return replace(best, spreads=spreads, blurs=blurs, window=window, limits=limits)
 
 
 def _grid(drives: list[Drive], name: str, context: Context) -> Grid | None:
     """The grid of a `Tuning` among the drives, or else of one that would be fitted in its place."""
     values = context.covariate(name)
-    if (
-        any(drive.looks_back or drive.covariates[1:] for drive in drives)
-        or not 0 < values[0].size <= _MOST_DIMENSIONS
-    ):
+    if not all(map(reads_one_value, drives)) or not 0 < values[0].size <= _MOST_DIMENSIONS:
         return None
     if (tuning := next((drive for drive in drives if isinstance(drive, Tuning)), None)) is None:
         is_index = values.dtype.kind in "iu" and values[0].size == 1  # a module may look it up
@@ -114,12 +145,12 @@ def _sums(
     model: Conditional, terms: list[Term], folds: np.ndarray, context: Context
 ) -> list[np.ndarray]:
     """For each term, its features times p − x and times p (1 − p): `[2, folds, size, n]`."""
-    neurons, energy = np.arange(context.patterns.shape[1]), model.model
+    neurons, (energy, drives) = np.arange(context.patterns.shape[1]), parts_of(model)
     sums = [np.zeros((2, N_FOLDS, term.size, len(neurons)), np.float32) for term in terms]
-    for batch, logits in context.stream(model.drives, np.arange(len(context))):
+    for batch, logits in context.stream(drives, np.arange(len(context))):
         x = torch.from_numpy(context.patterns[batch]).to(logits)
         if energy is not None:  # each neuron given the others
-            logits = logits - select(energy).spike_costs(x).to(logits)
+            logits = logits + energy_log_odds(energy, x).to(logits)
         p = logits.sigmoid()
         both = torch.stack([p - x, p * (1 - p)]).float().numpy(force=True)
         edges = np.flatnonzero(np.diff(folds[batch], prepend=-1, append=-1))

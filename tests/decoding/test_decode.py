@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 
 import lightning
 import numpy as np
@@ -10,10 +11,14 @@ import torch
 from scipy.special import expit
 
 import rp_torch as rp
-from rp_torch.errors import ArgumentError
+from rp_torch.errors import ArgumentError, ResultWarning
 from rp_torch.optim.loop import Loop
 
 TURN = 2 * np.pi
+MODES = ({}, {"causal": True}, {"smooth": False})
+
+# Every test that decodes ordinary held-out data also checks that it raises no false alarm.
+pytestmark = pytest.mark.filterwarnings("error:These patterns are unlike")
 
 
 def population(logits, **covariates):
@@ -46,7 +51,7 @@ def compass():
 def test_angles_are_decoded_with_honest_regions_in_every_mode(compass):
     model, test = compass
     truth, errors = test.covariates["angle"], []
-    for options in ({}, {"causal": True}, {"smooth": False}):
+    for options in MODES:
         decoded = rp.decode(model, test, "angle", **options)
         assert decoded.posterior.shape == (len(test), len(decoded.grid))
         assert decoded.posterior.sum(1) == pytest.approx(1, abs=1e-4)
@@ -67,6 +72,7 @@ def test_the_covariate_is_never_read(compass):
     assert all(np.array_equal(ours, other) for other in others)
 
 
+@pytest.mark.filterwarnings("ignore:These patterns are unlike")
 def test_nothing_comes_from_the_future_if_causal_or_from_another_trial(compass):
     model, test = compass
     before = test.patterns[:200].numpy()
@@ -135,6 +141,80 @@ def test_positions_between_walls(dimensions):
     assert 0.85 < decoded.covers(truth).mean() < 0.95
 
 
+def test_calibration_on_a_maze_widens_the_region_and_leaves_the_estimate():
+    """The track is a U, and for a quarter of the time the cells represent another place on it."""
+    rng, n_bins = np.random.default_rng(0), 10_000
+    along = np.abs(np.cumsum(rng.normal(0.004, 0.006, n_bins)) % 2 - 1)
+    corners = np.linspace(0, 1, 4)
+    place = (
+        400
+        * np.c_[np.interp(along, corners, [0, 0, 1, 1]), np.interp(along, corners, [1, 0, 0, 1])]
+    )
+    is_elsewhere, elsewhere = np.repeat(rng.random((2, n_bins // 50)), 50, axis=1)
+    represented = np.where(is_elsewhere < 0.25, elsewhere, along)
+    fields = np.exp(-np.square((represented[:, None] - np.linspace(0, 1, 20)) / 0.08))
+    model, test = fitted(population(-5 + 4 * fields, place=place), rp.drives.Tuning(20, "place"))
+    decoded, truth = rp.decode(model, test, "place"), test.covariates["place"]
+    model.calibrations["place"]["spreads"] = [0, 0, 0]
+    raw = rp.decode(model, test, "place")
+    assert np.array_equal(decoded.estimate, raw.estimate)
+    assert np.median(decoded.errors(truth)) < 40  # the middle is 200 or more from the track
+    assert raw.covers(truth).mean() < 0.83 < decoded.covers(truth).mean()  # 3 SE of 80 episodes
+
+
+@pytest.mark.parametrize(
+    "spread",
+    [{"spreads": [s] * 3, "blurs": [b] * 3} for s, b in [(20, True), (3, False), (-2, False)]],
+)
+def test_no_way_of_calibrating_moves_the_estimate(compass, spread):
+    model, test = compass[0], compass[1][:500]
+    changed = copy.deepcopy(model)
+    changed.calibrations["angle"] |= spread
+    for options in MODES:
+        ours, theirs = (rp.decode(m, test, "angle", **options) for m in (model, changed))
+        assert np.array_equal(ours.estimate, theirs.estimate)
+        assert np.abs(ours.posterior - theirs.posterior).max() > 0.01
+
+
+def test_places_beyond_those_of_training_are_warned_of():
+    along = np.abs(walk(9000, 0.02) % 2 - 1)
+    place = np.r_[60 * along[:8000], 75 + 25 * along[8000:]]
+    fields = np.exp(-np.square((place[:, None] - np.linspace(0, 100, 16)) / 8))
+    raster = population(-4.5 + 4 * fields, place=place)
+    model = rp.Conditional(None, rp.drives.Tuning(16, "place"))
+    rp.fit(model, raster[:6000], seed=0, progress=False)
+    for options in MODES:
+        rp.decode(model, raster.patterns[6000:8000], "place", **options)
+        with pytest.warns(ResultWarning, match="unlike those"):
+            rp.decode(model, raster.patterns[8000:], "place", **options)
+
+
+def test_angles_that_training_never_saw_are_warned_of():
+    angle = np.cumsum(np.random.default_rng(0).normal(0.02, 0.08, 9000)) % TURN
+    raster, is_seen = population(ring(angle), angle=angle), angle < 0.7 * TURN
+    model = rp.Conditional(None, rp.drives.Tuning(16, "angle", period=TURN))
+    rp.fit(model, raster[:6000][is_seen[:6000]], seed=0, progress=False)
+    rp.decode(model, raster[6000:][is_seen[6000:]], "angle")
+    with pytest.warns(ResultWarning, match="unlike those"):
+        rp.decode(model, raster[6000:][~is_seen[6000:]], "angle")
+
+
+def test_a_category_that_training_never_saw_is_warned_of():
+    rng = np.random.default_rng(0)
+    cue = np.repeat(np.r_[rng.integers(3, size=200), [3] * 30], 30)
+    raster = population(rng.normal(-2, 1, (4, 20))[cue], cue=cue)
+    rp.fit(model := rp.Conditional(None, rp.drives.Tuning(20, "cue")), raster[:4500], seed=0)
+    rp.decode(model, raster[4500:6000], "cue")
+    with pytest.warns(ResultWarning, match="unlike those"):
+        rp.decode(model, raster.patterns[6000:], "cue")
+
+
+def test_remapping_is_warned_of(compass):
+    model, test = compass
+    with pytest.warns(ResultWarning, match="unlike those"):
+        rp.decode(model, test.patterns[:, np.random.default_rng(0).permutation(16)], "angle")
+
+
 def test_categories_gather_evidence_over_their_trial():
     rng = np.random.default_rng(0)
     cue = np.repeat(rng.integers(3, size=150), 30)
@@ -173,7 +253,7 @@ def test_what_cannot_be_decoded_is_refused(compass):
     lagged = rp.drives.Network(torch.nn.Linear(2, 16), "angle", lags=2)
     for its_model, name, words in [
         (model, "speed", "one of the model's covariates"),
-        (rp.Independent(16), "angle", "Expected an rp.Conditional"),
+        (rp.Independent(16), "angle", "Fit an rp.Conditional"),
         (rp.Conditional(None, rp.drives.Tuning(16, "angle")), "angle", "Fit the model"),
         (rp.Conditional(None, lagged), "angle", "earlier values"),
     ]:
@@ -184,6 +264,7 @@ def test_what_cannot_be_decoded_is_refused(compass):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:These patterns are unlike")
 @pytest.mark.skipif("RP_TORCH_DATA" not in os.environ, reason="needs the recordings")
 @pytest.mark.parametrize("past", [False, True])
 def test_head_direction_awake_and_asleep(past):
@@ -192,7 +273,8 @@ def test_head_direction_awake_and_asleep(past):
     drives = [rp.drives.Tuning(19, "angle", period=TURN)] + past * [rp.drives.History(19)]
     model, test = rp.Conditional(None, *drives), raster[is_test]
     rp.fit(model, raster[~is_test], seed=0, progress=False)
-    decoded, truth = rp.decode(model, test, "angle"), test.covariates["angle"]
+    with warnings.catch_warnings(action="error"):
+        decoded, truth = rp.decode(model, test, "angle"), test.covariates["angle"]
     assert np.degrees(np.median(decoded.errors(truth))) <= 13.0
     assert 0.85 <= decoded.covers(truth).mean() <= 0.95
 

@@ -1,0 +1,72 @@
+"""Noticing, without the true covariate, that patterns are unlike the training data.
+
+A posterior sums to 1 whatever the patterns, so it cannot show that no value explains them. Each
+window of bins is therefore measured in two ways:
+
+- the deviance of the neurons' spike counts from those that the decoded values predict. It is large
+  after remapping, and at values where the fitted tuning is wrong;
+- the posterior's mass on values that training hardly visited, where the tuning is extrapolated.
+
+Held-out windows of the training data give the usual range of both.
+"""
+
+import numpy as np
+from scipy.special import bdtrc, expit, kl_div, logit
+
+from rp_torch.checks import warn
+from rp_torch.decoding.evidence import Evidence
+from rp_torch.decoding.motion import Motion
+from rp_torch.models.drives.base import Context
+
+_SPIKES = 10  # of an average neuron in a window
+_FEWEST_WINDOWS, _MOST_WINDOWS = 50, 200
+_TAIL, _MARGIN = 0.05, 1.5  # a limit is this multiple of the training windows' upper quantile
+_TOLERATED = 0.1  # the share of windows that may pass a limit
+
+
+def choose_window(patterns: np.ndarray, n_held_out: int) -> int:
+    """The bins in a window: enough to count spikes in, if that leaves enough held-out windows."""
+    rate = (np.count_nonzero(patterns) + 1) / patterns.size
+    return max(min(round(_SPIKES / rate), n_held_out // _FEWEST_WINDOWS), 1)
+
+
+def windows(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Windows of consecutive `rows`. Of very many, an evenly spaced sample."""
+    n_windows = max(len(rows) // size, 1)
+    chosen = np.linspace(0, n_windows - 1, min(n_windows, _MOST_WINDOWS)).round().astype(np.intp)
+    return [rows[k * size : (k + 1) * size] for k in chosen]
+
+
+def measure(
+    evidence: Evidence, motion: Motion, context: Context, rows: np.ndarray, posterior: np.ndarray
+) -> tuple[float, float]:
+    """A window's deviance and its mass on unvisited values, from its uncalibrated posterior."""
+    # The rates are averaged over the posterior at the window's mean of the other log odds, and
+    # each bin's departure from that mean is added afterwards.
+    others = evidence.other_log_odds(context, rows)
+    rates = posterior @ expit(evidence.curves + others.mean(0))
+    expected = expit(logit(rates.clip(1e-9, 1 - 1e-9)) + others - others.mean(0)).sum(0)
+    deviance = 2 * kl_div(context.patterns[rows].sum(0), expected).sum()
+    return float(deviance), float(posterior.mean(0) @ motion.is_unvisited)
+
+
+def find_limits(measures: list[tuple[float, float]]) -> list[float]:
+    """The limits of both measures, from held-out windows. That of the mass is at least a half."""
+    return np.maximum(_MARGIN * np.quantile(measures, 1 - _TAIL, axis=0), [0, 0.5]).tolist()
+
+
+def warn_if_novel(covariate: str, measures: list[tuple[float, float]], limits: list[float]) -> None:
+    """Warn if many windows pass a limit, and more than chance would allow among so few."""
+    beyond = np.greater(measures, limits)
+    n_beyond, n_windows = np.count_nonzero(beyond.any(1)), len(beyond)
+    if n_beyond <= _TOLERATED * n_windows or bdtrc(n_beyond - 1, n_windows, _TAIL) > 0.01:
+        return
+    misfit, unvisited = beyond.mean(0)
+    warn(
+        f"These patterns are unlike those that the decoder of {covariate!r} was trained on. In "
+        f"{misfit:.0%} of the time no decoded value explains the spikes as well as in training, "
+        f"and in {unvisited:.0%} they point to values that training hardly visited. The covariate "
+        "may have new values, or the tuning or the brain's state may have changed. The estimates "
+        "may be wrong and the regions too narrow. If you can, train on data that include these "
+        "conditions."
+    )
