@@ -48,7 +48,7 @@ class Match:
         """Returns which statistics differ by more than chance explains, `bool [statistics]`.
 
         Args:
-            false_alarms: the greatest chance that a true model is charged with any miss at all.
+            false_alarms: the greatest chance that a true model is found to have any miss at all.
             n_train: the number of training patterns, if the model should be excused the noise
                 that it inherited from them.
         """
@@ -77,11 +77,13 @@ def match(
     """Join two sides, given each one's variances over single patterns and its number of patterns.
 
     An event that one side never saw has a measured error of zero there. So a miss is judged
-    against at least the error that the other side's variance implies.
+    against at least the error that the other side's variance implies. Training and test data
+    rarely hold the labels in just the same shares, so the variance between labels counts as well.
     """
     # Events that come in bursts are worth less than their number, whether they were seen or not.
     variances = [
         np.maximum(side.variance, np.maximum(*spreads) * burstiness(side, own, size) / size)
+        + side.between_labels
         for side, own, size in zip((data, model), spreads, sizes, strict=True)
     ]
     return Match(

@@ -14,7 +14,7 @@ from rp_torch import seeding
 from rp_torch.backends import select
 from rp_torch.checks import MOST_ENUMERATED, check_count, check_memory
 from rp_torch.contract.structure import is_as_declared
-from rp_torch.evaluation.errors import Measured, measured
+from rp_torch.evaluation.errors import Blocks, Measured, jackknife
 from rp_torch.kernels import bits
 from rp_torch.kernels.form import Form
 from rp_torch.models import EnergyModel
@@ -25,26 +25,25 @@ _BLOCKS = 64  # of a model's draws; each holds whole chains
 
 
 class Sample:
-    """Patterns `uint8 [patterns, neurons]`, each in one of the numbered `blocks [patterns]`.
+    """Patterns `uint8 [patterns, neurons]`, divided into `blocks`.
 
     Methods that end in `sums` give `[blocks, ...]`, which `measure` turns into means with errors.
     """
 
-    def __init__(self, patterns: Tensor, blocks: np.ndarray) -> None:
+    def __init__(self, patterns: Tensor, blocks: Blocks) -> None:
         self.patterns, self.blocks = patterns, blocks
         self.weights = np.ones(len(patterns))
         self.size: float = len(patterns)
-        self._sizes = np.bincount(blocks)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Of one number for each pattern."""
-        return np.bincount(self.blocks, self.weights * values)
+        return np.bincount(self.blocks.numbers, self.weights * values)
 
     def category_sums(self, categories: np.ndarray, n_categories: int) -> np.ndarray:
         """How many patterns are in each category. Those numbered higher are left out."""
         kept = categories < n_categories
-        entries = self.weights[kept], (self.blocks[kept], categories[kept])
-        return sparse.coo_array(entries, (len(self._sizes), n_categories)).toarray()
+        entries = self.weights[kept], (self.blocks.numbers[kept], categories[kept])
+        return sparse.coo_array(entries, (len(self.blocks.sizes), n_categories)).toarray()
 
     def product_sums(self, groups: np.ndarray) -> np.ndarray:
         """In how many patterns all the neurons of each of `groups [groups, order]` fire."""
@@ -56,11 +55,8 @@ class Sample:
         """`function` of the means, which must broadcast over a first axis. A jackknife."""
         total = sums.sum(0)
         value = function(total[None] / self.size)[0]
-        if len(sums) == 1:
-            return measured(value, value[None])
-        others = self.size - self._sizes
-        without = function(((total - sums).T / others).T)
-        return measured(value, ((value - without).T * others / self.size).T)
+        others = np.maximum(self.size - self.blocks.sizes, 1)
+        return jackknife(value, function(((total - sums).T / others).T), self.blocks)
 
     @property
     def finite(self) -> "Sample":
@@ -69,7 +65,8 @@ class Sample:
 
     @cached_property
     def _packed(self) -> list[np.ndarray]:
-        rows = np.split(np.argsort(self.blocks, kind="stable"), np.cumsum(self._sizes)[:-1])
+        order = np.argsort(self.blocks.numbers, kind="stable")
+        rows = np.split(order, np.cumsum(self.blocks.sizes)[:-1])
         return [bits.pack(self.patterns.numpy()[block]) for block in rows]
 
 
@@ -78,7 +75,7 @@ class Enumeration(Sample):
 
     def __init__(self, model: EnergyModel) -> None:
         patterns = torch.cat(list(all_patterns(model.n_neurons)))
-        super().__init__(patterns, np.zeros(len(patterns), np.intp))
+        super().__init__(patterns, Blocks(np.zeros(len(patterns), np.intp)))
         self.weights, self.size = softmax(-select(model).energies(patterns)), math.inf
 
     def product_sums(self, groups: np.ndarray) -> np.ndarray:
@@ -93,7 +90,7 @@ class Enumeration(Sample):
     @cached_property
     def finite(self) -> Sample:
         rows = np.random.default_rng(0).choice(len(self.weights), 50_000, p=self.weights)
-        return Sample(self.patterns[rows], np.arange(len(rows)) % _BLOCKS)
+        return Sample(self.patterns[rows], Blocks(np.arange(len(rows)) % _BLOCKS))
 
     @cached_property
     def _all_firing(self) -> np.ndarray:
@@ -130,7 +127,7 @@ def sample_of(model: EnergyModel, n_samples: int | None, seed: int | None) -> Sa
         # Errors come from the spread between chains, so one chain's draws may be correlated.
         chains = Gibbs(model, n_chains, seed=seed)
         patterns = chains.draw(size, spacing=max(1, chains.measured_spacing() // 4))
-    return Sample(patterns.to("cpu", torch.uint8), np.arange(size) % _BLOCKS)
+    return Sample(patterns.to("cpu", torch.uint8), Blocks(np.arange(size) % _BLOCKS))
 
 
 def _all_of(packed: np.ndarray, groups: np.ndarray) -> np.ndarray:
