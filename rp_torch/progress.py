@@ -8,11 +8,12 @@ from typing import TextIO, TypeVar
 from tqdm import tqdm
 
 T = TypeVar("T")
+Bar = tqdm
 
 _SHOWN = ContextVar("progress", default=False)
 
 
-def bar(name: str, shown: bool | None = True, *, layout: str | None = None, **counts: int) -> tqdm:
+def bar(name: str, shown: bool | None = True, *, layout: str | None = None, **counts: int) -> Bar:
     """A count of steps, or a line in tqdm's format `layout`. None shows it only on a terminal."""
     hidden = None if shown is None else not shown
     return tqdm(desc=name, bar_format=layout, unit="step", leave=False, disable=hidden, **counts)

@@ -11,6 +11,7 @@ N_SPLITS = 5  # a fifth of the patterns is held out at a time
 MIN_PATTERNS = 100  # with fewer, a held-out score says next to nothing
 _ENOUGH = 4000  # held-out patterns
 _BLOCKS = 30
+_TOUCHING = 1e-3  # of a bin: an overlap this small is a rounding error in the times
 
 
 class Folds:
@@ -40,7 +41,7 @@ class Folds:
         clock, segments = _clock(raster), raster.runs
         depth = np.arange(size) - np.searchsorted(segments, segments)
         self._starts = clock - np.minimum(depth, min(reach, size // 10))
-        self._stops = clock + raster.span - 1e-3  # bins that only touch share no time
+        self._stops = clock + raster.span - _TOUCHING
 
         has_trials = raster.trials is not None and count_trials(raster) >= n_folds
         rank = np.searchsorted(np.sort(clock), clock)
@@ -74,6 +75,11 @@ class Folds:
         begun = np.searchsorted(np.sort(self._starts[chosen]), self._stops)
         ended = np.searchsorted(np.sort(self._stops[chosen]), self._starts, side="right")
         return ~chosen & (begun > ended)
+
+
+def has_overlap(raster: Raster) -> bool:
+    """Whether any two patterns cover some of the same time."""
+    return bool((np.diff(np.sort(_clock(raster))) < raster.span - _TOUCHING).any())
 
 
 def count_trials(raster: Raster) -> int:

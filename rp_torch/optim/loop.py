@@ -66,14 +66,21 @@ class Loop:
         with self._working():
             return self.algorithm.step()
 
-    def run(self, *callbacks: Callback, deadline: float = math.inf, progress: bool = False) -> None:
-        """Step until the algorithm is done, or the next step would end after `deadline`.
+    def run(
+        self,
+        *callbacks: Callback,
+        deadline: float = math.inf,
+        until: Callable[["Loop"], bool] = lambda _: False,
+        progress: bool = False,
+    ) -> None:
+        """Step until the algorithm is done, `until` holds, or the next step would end too late.
 
         The deadline is a time on the clock of `time.perf_counter`.
         """
         last_step = 0.0
         with closing(ProgressBar(self, progress)) as show, showing(progress):
-            while not self.algorithm.done and (before := now()) + last_step < deadline:
+            while not (self.algorithm.done or until(self)) and now() + last_step < deadline:
+                before = now()
                 metrics = self.step()
                 last_step = now() - before
                 show(self, metrics)

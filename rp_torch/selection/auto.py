@@ -4,20 +4,17 @@ import math
 import os
 from collections.abc import Sequence
 
-from tqdm import tqdm
-
 from rp_torch.checks import check_positive, warn
 from rp_torch.contract.matching import Patterns
 from rp_torch.data import as_raster
 from rp_torch.data.folds import MIN_PATTERNS
-from rp_torch.models import Conditional, EnergyModel
+from rp_torch.models import Model
 from rp_torch.models.records import Search
-from rp_torch.optim.ranks import ALONE
-from rp_torch.selection import budget
+from rp_torch.progress import bar
+from rp_torch.selection import conditional, families
+from rp_torch.selection.budget import Budget
 from rp_torch.selection.checkpoint import Checkpoint
-from rp_torch.selection.conditional import autofit_given
-from rp_torch.selection.contest import Contest
-from rp_torch.selection.families import Design, explore
+from rp_torch.selection.validation import Selection
 
 
 def autofit(
@@ -28,7 +25,7 @@ def autofit(
     time_budget: float = 300.0,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
-) -> EnergyModel | Conditional:
+) -> Model:
     """Returns the model that validation on `data` prefers, fitted to all of it and normalized.
 
     Mixtures and maximum-entropy models of several sizes and strengths of regularization are fitted
@@ -57,38 +54,32 @@ def autofit(
         >>> model.search.candidates[0].name
         'independent'
     """
-    if given:
-        return autofit_given(data, given, seed, time_budget, checkpoint, progress)
-    started, time_budget = budget.now(), check_positive("time_budget", time_budget)
-    raster = as_raster(data)
-    kept = Checkpoint(checkpoint, raster, seed)
-    kept.seed = ALONE.agree_on_seed(kept.seed)
-    started -= sum(outcome.candidate.seconds for outcome in kept.outcomes.values())
-    contest = Contest(raster, kept.seed, started + time_budget, kept)
-    caveat: str | None
-    if len(raster) < MIN_PATTERNS:
-        chosen = contest.fit_to_all(Design("mixture", 16, n_members=8), math.inf)
-        message = caveat = (
-            f"{len(raster)} patterns are too few to validate on, so this is a strongly regularized "
-            f"mixture, chosen without a search. A search needs {MIN_PATTERNS} patterns."
-        )
+    budget, raster = Budget(check_positive("time_budget", time_budget)), as_raster(data)
+    names = conditional.check_given(given, raster) if given else ()
+    covariates = [raster.covariates[name] for name in names if name != conditional.PAST]
+    kept = Checkpoint(checkpoint, raster, seed, [raster.runs, *covariates] if names else [])
+    if names:
+        simplest = conditional.ConditionalDesign.simplest(raster, names)
+        splits, explore = simplest.splits(raster, kept.seed), simplest.explore
     else:
-        layout = "Trying candidate {n_fmt} [{elapsed}{postfix}]"
-        with tqdm(bar_format=layout, leave=False, disable=not progress) as bar:
-
-            def score(design: Design) -> float:
-                bar.update()
-                bar.set_postfix_str(str(design))
-                return contest.score(design)
-
-            explore(raster, score)
-            bar.bar_format = "Refitting the best candidate [{elapsed}{postfix}]"
-            bar.set_postfix_str(str(contest.leader))
-            chosen, message, caveat = contest.finish()
+        splits, explore = families.splits(raster, kept.seed), families.explore
+    with bar("Starting", progress, layout="{desc} [{elapsed}]") as line:
+        search = Selection(raster, splits, budget, kept, line)
+        if splits:
+            explore(search)
+            chosen, caveat = search.finish()
+            message = f"Chose {search.leader}{chosen.ending}. {caveat}".rstrip()
+        else:
+            chosen = search.fit_to_all(families.MixtureDesign(16, n_members=8), math.inf)
+            message = caveat = (
+                f"{len(raster)} patterns are too few to validate on, so this is a strongly "
+                f"regularized mixture, chosen without a search. A search needs {MIN_PATTERNS} "
+                "patterns that do not overlap."
+            )
     if caveat:
-        warn(caveat)
-    n_scored = int(contest.scored.sum()) if contest.candidates else 0
-    candidates, seconds = tuple(contest.candidates), budget.now() - started
-    search = Search(str(chosen.design), chosen.report, candidates, n_scored, seconds, message)
-    vars(chosen.model)["search"] = search
+        warn(caveat, *["time_budget"] * budget.cut_short)
+    candidates = tuple(outcome.candidate for outcome in search.outcomes)
+    vars(chosen.model)["search"] = Search(
+        str(chosen.design), chosen.report, candidates, len(search.scored), budget.spent, message
+    )
     return chosen.model

@@ -1,15 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import rp_torch as rp
 from rp_torch.optim.conditional.fit import ConditionalFit
-from rp_torch.selection import conditional
+from rp_torch.optim.loop import Loop
+from rp_torch.selection import checkpoint, conditional
 
 
 def test_the_mean_of_models_has_their_mean_logits_and_energy(recording, scramble):
-    raster, design = recording(300, 5), conditional.Design(("past", "side"), True, 4, True)
-    members = [scramble(design.build(raster), raster, scale) for scale in (0.2, -0.5, 0.4)]
+    raster = recording(300, 5)
+    design = conditional.ConditionalDesign({"past": None, "side": None}, (1, 2, 4), True, 4, True)
+    members = [scramble(design.build(raster, 0)[0], raster, scale) for scale in (0.2, -0.5, 0.4)]
     mean, x = conditional._mean_model(members), raster.patterns
     assert_allclose(mean.logits(raster), sum(m.logits(raster) for m in members) / 3, atol=1e-5)
     assert_allclose(mean.model(x).data, sum(m.model(x).data for m in members) / 3, atol=1e-5)
@@ -44,7 +48,7 @@ def test_a_spent_budget_still_gives_a_model_and_says_so(recording):
 @pytest.mark.slow
 def test_an_interrupted_search_goes_on_to_the_same_model(recording, monkeypatch, tmp_path):
     monkeypatch.setattr(conditional, "MOST_MEMBERS", 1)
-    monkeypatch.setattr(conditional, "_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(checkpoint, "_EVERY_SECONDS", 0)
     raster, path, step = recording(1500, 3), tmp_path / "search.pt", ConditionalFit.step
     x, steps = raster.patterns.numpy(), []
     x[:, :2] = np.random.default_rng(1).random((1500, 2)) < 0.5
@@ -77,3 +81,14 @@ def test_an_interrupted_search_goes_on_to_the_same_model(recording, monkeypatch,
 def test_what_is_given_must_be_in_the_data(recording):
     with pytest.raises(ValueError, match=r"'speed'.*'angle'"):
         rp.autofit(recording(500, 4), given=["past", "speed"])
+
+
+@pytest.mark.parametrize("n_patterns", [300, 3000, 20_000])
+def test_no_candidate_is_fitted_to_a_scored_bin_or_its_past(n_patterns):
+    raster = rp.Raster(np.random.default_rng(0).random((n_patterns, 3)) < 0.3)
+    design = conditional.ConditionalDesign.simplest(raster, ["past"])
+    [(fitted, scored)] = design.splits(raster, 0)
+    lags = np.arange(design.edges[-1] + 1)
+    assert not fitted[(np.flatnonzero(scored)[:, None] - lags).clip(min=0)].any()
+    by_adam = Loop(replace(design, hidden=4).build(raster, 0)[0], raster, seed=0).algorithm
+    assert np.array_equal(by_adam.fitted, fitted)

@@ -2,6 +2,7 @@ import dataclasses
 import json
 import math
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,8 +12,9 @@ import rp_torch as rp
 from rp_torch.models import Estimate
 from rp_torch.optim import loop
 from rp_torch.optim.em.ensemble import MixtureFit
-from rp_torch.selection import auto, budget, composite, contest
-from rp_torch.selection.families import SMALL_MIXTURE, Design, explore
+from rp_torch.selection import budget, composite, families
+from rp_torch.selection.families import INDEPENDENT, SMALL_MIXTURE, MaxEntDesign, MixtureDesign
+from rp_torch.selection.validation import Selection
 
 
 def clustered(n_neurons, n_patterns):
@@ -24,8 +26,8 @@ def clustered(n_neurons, n_patterns):
 
 def only(monkeypatch, *designs):
     """Have autofit try just these, after independent neurons."""
-    designs = (Design("independent"), *designs)
-    monkeypatch.setattr(auto, "explore", lambda _, score: [score(design) for design in designs])
+    designs = (INDEPENDENT, *designs)
+    monkeypatch.setattr(families, "explore", lambda search: list(map(search.score, designs)))
 
 
 @pytest.fixture
@@ -68,7 +70,7 @@ def test_pairwise_data_gets_pairs_refitted_to_all_of_it(monkeypatch):
     rng = np.random.default_rng(0)
     halves = rng.random((3000, 8)) < 0.5
     data = np.c_[halves, halves ^ (rng.random(halves.shape) < 0.1)]
-    only(monkeypatch, Design("mixture", 16), Design("kpairwise"))
+    only(monkeypatch, MixtureDesign(16), MaxEntDesign("kpairwise"))
     model = rp.autofit(data, seed=0, progress=False)
     rp.fit(direct := rp.KPairwise(16), data, seed=0, progress=False)
     torch.testing.assert_close(model.log_prob(data), direct.log_prob(data))
@@ -85,8 +87,23 @@ def test_scores_come_from_patterns_that_were_not_fitted(monkeypatch):
     assert held_out < rp.evaluate(model, raster).bits_per_pattern - 10
 
 
+@pytest.mark.parametrize("step", [5, 38])
+def test_with_overlapping_trials_no_validation_bin_is_also_a_training_bin(monkeypatch, step):
+    """On noise, a large mixture beats independent neurons only if it has seen the scored bins."""
+    trials = np.repeat(np.arange(40), 40)
+    ticks = trials * step + np.tile(np.arange(40), 40)
+    noise = np.random.default_rng(0).random((ticks.max() + 1, 40)) < 0.3
+    raster = rp.Raster(noise[ticks], trials=trials, times=ticks * 0.02, bin_size=0.02)
+    for fitted, scored in families.splits(raster, 0):
+        assert not set(ticks[fitted]) & set(ticks[scored])
+    only(monkeypatch, MixtureDesign(256))
+    monkeypatch.setattr(families, "_MOST_COMPONENTS", 256)
+    independent, mixture = rp.autofit(raster, 0, progress=False).search.candidates
+    assert mixture.bits_per_pattern < independent.bits_per_pattern + 3 * independent.stderr
+
+
 def test_a_seed_fixes_the_result_and_global_generators_stay_put(monkeypatch):
-    only(monkeypatch, Design("mixture", 16))
+    only(monkeypatch, MixtureDesign(16))
     data, before = clustered(8, 300)[1], torch.get_rng_state()
     first, second = (rp.autofit(data, seed=3, progress=False) for _ in range(2))
     assert torch.equal(first.log_odds, second.log_odds)
@@ -104,7 +121,7 @@ def test_too_few_patterns_fall_back_and_say_so(n_patterns):
 
 @pytest.mark.parametrize(("budget", "family"), [(0.5, rp.Independent), (90, rp.Mixture)])
 def test_a_spent_budget_returns_the_best_so_far(monkeypatch, clock, budget, family):
-    only(monkeypatch, *[Design("mixture", size, 4) for size in range(16, 28)])
+    only(monkeypatch, *[MixtureDesign(size, 4) for size in range(16, 28)])
     with pytest.warns(UserWarning, match="time budget ended the search"):
         model = rp.autofit(clustered(12, 20_000)[1], seed=0, time_budget=budget, progress=False)
     assert isinstance(model, family)
@@ -115,50 +132,52 @@ def test_a_spent_budget_returns_the_best_so_far(monkeypatch, clock, budget, fami
 
 def test_a_budget_that_a_small_mixture_just_fits_in_returns_it(clock):
     data = clustered(12, 2000)[1]
-    rp.fit(direct := SMALL_MIXTURE.build(rp.Raster(data), 0), data, seed=0, progress=False)
+    rp.fit(direct := SMALL_MIXTURE.build(rp.Raster(data), 0)[0], data, seed=0, progress=False)
     with pytest.warns(UserWarning, match="time budget ended the search"):
         model = rp.autofit(data, seed=0, time_budget=clock[0] + 0.01, progress=False)
     assert torch.equal(model.log_prob(data), direct.log_prob(data))
 
 
-def test_a_mixture_goes_on_from_its_pilots_as_if_it_were_fitted_in_one_go(monkeypatch):
-    only(monkeypatch, Design("mixture", 16, 4))
+def test_a_mixture_goes_on_from_its_validation_as_if_it_were_fitted_in_one_go(monkeypatch):
+    only(monkeypatch, MixtureDesign(16, 4))
     data = clustered(12, 1000)[1]
     model = rp.autofit(data, seed=0, progress=False)
     rp.fit(direct := rp.Mixture(12, 16, n_members=32), data, seed=0, progress=False)
     assert torch.equal(model.log_prob(data), direct.log_prob(data))
 
 
-def test_pilots_score_each_held_out_pattern_in_its_place():
+def test_a_mixture_scores_each_held_out_pattern_in_its_place():
     data = clustered(12, 30_000)[1]
-    fit = budget.tune_before(math.inf, pilots := loop.Loop(rp.Mixture(12, 16), data, seed=0))
-    held = contest.mixture_folds(rp.Raster(data), 0).of % 5 == 0
-    rp.normalize(pilots.model)
+    tuning = loop.Loop(rp.Mixture(12, 16), data, seed=0)
+    tuning.run(until=lambda _: tuning.algorithm.tuned)
+    fit = tuning.algorithm
+    held = families.mixture_folds(rp.Raster(data), 0).of % 5 == 0
+    rp.normalize(tuning.model)
     np.testing.assert_allclose(
-        fit.held_out[held], pilots.model.log_prob(data[held]).detach(), atol=1e-3
+        fit.held_out[held], tuning.model.log_prob(data[held]).detach(), atol=1e-3
     )
     assert np.isnan(fit.held_out[~held]).all()
 
 
 @pytest.mark.slow
 def test_an_interrupted_search_goes_on_to_the_same_model(monkeypatch, tmp_path):
-    designs = Design("mixture", 16, 4), Design("kpairwise"), Design("mixture", 4, 4)
+    designs = MixtureDesign(16, 4), MaxEntDesign("kpairwise"), MixtureDesign(4, 4)
     data, path, tried, attempt = (
         clustered(8, 600)[1],
         tmp_path / "search.pt",
         [],
-        contest.Contest._try,
+        Selection._try,
     )
     only(monkeypatch, *designs)
     whole = rp.autofit(data, seed=5, progress=False)
 
-    def interrupted_once(self, design):
+    def interrupted_once(self, design, share):
         tried.append(design)
         if len(tried) == 4:
             raise KeyboardInterrupt
-        return attempt(self, design)
+        return attempt(self, design, share)
 
-    monkeypatch.setattr(contest.Contest, "_try", interrupted_once)
+    monkeypatch.setattr(Selection, "_try", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         rp.autofit(data, seed=5, checkpoint=path, progress=False)
     resumed = rp.autofit(data, checkpoint=path, progress=False)
@@ -179,30 +198,24 @@ def test_a_file_that_is_no_checkpoint_is_left_alone(tmp_path):
 def test_a_mixture_yields_only_to_a_lead_beyond_the_error(monkeypatch, lead, family):
     noise = np.random.default_rng(0).normal(size=400)
 
-    def outcome(self, design):
-        if design.family == "mixture":
-            return dataclasses.replace(
-                self._scored(design, np.zeros(400)), tuned={"temperature": 1}
-            )
-        return self._scored(design, lead + noise - noise.mean())
+    def outcome(self, design, share):
+        gain = {"independent": -1, "mixture": 0}.get(design.family, lead + noise - noise.mean())
+        return self.outcome_of(design, np.zeros(400) + gain)
 
-    monkeypatch.setattr(contest.Contest, "_try", outcome)
-    raster = rp.Raster(np.zeros((400, 3), bool))
-    judge = contest.Contest(raster, 0, math.inf, contest.Checkpoint(None, raster, 0))
-    for design in (SMALL_MIXTURE, Design("kpairwise")):
-        judge.score(design)
-    assert judge.leader.family == family
+    monkeypatch.setattr(Selection, "_try", outcome)
+    only(monkeypatch, MixtureDesign(4), MaxEntDesign("kpairwise"))
+    assert rp.autofit(clustered(3, 400)[1], 0, progress=False).search.chosen.startswith(family)
 
 
 def test_a_failed_refit_returns_the_validated_model(monkeypatch, clock):
-    def explore_slowly(_, score):
-        score(Design("independent"))
-        score(Design("mixture", 16))
+    def explore_slowly(search):
+        search.score(INDEPENDENT)
+        search.score(MixtureDesign(16))
         clock[0] += 1000
 
-    monkeypatch.setattr(auto, "explore", explore_slowly)
+    monkeypatch.setattr(families, "explore", explore_slowly)
     truth, data = clustered(12, 20_000)
-    with pytest.warns(UserWarning, match="only four fifths"):
+    with pytest.warns(UserWarning, match="without the validation patterns"):
         model = rp.autofit(data, seed=0, progress=False)
     assert rp.evaluation.compare(truth, model, data).value < 0.05
 
@@ -214,7 +227,7 @@ def test_an_unconverged_candidate_is_never_chosen(monkeypatch):
         return dataclasses.replace(report(self), converged=isinstance(self.model, rp.Independent))
 
     monkeypatch.setattr(loop.Loop, "report", unconverged)
-    only(monkeypatch, Design("kpairwise"))
+    only(monkeypatch, MaxEntDesign("kpairwise"))
     model = rp.autofit(clustered(12, 1000)[1], seed=0, progress=False)
     assert isinstance(model, rp.Independent)
     assert "did not converge" in model.search.candidates[1].rejected
@@ -229,7 +242,7 @@ def test_a_candidate_whose_normalizers_disagree_is_never_chosen(monkeypatch):
         return check(model, *args)
 
     monkeypatch.setattr(budget, "cross_check", disagree)
-    only(monkeypatch, Design("kpairwise"))
+    only(monkeypatch, MaxEntDesign("kpairwise"))
     model = rp.autofit(clustered(22, 20_000)[1], seed=0, progress=False)
     assert isinstance(model, rp.Independent)
     assert model.search.candidates[1].rejected == "Two estimates of log Z disagree."
@@ -240,16 +253,17 @@ def test_a_candidate_whose_normalizers_disagree_is_never_chosen(monkeypatch):
 def test_exploring_finds_the_best_strength_and_leaves_hopeless_families(peak, level):
     tried = {}
 
-    def score(design):
+    def score(design, share=None):
         tried[design] = {
             "independent": -20,
             "mixture": -10 - abs(math.log(design.size or 1) - 4),
-        }.get(design.family, level - 0.1 * abs(math.log(design.strength / peak)))
+        }.get(design.family, level - 0.1 * abs(math.log(getattr(design, "strength", 1) / peak)))
         tried[design] += design.family == "composite"
         return tried[design]
 
-    explore(rp.Raster(np.zeros((5000, 30), bool)), score)
-    assert {design.size for design in tried if design.n_members > 1} == {16, 64, 256, 1024}
+    families.explore(SimpleNamespace(raster=rp.Raster(np.zeros((5000, 30), bool)), score=score))
+    sizes = {design.size for design in tried if getattr(design, "n_members", 1) > 1}
+    assert sizes == {16, 64, 256, 1024}
     if level < -10:
         assert sum(design.family not in ("independent", "mixture") for design in tried) == 1
     else:
