@@ -1,14 +1,11 @@
-"""Annealed chains that carry their energy along, so that a step costs no more than a sweep."""
-
-from typing import Any
+"""Annealed chains that track their energy as they flip, so that a step costs one sweep."""
 
 import numpy as np
 
-from rp_torch.kernels.block import Costs, Scratch, fill_scratch, flip, gap, new_scratch
-from rp_torch.kernels.chains import LaneChains, Moves, accept
+from rp_torch.kernels.block import Workspace, flip, gap, new_workspace, start_block
+from rp_torch.kernels.chains import Blocks, LaneChains, Moves, accept
 from rp_torch.kernels.lanes import LANES, aligned, full, load, store, where_set
 from rp_torch.kernels.runtime import in_parallel, kernel
-from rp_torch.kernels.wiring import Wiring
 
 
 def anneal(
@@ -27,11 +24,11 @@ def anneal(
     costs = chains.form.costs(readout)
     costs = costs._replace(rate=(costs.rate - fields).astype(np.float32))
     path = (fields - moves.logits).astype(np.float32), betas, moves.free
-    out = aligned((len(chains.states), LANES), np.float32)
+    out = aligned((chains.n_blocks, LANES), np.float32)
 
     def work(part: slice) -> None:
-        arrays = chains.states[part], chains.potentials[part], chains.streams[part], rows[part]
-        _anneal(chains.form.wiring, costs, new_scratch(costs), *arrays, *path, out[part])
+        workspace = new_workspace(chains.form.wiring, costs)
+        _anneal(workspace, chains[part], rows[part], *path, out[part])
 
     in_parallel(work, len(out))
     return out.ravel()
@@ -39,26 +36,23 @@ def anneal(
 
 @kernel
 def _anneal(
-    wiring: Wiring,
-    costs: Costs,
-    scratch: Scratch,
-    states: np.ndarray,
-    potentials: np.ndarray,
-    streams: np.ndarray,
+    work: Workspace,
+    chains: Blocks,
     rows: np.ndarray,
     base: np.ndarray,
     betas: np.ndarray,
     free: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    states, potentials, streams = chains
     for block in range(len(states)):
         state, potential, stream = states[block], potentials[block], streams[block]
-        fill_scratch(wiring, costs, state, scratch)
+        start_block(work, state)
         change = full(np.float32(0))
         for step in range(1, len(betas)):
             store(out, block, load(out, block) + change * (betas[step] - betas[step - 1]))
             for neuron in free:
-                rise: Any = gap(wiring, costs, state, potential, scratch, neuron)
+                rise = gap(work, state, potential, neuron)
                 cost = rise * betas[step] + base[neuron]
                 if len(rows):
                     cost = cost - load(rows[block], neuron)
@@ -66,4 +60,4 @@ def _anneal(
                 flips = accept(cost * sign, stream, False)
                 change = where_set(flips, change + rise * sign, change)
                 if flips:
-                    flip(wiring, costs, state, potential, scratch, neuron, flips)
+                    flip(work, state, potential, neuron, flips)

@@ -6,17 +6,8 @@ A matrix `[rows, columns]` is stored as `uint64 [blocks, columns]`: bit `l` of a
 
 import numpy as np
 
-from rp_torch.kernels.lanes import (
-    LANES,
-    aligned,
-    full,
-    load,
-    pop_lane,
-    popcount,
-    store,
-    total,
-    where_set,
-)
+from rp_torch.kernels import lanes
+from rp_torch.kernels.lanes import LANES, aligned, full, load, pop_lane, store, where_set
 from rp_torch.kernels.runtime import in_parallel, kernel
 
 
@@ -94,7 +85,7 @@ def dense_times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     padded = np.zeros(matrix.shape[1], np.float32)
     padded[: len(vector)] = vector
     out = np.empty(len(matrix), np.float32)
-    if matrix.size < 2**18:  # too little work to hand over
+    if matrix.size < 2**18:  # too little work for threads
         _dense_times(matrix, padded, out)
     else:
         in_parallel(lambda part: _dense_times(matrix[part], padded, out[part]), len(matrix))
@@ -138,10 +129,10 @@ def weigh(bits: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
 def _tally(bits: np.ndarray, weights: np.ndarray, start: int, stop: int, sums: np.ndarray) -> None:
     for first in range(0, len(bits), 16):  # 16 blocks' weights stay in the first-level cache
         for column in range(start, stop):
-            lanes = load(sums, column)
+            running = load(sums, column)
             for block in range(first, min(first + 16, len(bits))):
-                lanes = where_set(bits[block, column], lanes + load(weights, block), lanes)
-            store(sums, column, lanes)
+                running = where_set(bits[block, column], running + load(weights, block), running)
+            store(sums, column, running)
 
 
 @kernel
@@ -150,7 +141,7 @@ def _gram(columns: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
         for j in range(i + 1):
             both = 0
             for block in range(columns.shape[1]):
-                both += popcount(columns[i, block] & columns[j, block])
+                both += lanes.popcount(columns[i, block] & columns[j, block])
             out[i, j] = out[j, i] = both
 
 
@@ -181,4 +172,4 @@ def _dense_times(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> Non
         sums = full(np.float32(0))
         for k in range(width):
             sums += load(matrix, row * width + k) * load(vector, k)
-        out[row] = total(sums)
+        out[row] = lanes.total(sums)

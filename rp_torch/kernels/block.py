@@ -4,62 +4,50 @@ A block's `state` is `uint64 [neurons]`, a mask of the chains in which each neur
 `potential` is `[units, 64]` and is carried along with the state.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rp_torch.kernels.lanes import (
-    LANES,
-    aligned,
-    full,
-    load,
-    pop_lane,
-    prefetch,
-    rezip,
-    store,
-    unzip,
-    unzipped_signs,
-    where,
-    where_set,
-)
+from rp_torch.kernels import lanes
+from rp_torch.kernels.lanes import LANES, Mask, Vector, aligned, full, load, store, where, where_set
 from rp_torch.kernels.runtime import inline
 from rp_torch.kernels.wiring import Wiring
 
 
 class Costs(NamedTuple):
-    """A readout, arranged by what it costs to turn a neuron on. All `float32`."""
+    """A readout as the energy that each kind of term adds when a neuron turns on, in `float32`."""
 
     rate: np.ndarray  # [neurons]
     synchrony: np.ndarray  # [neurons]: from k other neurons on, to k + 1
-    synapse: np.ndarray  # [synapses]: when the synapse decides whether its unit fires
+    synapse: np.ndarray  # [synapses]: added when the spike switches the synapse's unit
     pair: np.ndarray  # [neurons, neurons padded to 64], or empty
 
 
-class Scratch(NamedTuple):
-    """What one thread keeps about the block that it is working on."""
+class Workspace(NamedTuple):
+    """The energy that one thread samples from, and what it keeps about its current block."""
 
+    wiring: Wiring
+    costs: Costs
     spikes: np.ndarray  # int32 [64]: neurons on
     field: np.ndarray  # float32 [64, padded neurons]: Σ_k pair[j, k] x_k
-    lanes: np.ndarray  # float32 [64]
+    buffer: np.ndarray  # float32 [64], to gather a value for each lane
 
 
-def new_scratch(costs: Costs) -> Scratch:
-    return Scratch(
-        aligned((LANES,), np.int32),
-        aligned((LANES, costs.pair.shape[1]), np.float32),
-        aligned((LANES,), np.float32),
-    )
+def new_workspace(wiring: Wiring, costs: Costs) -> Workspace:
+    spikes, buffer = aligned((LANES,), np.int32), aligned((LANES,), np.float32)
+    field = aligned((LANES, costs.pair.shape[1]), np.float32)
+    return Workspace(wiring, costs, spikes, field, buffer)
 
 
 @inline
-def flip_direction(wiring: Wiring, up: Any, down: Any) -> Any:
+def flip_direction(wiring: Wiring, up: Mask, down: Mask) -> Vector:
     """+1 in the chains of the mask `up`, −1 in those of `down`, and 0 elsewhere."""
     one = full(wiring.weight.dtype.type(1))
     return where_set(up, one, 0) - where_set(down, one, 0)
 
 
 @inline
-def _shift(wiring: Wiring, potential: np.ndarray, neuron: int, up: Any, down: Any) -> None:
+def _shift(wiring: Wiring, potential: np.ndarray, neuron: int, up: Mask, down: Mask) -> None:
     direction = flip_direction(wiring, up, down)
     for k in range(wiring.starts[neuron], wiring.starts[neuron + 1]):
         unit = wiring.target[k]
@@ -76,7 +64,7 @@ def fill_potential(wiring: Wiring, state: np.ndarray, potential: np.ndarray) -> 
 
 
 @inline
-def spike_count(state: np.ndarray) -> Any:
+def spike_count(state: np.ndarray) -> Vector:
     count = full(np.int32(0))
     for neuron in range(len(state)):
         count = where_set(state[neuron], count + 1, count)
@@ -84,92 +72,79 @@ def spike_count(state: np.ndarray) -> Any:
 
 
 @inline
-def _shift_field(costs: Costs, scratch: Scratch, neuron: int, chains: Any, sign: float) -> None:
-    width = costs.pair.shape[1] // LANES
+def _shift_field(work: Workspace, neuron: int, chains: Mask, sign: float) -> None:
+    width = work.costs.pair.shape[1] // LANES
     while chains:
-        lane, chains = pop_lane(chains)
+        lane, chains = lanes.pop_lane(chains)
         for k in range(width):
             at = np.int64(lane) * width + k
-            row = load(costs.pair, neuron * width + k)
-            store(scratch.field, at, load(scratch.field, at) + row * sign)
+            row = load(work.costs.pair, neuron * width + k)
+            store(work.field, at, load(work.field, at) + row * sign)
 
 
 @inline
-def fill_scratch(wiring: Wiring, costs: Costs, state: np.ndarray, scratch: Scratch) -> None:
-    store(scratch.spikes, 0, spike_count(state))
-    if wiring.has_pairs:
-        for row in range(scratch.field.size // LANES):
-            store(scratch.field, row, full(np.float32(0)))
+def start_block(work: Workspace, state: np.ndarray) -> None:
+    """Compute the spike counts and the pairwise fields of a block from its state."""
+    store(work.spikes, 0, spike_count(state))
+    if work.wiring.has_pairs:
+        for row in range(work.field.size // LANES):
+            store(work.field, row, full(np.float32(0)))
         for neuron in range(len(state)):
-            _shift_field(costs, scratch, neuron, state[neuron], 1.0)
+            _shift_field(work, neuron, state[neuron], 1.0)
 
 
 @inline
-def gap(
-    wiring: Wiring,
-    costs: Costs,
-    state: np.ndarray,
-    potential: np.ndarray,
-    scratch: Scratch,
-    neuron: int,
-) -> Any:
+def gap(work: Workspace, state: np.ndarray, potential: np.ndarray, neuron: int) -> Vector:
     """The energy with `neuron` on less the energy with it off, in each chain."""
-    on = state[neuron]
+    wiring, costs, on = work.wiring, work.costs, state[neuron]
     cost = full(costs.rate[neuron])
     if wiring.has_counts:
         for lane in range(LANES):
-            others = np.uint32(
-                scratch.spikes[lane] - np.int32((on >> np.uint64(lane)) & np.uint64(1))
-            )
-            scratch.lanes[lane] = costs.synchrony[others]
-        cost += load(scratch.lanes, 0)
+            others = np.uint32(work.spikes[lane] - np.int32((on >> np.uint64(lane)) & np.uint64(1)))
+            work.buffer[lane] = costs.synchrony[others]
+        cost += load(work.buffer, 0)
     if wiring.has_pairs:
         for lane in range(LANES):
-            scratch.lanes[lane] = scratch.field[lane, np.uint32(neuron)]
-        cost += load(scratch.lanes, 0)
+            work.buffer[lane] = work.field[lane, np.uint32(neuron)]
+        cost += load(work.buffer, 0)
     return add_unit_gap(wiring, costs.synapse, on, potential, neuron, cost)
 
 
 @inline
-def deciding(wiring: Wiring, potential: np.ndarray, synapse: int, direction: Any) -> Any:
+def deciding(wiring: Wiring, potential: np.ndarray, synapse: int, direction: Vector) -> Mask:
     """The unzipped mask of chains in which a flip would change the sign of a synapse's unit."""
-    prefetch(potential, wiring.ahead[synapse])
+    lanes.prefetch(potential, wiring.ahead[synapse])
     now = load(potential, wiring.target[synapse])
-    return unzipped_signs(now ^ (now + direction * wiring.weight[synapse]))
+    return lanes.unzipped_signs(now ^ (now + direction * wiring.weight[synapse]))
 
 
 @inline
 def add_unit_gap(
-    wiring: Wiring, synapse: np.ndarray, on: Any, potential: np.ndarray, neuron: int, cost: Any
-) -> Any:
+    wiring: Wiring, synapse: np.ndarray, on: Mask, potential: np.ndarray, neuron: int, cost: Vector
+) -> Vector:
     """`cost` plus the units' share of `gap`."""
     direction = flip_direction(wiring, ~on, on)
-    cost = unzip(cost)
+    cost = lanes.unzip(cost)
     for k in range(wiring.starts[neuron], wiring.starts[neuron + 1]):
         cost = where(deciding(wiring, potential, k, direction), cost + synapse[k], cost)
-    return rezip(cost)
+    return lanes.rezip(cost)
 
 
 @inline
 def flip(
-    wiring: Wiring,
-    costs: Costs,
-    state: np.ndarray,
-    potential: np.ndarray,
-    scratch: Scratch,
-    neuron: int,
-    chains: Any,
+    work: Workspace, state: np.ndarray, potential: np.ndarray, neuron: int, chains: Mask
 ) -> None:
     """Flip `neuron` in the chains of a mask."""
+    wiring = work.wiring
     up, down = chains & ~state[neuron], chains & state[neuron]
     state[neuron] ^= chains
     _shift(wiring, potential, neuron, up, down)
     if wiring.has_counts:
-        count = load(scratch.spikes, 0)
-        store(scratch.spikes, 0, where_set(up, count + 1, where_set(down, count - 1, count)))
+        count = load(work.spikes, 0)
+        store(work.spikes, 0, where_set(up, count + 1, where_set(down, count - 1, count)))
     if wiring.has_pairs:
-        _shift_field(costs, scratch, neuron, up, 1.0)
-        _shift_field(costs, scratch, neuron, down, -1.0)
+        _shift_field(work, neuron, up, 1.0)
+        _shift_field(work, neuron, down, -1.0)
 
 
 @inline

@@ -29,7 +29,7 @@ def new_lists(longest: int) -> Lists:
 
 
 class Tracer(NamedTuple):
-    """What it takes to follow flips through a form in which each feature is a term of its own."""
+    """Tables and buffers to find the features that flips change, if each is a single term."""
 
     wiring: Wiring
     feature_of: np.ndarray  # int32 [terms], −1 for a term that is no feature
@@ -95,7 +95,7 @@ def _trace_units(
     tracer: Tracer, flipped: np.ndarray, lane: int, feature_of: np.ndarray, row: np.ndarray
 ) -> int:
     wiring, shift, size = tracer.wiring, tracer.shift, 0
-    for flip in flipped[1:]:  # the first flip needs no note, as it is added when its turn comes
+    for flip in flipped[1:]:  # the first flip's weights are added in the loop below
         neuron, sign = flip >> 1, 1 - 2 * (flip & 1)
         for k in range(wiring.starts[neuron], wiring.starts[neuron + 1]):
             shift[wiring.target[k]] += sign * wiring.weight[k]

@@ -27,7 +27,7 @@ class Factor:
         def work(part: slice) -> None:
             _gram_times(self.rows, self.widths, self.vector, part.start, part.stop, self.sums)
 
-        if self.rows.size < 2**18:  # too little work to hand over
+        if self.rows.size < 2**18:  # too little work for threads
             work(slice(0, _GROUPS))
         else:
             in_parallel(work, _GROUPS)

@@ -1,4 +1,4 @@
-"""The one compiled form to which models lower.
+"""The compiled form in which rates, synchrony, pairs and threshold units are all expressed.
 
 A form's *terms* are 0/1 functions of a pattern, of four kinds and in this order:
 
@@ -27,7 +27,7 @@ _WORDS = 2**17  # the terms of this many words (1 MB) are held at once by a thre
 
 
 class Form:
-    """Features as `mixing [features, terms]` over the terms that `units` and `theta` complete."""
+    """Features as sums of terms, `mixing [features, terms]`. The units are `units @ x > theta`."""
 
     def __init__(
         self, units: sparse.csr_array, theta: np.ndarray, mixing: sparse.csr_array
@@ -118,13 +118,9 @@ class Form:
         """The energy that each term adds, `[terms]`."""
         return self._unmixing @ readout
 
-    def split(self, readout: np.ndarray) -> list[np.ndarray]:
-        """`term_weights` as four arrays: rates, counts, units and pairs."""
-        edges = [self.n_neurons, self._first_unit, self._first_pair]
-        return np.split(self.term_weights(readout), edges)
-
     def costs(self, readout: np.ndarray) -> Costs:
-        rates, counts, units, pairs = (part.astype(np.float32) for part in self.split(readout))
+        weights = self.term_weights(readout).astype(np.float32)
+        rates, counts, units, pairs = np.split(weights, np.cumsum(self.sizes[:-1]))
         pair = np.zeros((0, 0), np.float32)
         if self.has_pairs:
             upper = np.zeros(self._upper.shape, np.float32)
@@ -133,7 +129,7 @@ class Form:
         return Costs(rates, np.diff(counts), self.by_synapse(units), pair)
 
     def by_synapse(self, units: np.ndarray) -> np.ndarray:
-        """What a spike costs where each synapse decides its unit, from the units' energies."""
+        """The energy that a spike adds through each synapse, if it switches that synapse's unit."""
         return np.concatenate([units, -units]).take(self._signed_targets)
 
     def _terms(self, states: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -7,10 +7,10 @@ from rp_torch.kernels.form import Form
 
 
 def lowered(form: Form, n_first: int) -> Form:
-    """The same features, of a form that has one for each unit, with fewer units.
+    """An equivalent form with fewer units, given a form that has one feature for each unit.
 
-    Of the first `n_first`, one that copies a neuron becomes its rate, and [Σ x > θ] a sum of
-    counts, so that no sweep pays for their synapses.
+    Among the first `n_first` units, one that copies a neuron becomes that neuron's rate, and
+    [Σ x > θ] becomes a sum of counts. A sweep then spends no time on their synapses.
     """
     if not n_first:
         return form

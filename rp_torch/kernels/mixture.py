@@ -6,17 +6,16 @@ probability of a component and a pattern is the sum of the last row and the spik
 cost is spikes × components, however many neurons are silent.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rp_torch.kernels.bits import n_blocks
-from rp_torch.kernels.lanes import LANES, aligned, full, load, store, total, view, where
+from rp_torch.kernels.lanes import LANES, aligned, full, load, store, total, where
+from rp_torch.kernels.random import unclipped_exp
 from rp_torch.kernels.runtime import inline, kernel
 
 _NEGLIGIBLE = np.float32(-25)  # components this many nats behind the best one count as 0
-_ROUNDER = np.float32(1.5 * 2**23)  # adding it leaves the nearest integer in the low bits
-_LOG2_E, _LN_2 = np.float32(1 / np.log(2)), np.float32(np.log(2))
 
 
 class Spikes(NamedTuple):
@@ -44,7 +43,7 @@ def make_table(log_odds: np.ndarray, silent: np.ndarray) -> np.ndarray:
 
 def log_sums(spikes: Spikes, table: np.ndarray) -> np.ndarray:
     """log Σ_k p(k, pattern) for each pattern, `float64 [patterns]`."""
-    return _run(spikes, table, np.empty((0, 0), np.float32))
+    return _score(spikes, table, np.empty((0, 0), np.float32))
 
 
 def expected_counts(spikes: Spikes, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,10 +53,10 @@ def expected_counts(spikes: Spikes, table: np.ndarray) -> tuple[np.ndarray, np.n
     its patterns; and `log_sums`.
     """
     counts = aligned(table.shape, np.float32)
-    return counts, _run(spikes, table, counts)
+    return counts, _score(spikes, table, counts)
 
 
-def _run(spikes: Spikes, table: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _score(spikes: Spikes, table: np.ndarray, counts: np.ndarray) -> np.ndarray:
     out = np.empty(len(spikes.starts) - 1)
     scratch = aligned((table.shape[1] + LANES,), np.float32)
     _share(spikes.starts, spikes.neurons, table, scratch, counts, out)
@@ -65,18 +64,8 @@ def _run(spikes: Spikes, table: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _exp(x: Any) -> Any:
-    """e^x = 2^n e^r for x ≤ 0, with n whole and a Taylor series in the remainder |r| ≤ ½ ln 2."""
-    rounded = x * _LOG2_E + _ROUNDER
-    r = x - (rounded - _ROUNDER) * _LN_2
-    series = ((r * (1 / 720) + 1 / 120) * r + 1 / 24) * r + 1 / 6
-    series = ((series * r + 0.5) * r + 1) * r + 1
-    return view(view(series, np.int32) + (view(rounded, np.int32) << 23), np.float32)
-
-
-@inline
 def _largest(values: np.ndarray, start: int) -> float:
-    """The largest of 64 values, in four runs that do not wait for each other."""
+    """The largest of 64 values, as four maxima that the processor can compute at once."""
     a = b = c = d = values[start]
     for i in range(start, start + LANES, 4):
         at = np.uint64(i)
@@ -111,7 +100,7 @@ def _share(
         sums = full(np.float32(0))
         for k in range(width):
             behind = load(scratch, k) - top
-            shares = where(behind >= _NEGLIGIBLE, _exp(behind), 0)
+            shares = where(behind >= _NEGLIGIBLE, unclipped_exp(behind), 0)
             store(scratch, k, shares)
             sums += shares
         whole = total(sums)

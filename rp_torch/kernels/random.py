@@ -1,11 +1,10 @@
 """Random numbers and the exponential, 64 lanes at a time."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from rp_torch.kernels.lanes import LANES, as_float, load, store, view, where
+from rp_torch.kernels.lanes import LANES, Vector, as_float, load, store, view, where
 from rp_torch.kernels.runtime import inline
 
 
@@ -15,7 +14,7 @@ def new_streams(n_blocks: int, rng: np.random.Generator) -> np.ndarray:
 
 
 @inline
-def uniform(stream: np.ndarray) -> Any:
+def uniform(stream: np.ndarray) -> Vector:
     """Advance a block's generators (Blackman and Vigna's xoshiro128++) to `float32` in (0, 1]."""
     a, b, c, d = load(stream, 0), load(stream, 1), load(stream, 2), load(stream, 3)
     mixed = a + d
@@ -29,14 +28,18 @@ def uniform(stream: np.ndarray) -> Any:
 
 
 @inline
-def exp(x: Any) -> Any:
+def exp(x: Vector) -> Vector:
     """exp(x) for `float32` lanes, to a few parts in a million; x is clipped to ±80."""
     x = where(x < 80.0, x, 80.0)
-    x = where(x >= -80.0, x, -80.0)
+    return unclipped_exp(where(x >= -80.0, x, -80.0))
+
+
+@inline
+def unclipped_exp(x: Vector) -> Vector:
+    """exp(x) by a Taylor series, which is valid only for x within ±80."""
     # Adding 1.5 · 2²³ rounds to an integer k, which lands in the low bits: exp(x) = 2ᵏ exp(r).
     shifted = x * (1 / math.log(2)) + 1.5 * 2**23
     r = x - (shifted - 1.5 * 2**23) * math.log(2)
-    series = (
-        ((((r * (1 / 720) + 1 / 120) * r + 1 / 24) * r + 1 / 6) * r + 0.5) * r + 1.0
-    ) * r + 1.0
+    series = ((r * (1 / 720) + 1 / 120) * r + 1 / 24) * r + 1 / 6
+    series = ((series * r + 0.5) * r + 1.0) * r + 1.0
     return view(view(series, np.int32) + (view(shifted, np.int32) << 23), np.float32)

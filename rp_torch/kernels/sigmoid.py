@@ -1,16 +1,16 @@
 """Energies, gradients and Markov chains for a sum of sigmoid units, 64 patterns at a time.
 
 Potentials are floating-point numbers, so they are never kept: every call sums them anew from the
-states, and a long run does so again every few sweeps.
+states, and sampling does so again every few sweeps.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from rp_torch.kernels.chains import Moves, accept
-from rp_torch.kernels.lanes import LANES, aligned, full, load, store, total, where_set
+from rp_torch.kernels.lanes import LANES, Vector, aligned, full, load, store, total, where_set
 from rp_torch.kernels.random import exp
 from rp_torch.kernels.runtime import in_parallel, inline, kernel
 
@@ -44,7 +44,7 @@ def energy(units: Units, states: np.ndarray) -> np.ndarray:
     """Energies `float64 [64 * blocks]` of packed patterns `[blocks, neurons]`."""
     out = np.empty((len(states), LANES), np.float32)
     resting = np.empty((len(units.rest), LANES), np.float32)
-    _resting(units, resting)  # taking it off keeps the sums small, and so precise
+    _resting(units, resting)  # subtracting these rates keeps the float32 sums small and precise
     in_parallel(lambda part: _energy(units, resting, states[part], out[part]), len(states))
     silence = units.readout.astype(float) @ expit(units.rest.astype(float))
     return out.ravel().astype(float) + silence
@@ -84,12 +84,12 @@ def sweep(
 
 
 @inline
-def _sigmoid(u: Any) -> Any:
+def _sigmoid(u: Vector) -> Vector:
     return full(np.float32(1)) / (exp(u * -1.0) + 1.0)
 
 
 @inline
-def _potential(units: Units, unit: int, state: np.ndarray) -> Any:
+def _potential(units: Units, unit: int, state: np.ndarray) -> Vector:
     u = full(units.rest[unit])
     for slot in range(units.inputs.shape[1]):
         u = where_set(state[units.inputs[unit, slot]], u + units.weight[unit, slot], u)

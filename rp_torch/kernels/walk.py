@@ -1,15 +1,12 @@
 """Chains that walk under a function of their energy, for flat-histogram sampling."""
 
-from typing import Any
-
 import numpy as np
 
-from rp_torch.kernels.block import Costs, Scratch, fill_scratch, flip, gap, new_scratch
-from rp_torch.kernels.chains import LaneChains
-from rp_torch.kernels.lanes import LANES, aligned, load, store, where, where_set
+from rp_torch.kernels.block import Workspace, flip, gap, new_workspace, start_block
+from rp_torch.kernels.chains import Blocks, LaneChains
+from rp_torch.kernels.lanes import LANES, Vector, load, store, where, where_set
 from rp_torch.kernels.random import exp, uniform
 from rp_torch.kernels.runtime import in_parallel, inline, kernel
-from rp_torch.kernels.wiring import Wiring
 
 
 def walk(
@@ -24,17 +21,14 @@ def walk(
     table = np.append(bias, bias[-1]).astype(np.float32)
 
     def work(part: slice) -> None:
-        arrays = chains.states[part], chains.potentials[part], chains.streams[part], heights[part]
-        buffer = aligned((LANES,), np.float32)
-        _walk(
-            chains.form.wiring, costs, new_scratch(costs), *arrays, table, width, n_sweeps, buffer
-        )
+        workspace = new_workspace(chains.form.wiring, costs)
+        _walk(workspace, chains[part], heights[part], table, width, n_sweeps)
 
     in_parallel(work, len(heights))
 
 
 @inline
-def _bias(heights: Any, table: np.ndarray, width: float, buffer: np.ndarray) -> Any:
+def _bias(heights: Vector, table: np.ndarray, width: float, buffer: np.ndarray) -> Vector:
     store(buffer, 0, heights)
     for lane in range(LANES):
         height = min(max(buffer[lane], np.float32(0)), np.float32(len(table) - 2))
@@ -45,29 +39,25 @@ def _bias(heights: Any, table: np.ndarray, width: float, buffer: np.ndarray) -> 
 
 @kernel
 def _walk(
-    wiring: Wiring,
-    costs: Costs,
-    scratch: Scratch,
-    states: np.ndarray,
-    potentials: np.ndarray,
-    streams: np.ndarray,
+    work: Workspace,
+    chains: Blocks,
     heights: np.ndarray,
     table: np.ndarray,
     width: float,
     n_sweeps: int,
-    buffer: np.ndarray,
 ) -> None:
+    states, potentials, streams = chains
     for block in range(len(states)):
         state, potential = states[block], potentials[block]
-        fill_scratch(wiring, costs, state, scratch)
+        start_block(work, state)
         height = load(heights, block)
-        bias = _bias(height, table, width, buffer)
+        bias = _bias(height, table, width, work.buffer)
         for _ in range(n_sweeps):
             for neuron in range(len(state)):
-                rise = gap(wiring, costs, state, potential, scratch, neuron) * (1 / width)
+                rise = gap(work, state, potential, neuron) * (1 / width)
                 new_height = where_set(state[neuron], height - rise, height + rise)
-                new_bias = _bias(new_height, table, width, buffer)
+                new_bias = _bias(new_height, table, width, work.buffer)
                 flips = uniform(streams[block]) * (exp(new_bias - bias) + 1.0) < 1.0
-                flip(wiring, costs, state, potential, scratch, neuron, flips)
+                flip(work, state, potential, neuron, flips)
                 height = where_set(flips, new_height, height)
                 bias = where_set(flips, new_bias, bias)

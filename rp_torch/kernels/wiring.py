@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 EXACT_BITS = 24  # float32 holds every integer below 2²⁴
-_AHEAD = 12  # synapses, which is about as long as the second-level cache takes to answer
-_MOST_TRIED = 9  # inputs of a unit, up to which all their patterns are tried
+_AHEAD = 12  # prefetch this many synapses ahead, about the latency of the second-level cache
+_MOST_TRIED = 9  # for units with up to this many inputs, all input patterns are enumerated
 
 
 class Wiring(NamedTuple):
@@ -55,7 +55,7 @@ def snap(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def _idle(starts: np.ndarray, steps: np.ndarray, rest: np.ndarray) -> np.ndarray:
-    """Which synapses decide their unit in no pattern. In a random circuit, an eighth."""
+    """Which synapses cannot switch their unit in any pattern: an eighth, in a random circuit."""
     idle, indegree = np.zeros(len(steps), bool), np.diff(starts)
     for k in range(1, _MOST_TRIED + 1):
         units = np.flatnonzero(indegree == k)
