@@ -7,13 +7,12 @@ sum, which costs a row of weights for each spike and edge, however many neurons 
 `spikes` are rows of a bin and a neuron, from as far back as the bin `first` sees.
 """
 
-from typing import Any
-
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.typing import Signature
 
-from rp_torch.kernels.lanes import intrinsic
+from rp_torch.kernels.lanes import Call, operation
 from rp_torch.kernels.runtime import inline, kernel
 
 Array = np.ndarray
@@ -130,19 +129,21 @@ def _landing(t: int, lag: int, depth: Array, first: int, n_rows: int) -> int:
     return max(t + lag - first, 0)
 
 
-@intrinsic
-def _add_eight(typing: Any, target: Any, source: Any, start: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector, places = ir.VectorType(ir.FloatType(), 8), []
-        for kind, array in zip(signature.args[:2], args[:2], strict=True):
-            data = context.make_array(kind)(context, builder, array).data
-            place = builder.gep(data, [args[2]], source_etype=ir.FloatType())
-            places.append(builder.bitcast(place, vector.as_pointer()))
-        loaded = (builder.load(place, align=4, typ=vector) for place in places)
-        builder.store(builder.fadd(*loaded), places[0], align=4)
-
+def _type_add(target: types.Array, source: types.Array, start: types.Type) -> Signature | None:
     fits = all(a.layout == "C" and a.dtype == types.float32 for a in (target, source))
-    return (types.void(target, source, types.intp), emit) if fits else None
+    return types.void(target, source, types.intp) if fits else None
+
+
+@operation(_type_add)
+def _add_eight(call: Call, target: ir.Value, source: ir.Value, start: ir.Value) -> None:
+    context, builder, signature = call
+    vector, places = ir.VectorType(ir.FloatType(), 8), []
+    for kind, array in zip(signature.args[:2], (target, source), strict=True):
+        data = context.make_array(kind)(context, builder, array).data
+        place = builder.gep(data, [start], source_etype=ir.FloatType())
+        places.append(builder.bitcast(place, vector.as_pointer()))
+    loaded = (builder.load(place, align=4, typ=vector) for place in places)
+    builder.store(builder.fadd(*loaded), places[0], align=4)
 
 
 @inline

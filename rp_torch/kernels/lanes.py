@@ -28,9 +28,6 @@ from numpy.typing import DTypeLike
 LANES = 64
 _MASK = ir.VectorType(ir.IntType(1), LANES)
 
-# An intrinsic is called without its first argument, which a type checker cannot follow.
-intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
-
 Mask = np.uint64
 
 
@@ -116,7 +113,7 @@ def operation(typed: Callable[..., Signature | None]) -> Callable[[Emitter], Cal
             signature = typed(*arguments)
             return signature and (signature, lambda *call: emit(Call(*call[:3]), *call[3]))
 
-        return intrinsic(infer)
+        return extending.intrinsic(infer)
 
     return define
 
