@@ -28,7 +28,7 @@ from rp_torch.nn.arrays import is_binary, widened
 
 
 class Backend:
-    """A model's numbers, in eval mode. Patterns are checked ones, `[patterns, neurons]`.
+    """Evaluates a model in eval mode, on patterns `[patterns, neurons]` that are already checked.
 
     Attributes:
         form: the model's compiled form, if it declares one that agrees with its `forward`.
@@ -100,7 +100,7 @@ class Backend:
         return torch.cat([checkpoint(energy, chunk, use_reentrant=False) for chunk in chunks])
 
     def weighted_energy(self, patterns: Tensor, mass: np.ndarray) -> Tensor:
-        """A number with the gradient of Σ mass · energy."""
+        """A scalar whose gradient is that of Σ mass · energy."""
         with evaluating(self.model):
             energies = self.model(patterns.to(like(self.model)))
             return energies @ torch.from_numpy(mass).to(energies.dtype).to(energies.device)

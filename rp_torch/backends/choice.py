@@ -89,7 +89,6 @@ def serving(model: Energy) -> str:
     `"torch"` covers two engines. A model with a valid compiled form that is on an accelerator, or
     within `use_torch`, has the tensor engine. Any other has the far slower forward engine.
 
-
     Example:
         >>> circuit = rp.RPCircuit(10, 50, seed=0)
         >>> rp.backends.serving(circuit)

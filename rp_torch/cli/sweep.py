@@ -1,4 +1,4 @@
-"""The name under which sweeps of release 0.1.0 recorded their Hydra callback."""
+"""An alias of the Hydra callback, for stored sweeps whose config names it by this path."""
 
 from rp_torch.cli.train.sweep import Sweep
 

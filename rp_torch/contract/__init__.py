@@ -1,4 +1,4 @@
-"""What a model declares about itself. `forward` is the truth, and is checked against all of it.
+"""What a model declares about itself. Every declaration is checked against `forward`.
 
 A model with threshold features returns them from `compiled_form`, as a sum of `rates`, `pairs`,
 `synchrony` and `thresholds` in the order of its features.

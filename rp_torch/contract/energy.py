@@ -1,4 +1,4 @@
-"""The side of a model that samplers, normalizers and fits are written against."""
+"""The interface of a model on which samplers, normalizers and fits rely."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -26,7 +26,7 @@ class Estimate(NamedTuple):
 
 
 class Energy(RemembersLayers):
-    """An energy over 0/1 patterns, with what it declares. `rp.EnergyModel` is its public face."""
+    """An energy over 0/1 patterns, with what it declares. `rp.EnergyModel` is its public class."""
 
     readout: Readout
 

@@ -1,4 +1,4 @@
-"""Where a recording meets a model: the same units, in the same order, in bins of the same size."""
+"""Matching a recording to a model: the same units, in the same order, in bins of one size."""
 
 from typing import Protocol, TypeAlias, cast
 

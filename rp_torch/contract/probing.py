@@ -1,4 +1,4 @@
-"""Asking `forward` itself: in eval mode, and on fixed probe patterns."""
+"""Calling a model's `forward` in eval mode, and on fixed probe patterns."""
 
 import copy
 import functools
@@ -17,7 +17,7 @@ from rp_torch.nn.arrays import full_precision
 M = TypeVar("M", bound=nn.Module)
 
 QUICK = 16
-"""The first so many probes are tried at each use of a model that runs a user's code."""
+"""How many of the probes are evaluated at each use of a model that runs a user's code."""
 
 _CHECKED: ContextVar[object] = ContextVar("checked", default=...)
 
@@ -59,7 +59,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def already_checked(x: Tensor) -> Iterator[None]:
-    """Let this tensor pass as patterns, since a look at its values would wait for the device."""
+    """Skip the 0/1 check of this tensor, since reading its values would wait for the device."""
     token = _CHECKED.set(x)
     try:
         yield
@@ -106,7 +106,7 @@ def probes(n_neurons: int, most: int | None = None) -> Tensor:
 def _probes(n: int) -> np.ndarray:
     size = Snapshot.size(n)
     if size == 2**n:
-        codes = np.arange(size) * 181 % size  # an odd step visits all, and varies the first few
+        codes = np.arange(size) * 181 % size  # an odd step visits every code, in a mixed order
         return (codes[:, None] >> np.arange(n) & 1).astype(np.uint8)
     noise = np.arange(1, size * n + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:  # SplitMix64

@@ -21,7 +21,7 @@ from rp_torch.sampling.modes import fields_of, misses_a_mode
 _FIRST_STEPS, _MOST_STEPS = 128, 8192
 _WIDEST = 0.7  # with weights spread wider than this, their standard error is itself unreliable
 _WIDEST_OF_FEW = 0.4  # the same for the log weights of a few chains
-_STRETCH = 32  # steps between fresh sums of the energy
+_STRETCH = 32  # steps after which the tracked energy is computed anew
 _AT_ONCE = 2**22  # chains × neurons
 
 
@@ -30,7 +30,7 @@ def silent_chains(
 ) -> Chains:
     """Chains, rounded up to whole blocks, that start from the silent pattern.
 
-    Rows of `logits` are dealt to them in turn.
+    The chains take the rows of `logits` in turn, starting over when the rows run out.
     """
     size = LANES * n_blocks(check_count("n_chains", n_chains))
     chains = select(model).chains(torch.zeros(size, model.n_neurons, dtype=torch.uint8), rng)
@@ -39,7 +39,7 @@ def silent_chains(
     return chains
 
 
-def pilot_sample(chains: Chains) -> np.ndarray:
+def short_sample(chains: Chains) -> np.ndarray:
     """A few draws of each chain after a short burn-in: enough to fit independent neurons to."""
     chains.sweep(48)
     draws = []
@@ -47,6 +47,9 @@ def pilot_sample(chains: Chains) -> np.ndarray:
         chains.sweep(4)
         draws.append(chains.patterns().numpy())
     return np.concatenate(draws)
+
+
+pilot_sample = short_sample  # as `selection.budget` imports it
 
 
 def log_mean(log_values: np.ndarray) -> Estimate:
@@ -60,7 +63,7 @@ def log_mean(log_values: np.ndarray) -> Estimate:
 def forward(
     chains: Chains, fields: np.ndarray, n_steps: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """For each chain, the log of an unbiased estimate of Z. A mode that none finds is left out."""
+    """For each chain, the log of an unbiased estimate of Z. Modes that none visits are missed."""
     odds = chains.logits - fields
     start = rng.random((chains.n_chains, chains.n_neurons)) < expit(odds)
     chains.place(torch.from_numpy(start).byte())
@@ -68,7 +71,7 @@ def forward(
 
 
 def backward(chains: Chains, fields: np.ndarray, n_steps: int) -> np.ndarray:
-    """The same for 1 / Z, from chains in equilibrium under the model. It errs the other way."""
+    """The same for 1 / Z, from chains in equilibrium. The log Z that it gives tends to be high."""
     log_base = np.logaddexp(0, chains.logits - fields).sum(1)
     return _anneal(chains, fields, _betas(n_steps)[::-1]) - log_base
 
@@ -88,7 +91,7 @@ def refine(
     """
     root = math.sqrt(chains.n_chains)
     wanted = min(check_positive("tolerance", tolerance), _WIDEST / root)
-    log_weights, n_steps = _slow_down(
+    log_weights, n_steps = _lengthen(
         lambda n: forward(chains, fields, n, rng),
         lambda w: log_mean(w).stderr / wanted,
         _FIRST_STEPS,
@@ -105,7 +108,7 @@ def annealed(
     model: Energy, rng: np.random.Generator, *, tolerance: float = 0.005, n_chains: int = 1024
 ) -> Estimate:
     chains = silent_chains(model, n_chains, rng)
-    estimate, _, problem = refine(chains, fields_of(pilot_sample(chains)), tolerance, rng)
+    estimate, _, problem = refine(chains, fields_of(short_sample(chains)), tolerance, rng)
     if problem:
         warn(NormalizerWarning(problem, "l2"))
     return estimate
@@ -179,12 +182,12 @@ def check_backward(
 def plan_rows(
     model: Energy, logits: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, int]:
-    """The fields that stand in for the energy under rows like these, and the steps to take."""
+    """The fields from which to anneal under logits like these, and the number of steps."""
     each = 512 // len(logits)
     chains = silent_chains(model, each * len(logits), rng, logits)
-    sample = pilot_sample(chains)
+    sample = short_sample(chains)
     fields, target = np.zeros(model.n_neurons), fields_of(sample)
-    for _ in range(16):  # until independent neurons have the sample's rates, smoothed alike
+    for _ in range(16):  # match independent neurons' rates to the sample's smoothed rates
         spikes = len(sample) * expit(logits - fields).mean(0)
         fields += target + logit((spikes + 0.5) / (len(sample) + 1))
 
@@ -192,7 +195,7 @@ def plan_rows(
         by_row = log_weights[: each * len(logits)].reshape(each, -1)
         return math.sqrt(by_row.var(0, ddof=1).mean()) / _WIDEST_OF_FEW
 
-    log_weights, n_steps = _slow_down(lambda n: forward(chains, fields, n, rng), excess, 8)
+    log_weights, n_steps = _lengthen(lambda n: forward(chains, fields, n, rng), excess, 8)
     if not excess(log_weights) <= 2:
         warn(
             NormalizerWarning(
@@ -203,11 +206,11 @@ def plan_rows(
     return fields, n_steps
 
 
-def _slow_down(
-    run: Callable[[int], np.ndarray], excess: Callable[[np.ndarray], float], n_steps: int
+def _lengthen(
+    anneal: Callable[[int], np.ndarray], excess: Callable[[np.ndarray], float], n_steps: int
 ) -> tuple[np.ndarray, int]:
-    """Run with more steps until the weights' spread over the one wanted is at most 1."""
-    while (ratio := excess(log_weights := run(n_steps))) > 1 and n_steps < _MOST_STEPS:
+    """Add steps until `excess`, the log weights' spread relative to its target, is at most 1."""
+    while (ratio := excess(log_weights := anneal(n_steps))) > 1 and n_steps < _MOST_STEPS:
         # The variance of the weights falls as one over the number of steps.
         n_steps = min(int(n_steps * min(max(1.2 * ratio**2, 2), 16)), _MOST_STEPS)
     return log_weights, n_steps

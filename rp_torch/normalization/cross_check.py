@@ -11,8 +11,8 @@ from rp_torch.normalization.ais import (
     chains_for,
     forward,
     log_mean,
-    pilot_sample,
     refine,
+    short_sample,
     silent_chains,
 )
 from rp_torch.normalization.exact import closed_form, exact
@@ -37,7 +37,7 @@ def cross_check(
         return known, None
 
     chains = silent_chains(model, chains_for(tolerance), rng)
-    region = Region(pilot_sample(chains))
+    region = Region(short_sample(chains))
     estimate, n_steps, problem = refine(chains, region.fields, tolerance, rng)
 
     hidden = _hidden_mass(model, region, rng)

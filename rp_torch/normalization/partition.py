@@ -54,7 +54,7 @@ class ClosedForm(NamedTuple):
 class Enumerated:
     """The sum over all patterns, as a table of the high half of the neurons by the low half.
 
-    Logits act on each half apart, so a row costs one product with that table.
+    Logits act on each half separately, so a row costs one product with that table.
     """
 
     def __init__(self, model: Energy) -> None:
@@ -159,7 +159,7 @@ class Annealed:
         log_weights = self._log_weights(particles, logits)
         size = log_weights.shape[1]
         stderr = log_weights.detach().softmax(1).std(1) * math.sqrt(size)
-        # The log of a mean falls short by half its variance.
+        # The log of a mean is biased low by half its variance.
         value = log_weights.logsumexp(1) - math.log(size) + stderr**2 / 2
         row = torch.from_numpy(particles.row)
         return value[row], stderr[row]

@@ -14,7 +14,7 @@ from rp_torch.contract import Energy, Estimate
 from rp_torch.normalization.ais import silent_chains
 from rp_torch.sampling.mixing import measure_mixing
 
-_FEWEST = 400  # silent patterns, below which the count's error is not itself known well
+_FEWEST = 400  # silent patterns, below which the count's standard error is unreliable
 _LOOK, _MOST_SWEEPS = 64, 8192
 
 
@@ -34,7 +34,7 @@ def count_silence(
         if hoped * most_sweeps / n_sweeps < _FEWEST:
             return None
         if seen >= _FEWEST:
-            # Chains are independent, so their spread takes in the correlation within each.
+            # Chains are independent, so their spread accounts for the autocorrelation within each.
             stderr = counts.std(ddof=1) / counts.mean() / math.sqrt(len(counts))
             if stderr <= tolerance:
                 break

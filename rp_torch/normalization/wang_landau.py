@@ -24,8 +24,8 @@ from rp_torch.normalization.ais import silent_chains
 
 _KNOTS = 1024  # of the table that holds the bias
 _BINS = 48  # of the histogram that corrects it
-_STRIDE = 2  # sweeps between looks at the energy
-_MOST_LOOKS = 8192
+_STRIDE = 2  # sweeps between readings of the energy
+_MOST_READINGS = 8192
 
 
 class WangLandau(NamedTuple):
@@ -59,8 +59,8 @@ class _Walkers:
     def bias_at(self, energy: np.ndarray) -> np.ndarray:
         return np.interp(energy, self.knots, self.bias) + np.minimum(energy - self.knots[0], 0)
 
-    def look(self) -> np.ndarray:
-        """Walk on, and return the energies."""
+    def advance(self) -> np.ndarray:
+        """Continue the walk, and return the walkers' energies."""
         if isinstance(engine := self.chains.engine, ThresholdEngine):
             engine.walk(self.knots, self.bias, _STRIDE)
             return self.chains.energy()
@@ -76,7 +76,7 @@ class _Walkers:
 
     def flatten(self) -> None:
         """Raise the bias where the walkers are, by less each time that the histogram is flat."""
-        seen = np.concatenate([self.look() for _ in range(8)])
+        seen = np.concatenate([self.advance() for _ in range(8)])
         for stage in range(6):
             # Energies may be few and far apart, so each bin is centred on one that has occurred.
             grid = np.linspace(self.knots[0], self.knots[-1], _BINS)
@@ -84,16 +84,16 @@ class _Walkers:
             centres = np.unique(seen[np.searchsorted(seen, grid).clip(max=len(seen) - 1)])
             centres = centres[np.diff(centres, prepend=-np.inf) > (grid[1] - grid[0]) / 4]
             edges = (centres[1:] + centres[:-1]) / 2
-            histogram, looks = np.zeros(len(centres)), [centres]
-            while len(looks) < 16 * 2 ** min(stage, 3):
-                looks.append(self.look())
-                visits = np.bincount(np.searchsorted(edges, looks[-1]), minlength=len(centres))
+            histogram, readings = np.zeros(len(centres)), [centres]
+            while len(readings) < 16 * 2 ** min(stage, 3):
+                readings.append(self.advance())
+                visits = np.bincount(np.searchsorted(edges, readings[-1]), minlength=len(centres))
                 excess = np.minimum(visits / visits.mean() - 1, 2)
                 self.bias += 0.25 / 2**stage * np.interp(self.knots, centres, excess)
                 histogram += visits
-                if len(looks) > 16 and histogram.min() > 0.8 * histogram.mean():
+                if len(readings) > 16 and histogram.min() > 0.8 * histogram.mean():
                     break
-            seen = np.concatenate(looks)
+            seen = np.concatenate(readings)
 
 
 def wang_landau(
@@ -108,16 +108,16 @@ def wang_landau(
     check_positive("tolerance", tolerance)
     walkers = _Walkers(model, n_chains, seeding.generator(seed))
     walkers.flatten()
-    looks = [walkers.look() for _ in range(32)]
+    readings = [walkers.advance() for _ in range(32)]
     while True:
-        looks += [walkers.look() for _ in looks]
-        energies = np.array(looks)
-        result = _reweight(energies[len(looks) // 4 :], walkers)
-        # The walkers' spread is an honest error only once each has been to both ends many times.
+        readings += [walkers.advance() for _ in readings]
+        energies = np.array(readings)
+        result = _reweight(energies[len(readings) // 4 :], walkers)
+        # The walkers' spread estimates the error only once each has crossed the range many times.
         travelled = _crossings(energies[:, :64], walkers) >= 8
         if travelled and result.log_z.stderr <= tolerance:
             return result
-        if len(looks) >= _MOST_LOOKS:
+        if len(readings) >= _MOST_READINGS:
             if not travelled:
                 warn(
                     NormalizerWarning(
@@ -129,7 +129,7 @@ def wang_landau(
 
 
 def _crossings(energies: np.ndarray, walkers: _Walkers) -> float:
-    """How often the mean walker went between the model's median energy and that of noise."""
+    """The mean number of trips between the model's median energy and that of random patterns."""
     uniform = walkers.bias_at(energies)
     low, high = (
         np.quantile(energies, 0.5, weights=softmax(logs), method="inverted_cdf")
@@ -142,7 +142,7 @@ def _crossings(energies: np.ndarray, walkers: _Walkers) -> float:
 
 
 def _reweight(energies: np.ndarray, walkers: _Walkers) -> WangLandau:
-    """From `energies [looks, walkers]`. Errors come from each walker's influence on the result."""
+    """From `energies [readings, walkers]`, with errors from the influence of each walker."""
     uniform = walkers.bias_at(energies)
     boltzmann = uniform - energies
     log_z = walkers.model.n_neurons * math.log(2) + logsumexp(boltzmann) - logsumexp(uniform)

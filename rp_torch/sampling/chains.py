@@ -91,7 +91,7 @@ class _Chains:
         """Update every neuron of every chain `n_sweeps` times, and return the new `state`."""
         left = check_count("n_sweeps", n_sweeps, minimum=0)
         select(self.model)  # checks a user's compiled form again, which sweeping does not
-        for done in range(0, left, 1024):  # back in Python now and then, for Ctrl-C
+        for done in range(0, left, 1024):  # in pieces, so that Ctrl-C can interrupt
             self._chains.sweep(min(1024, left - done))
         return self.state
 

@@ -19,7 +19,7 @@ _SWEEPS = re.compile(r"(choice|range|interval|sort|shuffle|tag|int|float|str|boo
 
 
 def prepare(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """The overrides and the flags. Hydra wants them apart, and answers a bad flag with a page."""
+    """The overrides and the flags. Hydra takes them separately, and is verbose on a bad flag."""
     flags = Parser(parents=[get_args_parser()], add_help=False).parse_intermixed_args(arguments)
     overrides = [as_typed(word) for word in vars(flags).pop("overrides")]
     if flags.config_path and Path(flags.config_path).is_dir():  # Hydra would start from this file

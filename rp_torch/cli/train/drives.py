@@ -83,7 +83,7 @@ def _covariates(section: Config, train: rp.Raster) -> list[str]:
 
 
 def _own(section: Config, key: str, name: str, names: list[str]) -> Any:
-    """One covariate's value of a key, which holds one for all or some by name."""
+    """A key's value for one covariate. The key holds a shared value, or a mapping by name."""
     if not isinstance(value := section[key], dict):
         return value
     if unknown := value.keys() - set(names):

@@ -17,7 +17,7 @@ _JOURNAL = "checkpoints/steps"
 
 
 def run(config: Config, folder: Path, source: Path | None, *, progress: bool) -> str:
-    """Run the experiment, less what the run in `source` has done, and return the summary."""
+    """Do the experiment, skipping the steps finished in `source`, and return the summary."""
     hydra, experiment = HydraConfig.get(), target(config["experiment"])
     uses_data = "train" in inspect.signature(experiment).parameters
     unused = {"model", "rule", "prune", "drive", *(() if uses_data else ("dataset", "split"))}

@@ -146,7 +146,7 @@ def _build(settings: Config) -> Config:
 
 
 def _as_list(value: object) -> list:
-    """The objects of a setting that holds one, a list of them, or some by name."""
+    """A setting's objects as a list, whether it holds one object, a list or a mapping."""
     if isinstance(value, dict):
         return [item for item in value.values() if item is not None]
     return [] if value is None else value if isinstance(value, list) else [value]

@@ -24,7 +24,7 @@ REPLACED = "replaced-results"
 
 
 class Undone(KeyboardInterrupt):
-    """A run was interrupted so early that what it was to replace has been put back."""
+    """A run was interrupted before it saved anything, and the earlier results were restored."""
 
 
 def read_record(folder: Path, name: str) -> Any:
@@ -75,12 +75,12 @@ def check_free(folder: Path) -> None:
 
 @contextmanager
 def claim(folder: Path, *, overwrite: bool) -> Iterator[None]:
-    """Own `folder` for a new run. If that ends before it saves anything, undo the claim.
+    """Reserve `folder` for a new run, and restore it if the run ends before it saves anything.
 
     So a mistyped value neither blocks the folder nor costs the results that it was to replace.
     """
     aside = None
-    if overwrite:  # a stranger's folders stay
+    if overwrite:  # folders that rp-train did not write are kept
         ours = [path for path in _earlier(folder) if path.is_file() or (folder / RECORD).exists()]
         aside = _set_aside(folder, ours) if ours else None
     else:
@@ -116,7 +116,7 @@ def where_replaced(folder: Path) -> str:
 
 
 def drop_replaced(folder: Path) -> None:
-    """The new results are whole."""
+    """Delete the results that were set aside, once the new ones are completely written."""
     _remove(folder / REPLACED)
 
 

@@ -1,4 +1,4 @@
-"""The config groups: which keys each choice has, and keys that only some of a sweep's have."""
+"""The config groups: the keys of each choice, and keys that only some jobs of a sweep have."""
 
 import functools
 from collections.abc import Mapping

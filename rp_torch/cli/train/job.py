@@ -41,7 +41,7 @@ from rp_torch.cli.train.folder import (
     write_whole,
 )
 from rp_torch.cli.train.groups import drop_uneven_keys, label
-from rp_torch.cli.train.legacy import as_released
+from rp_torch.cli.train.legacy import without_wiring
 from rp_torch.cli.train.mistakes import explain
 from rp_torch.cli.train.resume import check_same_run, folder_of, how_to_resume
 
@@ -140,7 +140,7 @@ def _run(config: Config, overrides: list[str], folder: Path, in_sweep: bool) -> 
 
     hydra = HydraConfig.get()
     sweep = launch_folder() / hydra.sweep.dir if in_sweep else None
-    config["model"] = as_released(
+    config["model"] = without_wiring(
         config["model"], hydra.runtime.choices.get("model"), source, sweep
     )
 

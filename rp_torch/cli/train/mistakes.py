@@ -1,4 +1,4 @@
-"""One line for an error of Hydra's, which has several and advises a `+` for every typo."""
+"""Hydra's errors in one line. Its own messages are long, and advise a `+` for every typo."""
 
 import difflib
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A job's recording, divided into the patterns that it learns from and those that judge it."""
+"""A job's recording, divided into training, validation and test patterns."""
 
 import logging
 from contextlib import chdir
@@ -17,7 +17,7 @@ class Split(NamedTuple):
 
     @property
     def held_out(self) -> Raster:
-        """What may be looked at before the end: the test patterns only if there is nothing else."""
+        """The patterns to monitor in a fit: the validation patterns, or else the test patterns."""
         return self.test if self.validation is None else self.validation
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 
 from rp_torch.experiments.huang import posteriors
+from rp_torch.experiments.learners import over_learners
 from rp_torch.experiments.result import Result
-from rp_torch.experiments.runs import over_runs
 from rp_torch.report.style import make_figure
 from rp_torch.studies._arguments import check_list, check_number
 from rp_torch.studies.zero_synapses import critical_load, planted
@@ -39,7 +39,7 @@ def run(
         fit = posteriors.infer_quietly(patterns, beta=beta, damping=damping, seed=s + 1)
         overlaps[i, j] = (fit.mean * truth).mean().abs()
         unconverged[i] += not fit.converged
-    curve = over_runs(overlap=list(overlaps))
+    curve = over_learners(overlap=list(overlaps))
     threshold = critical_load(beta)
 
     figure, (axes,) = make_figure(panel_size=(5.0, 3.4))

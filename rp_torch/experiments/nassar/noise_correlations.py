@@ -9,8 +9,8 @@ from torch import Tensor
 
 from rp_torch.checks import check_count
 from rp_torch.experiments import journal
+from rp_torch.experiments.learners import accuracy, draw_learning_curves, over_learners
 from rp_torch.experiments.result import Result
-from rp_torch.experiments.runs import accuracy, draw_learning_curves, over_runs
 from rp_torch.report.style import make_figure, shades
 from rp_torch.studies._arguments import check_list, spawn_seeds
 from rp_torch.studies.noise_correlations import TwoPools, learn_readout
@@ -42,7 +42,7 @@ def run(
     ]
     test_accuracy = [accuracy(one.correct[:, -n_test_trials:]) for one in learned]
     robustness = [one.robustness for one in learned]
-    table = over_runs(
+    table = over_learners(
         test_accuracy=test_accuracy,
         early_accuracy=[accuracy(one.correct[:, :n_test_trials]) for one in learned],
         optimal_accuracy=[accuracy(one.optimal_correct) for one in learned],

@@ -7,8 +7,8 @@ import numpy as np
 
 from rp_torch.checks import check_count
 from rp_torch.experiments import journal
+from rp_torch.experiments.learners import accuracy, draw_learning_curves, over_learners
 from rp_torch.experiments.result import Result
-from rp_torch.experiments.runs import accuracy, draw_learning_curves, over_runs
 from rp_torch.report.style import PALETTE, make_figure
 from rp_torch.studies._arguments import check_list, spawn_seeds
 from rp_torch.studies.noise_correlations import CuedPools, learn_readout
@@ -42,7 +42,7 @@ def run(
         journal.step(Learning, partial(learn, p, seed=s))
         for p, s in zip(populations, spawn_seeds(seed, len(populations)), strict=True)
     ]
-    table = over_runs(
+    table = over_learners(
         accuracy=[accuracy(one.correct) for one in learned],
         optimal_accuracy=[accuracy(one.optimal_correct) for one in learned],
         relevant_update=[one.relevant_update for one in learned],

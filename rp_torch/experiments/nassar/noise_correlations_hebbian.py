@@ -8,8 +8,8 @@ import torch
 
 from rp_torch.checks import check_count
 from rp_torch.experiments import journal
+from rp_torch.experiments.learners import over_learners
 from rp_torch.experiments.result import Result
-from rp_torch.experiments.runs import over_runs
 from rp_torch.report.style import make_figure
 from rp_torch.studies.noise_correlations import (
     HEBBIAN_CALIBRATED,
@@ -38,7 +38,7 @@ def run(
     settings = {"stated": dict(stated), "calibrated": dict(calibrated), "longer": dict(longer)}
     learn = partial(learn_correlations, n_runs=n_runs, seed=seed)
     learned = [journal.step(HebbianResult, partial(learn, **one)) for one in settings.values()]
-    table = over_runs(
+    table = over_learners(
         within_pool=[one.within_pool for one in learned],
         between_pools=[one.between_pools for one in learned],
     )

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 
-def over_runs(**measures: Sequence[Tensor]) -> dict[str, list[float]]:
+def over_learners(**measures: Sequence[Tensor]) -> dict[str, list[float]]:
     """Reduce one `[learners]` tensor per condition to `NAME` and `NAME_stderr` lists."""
     table = {}
     for name, conditions in measures.items():
