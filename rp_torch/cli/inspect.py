@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import shlex
 import textwrap
 import warnings
@@ -160,15 +159,8 @@ def _draw(raster: Raster, output: Path) -> None:
     print(f"\nThe picture is in {output}")
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = Parser(
-        prog="rp-inspect",
-        usage="rp-inspect DATA [-o PICTURE] [options]",
-        description=_ABOUT,
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
+def _parser() -> Parser:
+    parser = Parser.of_command("rp-inspect DATA [-o PICTURE] [options]", _ABOUT, _EXAMPLES)
     parser.add_argument("data", metavar="DATA", type=Path, help="a recording's file or folder")
     parser.add_argument(
         "-o",

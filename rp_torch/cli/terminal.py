@@ -13,7 +13,7 @@ import traceback
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import NoReturn, TextIO, TypeVar
+from typing import NoReturn, Self, TextIO, TypeVar
 
 from rp_torch import progress
 
@@ -25,6 +25,14 @@ _IN_ASCII |= {"“": '"', "”": '"', "’": "'"}
 
 class Parser(argparse.ArgumentParser):
     """Raises its errors, so that they become one line like any other."""
+
+    @classmethod
+    def of_command(cls, usage: str, about: str, examples: str) -> Self:
+        """A parser whose help keeps the layout of its texts, and that refuses abbreviated flags."""
+        raw = argparse.RawDescriptionHelpFormatter
+        return cls(
+            usage.split()[0], usage, about, examples, formatter_class=raw, allow_abbrev=False
+        )
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message[0].upper()}{message[1:]}. --help shows examples.")

@@ -14,6 +14,8 @@ from torch import nn
 from torch.nn.modules import module as torch_module
 from torch.nn.utils.parametrize import is_parametrized
 
+from rp_torch.nn.arrays import is_transformed
+
 _ENERGY = frozenset({"forward", "features", "as_input", "__call__"})
 _OURS = ("rp_torch.models.", "rp_torch.nn.")
 
@@ -30,9 +32,7 @@ class RemembersLayers(nn.Module):
 
 def is_traced() -> bool:
     """Whether torch.compile, torch.export or torch.func is at work, so that values are unknown."""
-    if torch.compiler.is_compiling():
-        return True
-    return torch._C._are_functorch_transforms_active()  # noqa: SLF001 (torch has no public test)
+    return torch.compiler.is_compiling() or is_transformed()
 
 
 def is_hooked(module: nn.Module) -> bool:
@@ -103,7 +103,9 @@ class Fingerprint(NamedTuple):
             )
             code.append((kind, _hooks(layer), *map(id, methods)))
             if buffers := own["_buffers"]:
-                getattr(layer, next(iter(buffers)))  # `FixedBuffers` mends them when one is read
+                getattr(
+                    layer, next(iter(buffers))
+                )  # reading one makes `FixedBuffers` undo any rounding
             for name, tensor in (*own["_parameters"].items(), *buffers.items()):
                 if tensor is not None and tensor.numel() and id(tensor) not in named:
                     named[id(tensor)] = f"{prefix}.{name}" if prefix else name, tensor

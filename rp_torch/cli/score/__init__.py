@@ -1,6 +1,5 @@
 """`rp-score`: the surprise of each time bin of a recording, as CSV."""
 
-import argparse
 import sys
 from pathlib import Path
 
@@ -33,15 +32,8 @@ def main(arguments: list[str] | None = None) -> None:
         write_scores(model, data, output, options)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = Parser(
-        prog="rp-score",
-        usage="rp-score MODEL DATA [-o FILE] [options]",
-        description=_ABOUT,
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
+def _parser() -> Parser:
+    parser = Parser.of_command("rp-score MODEL DATA [-o FILE] [options]", _ABOUT, _EXAMPLES)
     parser.add_argument("model", metavar="MODEL", type=Path, help="a model.pt, or its run folder")
     parser.add_argument("data", metavar="DATA", help="a recording: any file or folder that is read")
     parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="instead of the terminal")
