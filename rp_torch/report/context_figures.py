@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +14,7 @@ from rp_torch.checks import check_positive
 from rp_torch.data import Raster
 from rp_torch.decoding import Decoding
 from rp_torch.decoding.evidence import curves_of
-from rp_torch.decoding.grid import Categories, Lattice
+from rp_torch.decoding.grid import Categories, Grid, Lattice
 from rp_torch.decoding.posterior import calibration_of, grid_of
 from rp_torch.models import Conditional, Estimate
 from rp_torch.models.drives import History
@@ -33,29 +32,31 @@ _COLOURS = dict(
 )
 _WIDTH = 10.5  # inches
 _NEURONS, _COLUMNS = 18, 6  # whose tuning is shown
+_RARE = 0.05  # a value is not shown if it was visited less than this share of the usual time
 _BINS = 3000  # of the stretch that is drawn beside the truth
 
 
 def plot_explained(bits: Mapping[str, Estimate]) -> Figure:
     """The result of `rp.evaluation.explained_bits`, as bars that each start where the last ends."""
     names = [name for name in PARTS if name in bits]
-    figure, (axes,) = make_figure(panel_size=(_WIDTH, 0.8 + 0.5 * len(bits)))
+    ends = dict(zip(names, np.cumsum([bits[name].value for name in names]), strict=True))
+    starts = {name: ends[name] - bits[name].value for name in names}
+    bars = [(PARTS[name], starts[name], bits[name], _COLOURS[name]) for name in names]
+    if control := bits.get("interactions_shuffled"):
+        start, colour = starts["interactions"], _COLOURS["interactions"]
+        bars.append(("the same, with trials shuffled", start, control, colour))
+    if beyond := bits.get("covariates_beyond_past"):
+        start, colour = ends["past"] - beyond.value, _COLOURS["covariates"]
+        bars.append(("covariates, after the past", start, beyond, colour))
 
-    def draw(row: float, start: float, part: Estimate, **look: Any) -> None:
+    figure, (axes,) = make_figure(panel_size=(_WIDTH, 0.8 + 0.5 * len(bars)))
+    for row, (_, start, part, colour) in enumerate(bars):
         error = part.stderr if math.isfinite(part.stderr) else 0
-        axes.barh(row, part.value, 0.62, left=start, xerr=error, capsize=3, **look)
+        look = {"color": colour if row < len(names) else "white", "edgecolor": colour, "capsize": 3}
+        axes.barh(row, part.value, 0.62, left=start, xerr=error, **look)
         end = max(start, start + part.value + error), row
         axes.annotate(with_error(part), end, (6, 0), textcoords="offset points", va="center")
-
-    starts = np.cumsum([0, *(bits[name].value for name in names)])
-    for row, name in enumerate(names):
-        draw(row, starts[row], bits[name], color=_COLOURS[name])
-    labels = [PARTS[name] for name in names]
-    if beyond := bits.get("covariates_beyond_past"):
-        start = starts[names.index("past") + 1] - beyond.value
-        draw(len(names), start, beyond, color="white", edgecolor=_COLOURS["covariates"])
-        axes.axhline(len(names) - 0.5, color="#cccccc", linewidth=0.8)
-        labels.append("covariates, after the past")
+    labels = [label for label, *_ in bars]
     axes.set_yticks(range(len(labels)), labels, fontsize=10)
     low, high = axes.dataLim.intervalx
     axes.set(xlim=(min(low, 0), high + 0.17 * (high - low) + 1e-9), ylim=(len(labels) - 0.5, -0.5))
@@ -63,48 +64,66 @@ def plot_explained(bits: Mapping[str, Estimate]) -> Figure:
     return figure
 
 
-def plot_tuning(model: Conditional, raster: Raster, covariate: str) -> Figure:
-    """The rates of the most strongly tuned neurons, as curves or as maps."""
-    calibration, patterns = calibration_of(model, covariate), raster.patterns.numpy()
+def plot_tuning(model: Conditional, covariate: str, train: Raster, test: Raster) -> Figure:
+    """The rates of the most strongly tuned neurons, at the values that `train` has visited."""
+    calibration, patterns = calibration_of(model, covariate), test.patterns.numpy()
     grid = calibration.grid
-    index = grid.nearest(raster.covariates[covariate].reshape(len(raster), -1))
-    visits = np.bincount(index[index >= 0], minlength=len(grid)) + 1e-3
+    cells, index = (_cells(grid, raster.covariates[covariate]) for raster in (train, test))
+    visits = np.bincount(cells[cells >= 0], minlength=len(grid))
+    if isinstance(grid, Lattice):  # a spline is a guess where the animal only passed by
+        visits[visits < _RARE * np.median(visits[visits > 0])] = 0
     occupancy = visits / visits.sum()
-    logits = curves_of(model, covariate, calibration.values, raster.n_neurons)
-    means = (patterns.sum(0) + 0.5) / (len(patterns) + 1)
+    logits = curves_of(model, covariate, calibration.values, train.n_neurons)
+    means = (train.patterns.numpy().sum(0) + 0.5) / (len(train) + 1)
     for _ in range(20):  # the rest of the model becomes a constant that keeps the mean rate
         logits += logit(means) - logit((occupancy @ expit(logits)).clip(1e-12, 1 - 1e-12))
     rates = expit(logits)
     information = occupancy @ (rates * np.log(rates.clip(min=1e-30) / means))
     shown = np.sort(np.argsort(-information)[:_NEURONS])
 
-    scale, unit = activity_unit(raster)
+    scale, unit = activity_unit(test)
     columns = min(_COLUMNS, len(shown))
     rows = math.ceil(len(shown) / columns)
     figure, panels = make_figure(rows, columns, panel_size=(_WIDTH / columns, 1.2 + 0.5 / rows))
     is_map = isinstance(grid, Lattice) and len(grid.shape) > 1
     for axes, neuron in zip(panels, shown, strict=False):
-        title, curve = f"unit {literal(raster.unit_ids[neuron], 12)}", scale * rates[:, neuron]
+        title, curve = f"unit {literal(test.unit_ids[neuron], 12)}", scale * rates[:, neuron]
         if isinstance(grid, Lattice) and is_map:
-            image = curve.reshape(*grid.shape[:2], -1).mean(2).T
-            across, up = grid.axes[:2]
-            extent = across.low, across.high, up.low, up.high
-            axes.imshow(image, origin="lower", extent=extent, aspect="auto", vmin=0)
-            title += f", to {image.max():.3g} {unit}"
+            weights = visits.reshape(*grid.shape[:2], -1)  # a third dimension is averaged out
+            image = np.ma.divide((curve.reshape(weights.shape) * weights).sum(2), weights.sum(2)).T
+            edges = grid.points[[0, -1], :2] + np.outer([-0.5, 0.5], grid.spacing[:2])
+            axes.imshow(image, origin="lower", extent=tuple(edges.T.flat), aspect="auto", vmin=0)
+            title += f", to {image.max():.3g}"
         else:
-            _draw_curve(axes, grid, curve, index, scale * patterns[:, neuron])
+            _draw_curve(axes, grid, curve, visits > 0, index, scale * patterns[:, neuron])
         axes.set_title(title, fontsize=8, pad=2)
         axes.tick_params(labelsize=7)
     for axes in panels[len(shown) :]:
         axes.set_axis_off()
     name = literal(covariate)
-    figure.supxlabel(f"{name} 1" if is_map else name, fontsize=10)
+    figure.supxlabel(
+        f"{name} 1; colours go from 0 to each peak, in {unit}" if is_map else name, fontsize=10
+    )
     figure.supylabel(f"{name} 2" if is_map else f"rate ({unit})", fontsize=10)
     return figure
 
 
+def _cells(grid: Grid, values: np.ndarray) -> np.ndarray:
+    """The grid's point for each bin's value, or −1 for a value beyond the grid."""
+    rows = values.reshape(len(values), -1)
+    index = grid.nearest(rows)
+    if isinstance(grid, Lattice):
+        index[(np.abs(grid.offsets(grid.points[index], rows)) > grid.spacing).any(1)] = -1
+    return index
+
+
 def _draw_curve(
-    axes: Axes, grid: Lattice | Categories, curve: np.ndarray, index: np.ndarray, seen: np.ndarray
+    axes: Axes,
+    grid: Grid,
+    curve: np.ndarray,
+    is_visited: np.ndarray,
+    index: np.ndarray,
+    seen: np.ndarray,
 ) -> None:
     places, is_known = _places(grid, 0), index >= 0
     width = 5 if isinstance(grid, Lattice) else 1
@@ -116,7 +135,12 @@ def _draw_curve(
     is_few = len(grid) <= 12
     size = 4 if len(counts) < 50 else 1
     axes.plot(where[full] / counts[full], sums[full] / counts[full], "k.", markersize=size)
-    axes.plot(places, curve, "_" if is_few else "-", color=PALETTE["green"], markersize=12, mew=2)
+    # The line joins visited values that lie close, as whole pixels do, and breaks at wider gaps.
+    points = np.flatnonzero(is_visited)
+    gaps = np.flatnonzero(np.diff(points) > 1 + len(grid) // 50) + 1
+    x, y = (np.insert(values[points], gaps, np.nan) for values in (places, curve))
+    is_dotted = is_few or 2 * len(gaps) >= len(points)
+    axes.plot(x, y, "_" if is_dotted else "-", color=PALETTE["green"], markersize=12, mew=2)
     axes.set_ylim(0, 1.1 * axes.dataLim.ymax)
     if isinstance(grid, Categories):
         axes.set_xticks(*_named_ticks(grid, 6 if is_few else 3, 6))
@@ -213,14 +237,14 @@ def plot_decoding(
     return figure
 
 
-def _places(grid: Lattice | Categories, dimension: int) -> np.ndarray:
+def _places(grid: Grid, dimension: int) -> np.ndarray:
     """Where the grid's points lie along an axis of a plot."""
     if isinstance(grid, Categories):
         return np.arange(len(grid), dtype=np.float64)
     return np.unique(grid.points[:, dimension])
 
 
-def _coordinates(grid: Lattice | Categories, values: np.ndarray, dimension: int) -> np.ndarray:
+def _coordinates(grid: Grid, values: np.ndarray, dimension: int) -> np.ndarray:
     if isinstance(grid, Categories):
         return np.where((index := grid.nearest(values)) < 0, np.nan, index)
     middle = grid.low + (grid.extent - grid.spacing * grid.wraps) / 2

@@ -1,50 +1,36 @@
 """The report: one HTML file that opens offline."""
 
 import base64
-import io
 import platform
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from importlib import metadata, resources
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rp_torch.checks import MOST_ENUMERATED, warn
+from rp_torch.checks import warn
 from rp_torch.contract import log_z
 from rp_torch.contract.matching import Patterns
-from rp_torch.data import Raster
 from rp_torch.errors import ResultWarning
-from rp_torch.evaluation import Evaluation, evaluate
+from rp_torch.evaluation import Evaluation
 from rp_torch.evaluation.information import entropy_of, multi_information_of
-from rp_torch.evaluation.likelihood import LN2, difference, sides_of
-from rp_torch.evaluation.samples import default_size
-from rp_torch.models import Conditional, EnergyModel, Estimate, Model
-from rp_torch.models.parts import raster_for
+from rp_torch.evaluation.likelihood import LN2, sides_of
+from rp_torch.models import Estimate, Model
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report import figures, misses, surprise, verdict
-from rp_torch.report.context import ContextAnalysis, context_of
+from rp_torch.report.assessment import Assessment
+from rp_torch.report.context import context_section
 from rp_torch.report.recording import plot_recording
+from rp_torch.report.sections import Section, draw_panel
 from rp_torch.report.style import colour_of, label_of, make_panel, name_of
 from rp_torch.report.verdict import Finding, with_error
 
 _PACKAGES = ("rp-torch", "torch", "numpy", "scipy", "numba", "lightning", "hydra-core")
-
-
-class Panel(NamedTuple):
-    """A figure on the page, or the `note` in its place."""
-
-    title: str
-    caption: str
-    figure: Figure | None = None
-    png: bytes = b""
-    note: str = ""
-    check: misses.Check | None = None
 
 
 def write_report(
@@ -54,7 +40,7 @@ def write_report(
     *,
     train: Patterns | None = None,
     fit: FitReport | None = None,
-    settings: Mapping[str, Any] | str | None = None,
+    settings: Mapping[str, object] | str | None = None,
     seed: int | None = None,
 ) -> dict[str, Figure]:
     """Write a self-contained page on how well a normalized model describes held-out data.
@@ -75,131 +61,115 @@ def write_report(
     Returns:
         The matplotlib figures, by name.
     """
-    test = raster_for(model, test)
-    train = None if train is None else raster_for(model, train)
-    evaluation = evaluate(model, test, n_samples=_draws_needed(model, test), seed=seed)
-    context = ContextAnalysis(evaluation, train, seed) if isinstance(model, Conditional) else None
-    trained = None if train is None else evaluate(model, train, seed=seed)
-    return write_page(evaluation, trained, context, path, fit, settings, seed)
+    return write_page(Assessment(model, test, train, seed), path, fit, settings)
 
 
 def write_page(
-    evaluation: Evaluation,
-    trained: Evaluation | None,
-    context: ContextAnalysis | None,
+    assessed: Assessment,
     path: str | Path,
     fit: FitReport | None,
-    settings: Mapping[str, Any] | str | None,
-    seed: int | None,
+    settings: Mapping[str, object] | str | None,
 ) -> dict[str, Figure]:
-    """`write_report`, from the model's evaluations on the test and the training data."""
-    model, test = evaluation.model, evaluation.raster
-    train = trained.raster if trained else None
+    """`write_report`, from measurements that the caller has a use for too."""
+    model, test, train = assessed.model, assessed.test, assessed.train
     path = Path(path).expanduser()
     if path.is_dir() or not path.suffix:
         path /= "report.html"
     folder = path.parent / "figures"
     folder.mkdir(parents=True, exist_ok=True)
 
-    baseline = verdict.independent_model(test if train is None else train)
-    independent = evaluate(baseline, test, n_samples=_draws_needed(model, test), seed=seed)
-    gain = difference(evaluation, independent)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        panels = {"recording": draw_recording(test, train)} | {
-            name: _draw(name, title, caption, plot, evaluation, train)
-            for name, title, caption, plot in _contents(evaluation, independent)
-        }
-        wide = {
-            name: _draw_wide(title, caption, plot)
-            for name, title, caption, plot in (context.contents() if context else ())
-        }
-        numbers = _numbers(evaluation, gain)
+        recording = draw_panel(  # it opens the page, so that a misread file is seen at once
+            "recording",
+            "The recording",
+            f"As it was read {test.origin}".rstrip() + ". If this is not what you recorded, "
+            "rp-inspect FILE says how else it can be read.",
+            partial(plot_recording, *filter(None, (train, test))),
+        )
+        sections = [section for make in SECTIONS if (section := make(assessed))]
+        numbers = _numbers(assessed)
     doubts = {
         str(w.message): w.message
         for w in caught
         if w.category is UserWarning or issubclass(w.category, ResultWarning)
     }
 
-    checks = [panel.check for panel in panels.values() if panel.check]
     findings = [
         verdict.judge_fit(fit),
         verdict.judge_coding(test),
-        verdict.judge_gain(model, gain, test, train),
-        *(context.findings() if context else ()),
-        trained and verdict.judge_generalization(trained, baseline, gain, test),
-        verdict.judge_misses(model, checks, test, train),
+        verdict.judge_gain(model, assessed.gain, test, train),
+        *(finding for section in sections for finding in section.findings),
         *(Finding("caution", "Part of this page is in doubt.", doubt) for doubt in doubts),
     ]
     page = _template().render(
         name=label_of(name_of(model)),
         colour=colour_of(name_of(model)),
+        given=" and ".join(
+            [*assessed.parts.covariates, *["the past"] * bool(assessed.parts.reach)]
+        ),
         test=test,
         train=train,
+        recording=recording,
         numbers=numbers,
         findings=[finding for finding in findings if finding],
-        panels=panels,
-        wide=wide,
-        given=context and context_of(context.model),
-        bins=_surprising_bins(evaluation),
-        search=getattr(model, "search", None),
-        facts=_facts(model, test, train, fit, seed),
+        sections=sections,
+        bins=_surprising_bins(assessed.evaluation),
+        facts=_facts(assessed, fit),
         settings=settings if isinstance(settings, str) else list(_flatten(settings or {})),
     )
     path.write_text(page, encoding="utf-8", errors="backslashreplace")
-    panels |= wide
-    for name, panel in panels.items():
+    drawn = {}
+    for panel in (recording, *(panel for section in sections for panel in section.panels)):
         if panel.figure:
-            (folder / f"{name}.png").write_bytes(panel.png)
+            (folder / f"{panel.name}.png").write_bytes(panel.png)
+            drawn[panel.name] = panel.figure
     for doubt in doubts.values():
         warn(doubt)
-    return {name: panel.figure for name, panel in panels.items() if panel.figure}
+    return drawn
 
 
-def _draws_needed(model: Model, test: Raster) -> int | None:
-    """Ten for each test pattern widen the error of a comparison by 5%. More would be wasted."""
-    if isinstance(model, Conditional) or model.n_neurons <= MOST_ENUMERATED:
-        return None
-    return min(max(10 * len(test), 10_000), default_size(model))
+def _search_section(assessed: Assessment) -> Section | None:
+    search = getattr(assessed.model, "search", None)
+    return None if search is None else Section("How the model was chosen", listing=str(search))
 
 
-def draw_recording(test: Raster, train: Raster | None) -> Panel:
-    """The picture that opens the page, so that a misread file is seen at once."""
-    title = "The recording"
-    caption = f"As it was read {test.origin}".rstrip() + ". "
-    caption += "If this is not what you recorded, rp-inspect FILE says how else it can be read."
-    parts = [test] if train is None else [train, test]
-    return _draw_wide(title, caption, partial(plot_recording, *parts))
+def _statistics_section(assessed: Assessment) -> Section:
+    test, train, trained = assessed.test, assessed.train, assessed.trained
+
+    def draw(plot: Callable[[Axes, Evaluation], None]) -> Figure:
+        figure, axes = make_panel()
+        plot(axes, assessed.evaluation)
+        return figure
+
+    panels = []
+    for name, title, caption, plot in _statistics(assessed):
+        check = partial(misses.check, name, assessed.evaluation, train)
+        panels.append(draw_panel(name, title, caption, partial(draw, plot), check, dpi=190))
+    findings = [
+        trained and verdict.judge_generalization(trained, assessed.baseline, assessed.gain, test),
+        verdict.judge_misses(assessed.model, [p.check for p in panels if p.check], test, train),
+    ]
+    note = (
+        "Every ± is one standard error, and allows for correlation between neighbouring bins. A "
+        "miss is a gap that chance does not explain, given how many things were tested: a true "
+        "model shows one in at most about one report in fifty. With much data, even a small gap "
+        "counts."
+    )
+    return Section("The model against the test data", panels, findings, is_wide=False, note=note)
 
 
-def _draw_wide(title: str, caption: str, plot: Callable[[], Figure]) -> Panel:
-    try:
-        figure = plot()
-        return Panel(title, caption, figure, _png(figure, dpi=120))
-    except Exception as error:
-        return _failed(title, caption, error)
+#: The sections below the verdict, in order. Each gives None where it does not apply.
+SECTIONS = [_search_section, context_section, _statistics_section]
 
 
-def _png(figure: Figure, dpi: int) -> bytes:
-    file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=dpi)
-    return file.getvalue()
-
-
-def _failed(title: str, caption: str, error: Exception) -> Panel:
-    """Whatever went wrong with one figure, the rest of the page is still wanted."""
-    note = f"The figure “{title}” could not be drawn. {type(error).__name__}: {error}"
-    warn(note)
-    return Panel(title, caption, note=note)
-
-
-def _contents(
-    evaluation: Evaluation, independent: Evaluation
+def _statistics(
+    assessed: Assessment,
 ) -> Iterator[tuple[str, str, str, Callable[[Axes, Evaluation], None]]]:
     """Each figure's name, title, caption and plot."""
-    model = evaluation.model
-    others = [] if name_of(model) == "independent" else [independent]
-    if isinstance(model, EnergyModel):
+    plain = assessed.plain
+    others = [] if name_of(assessed.model) == "independent" else [assessed.independent]
+    if plain is not None:
         yield (
             "pattern_frequencies",
             "Single patterns",
@@ -222,7 +192,7 @@ def _contents(
             "rates.",
             partial(figures.plot_correlations, order=order),
         )
-    if isinstance(model, EnergyModel):
+    if plain is not None:
         yield (
             "surprise",
             "Surprise",
@@ -236,54 +206,36 @@ def _contents(
         "A trend or a step points to drift, an artefact or a change of state.",
         surprise.plot_surprise_over_time,
     )
-    if isinstance(model, EnergyModel) and model.n_features is not None:
+    if plain is not None and plain.n_features is not None:
         yield (
             "readout",
             "Readout",
             "A positive weight makes the patterns that have its feature less probable.",
-            lambda axes, _: surprise.plot_readout(axes, model),
+            lambda axes, _: surprise.plot_readout(axes, plain),
         )
 
 
-def _draw(
-    name: str,
-    title: str,
-    caption: str,
-    plot: Callable[[Axes, Evaluation], None],
-    evaluation: Evaluation,
-    train: Raster | None,
-) -> Panel:
-    try:
-        figure, axes = make_panel()
-        plot(axes, evaluation)
-        if not axes.axison:
-            return Panel(title, caption, note=axes.texts[-1].get_text())
-        check = misses.check(name, evaluation, train)
-        return Panel(title, caption, figure, _png(figure, dpi=190), check=check)
-    except Exception as error:
-        return _failed(title, caption, error)
-
-
-def _numbers(evaluation: Evaluation, gain: Estimate) -> list[tuple[str, str]]:
+def _numbers(assessed: Assessment) -> list[tuple[str, str]]:
     """The headline numbers, all in bits per pattern."""
-    score, sides = Estimate(evaluation.bits_per_pattern, evaluation.stderr), sides_of(evaluation)
+    score = Estimate(assessed.evaluation.bits_per_pattern, assessed.evaluation.stderr)
     numbers = [
         ("Test log-likelihood", with_error(score)),
-        ("Gain over independent", with_error(gain, "+")),
+        ("Gain over independent", with_error(assessed.gain, "+")),
     ]
-    if isinstance(sides.model, Conditional):  # it has another entropy in each bin
+    if assessed.plain is None:  # drives give each bin another entropy
         return numbers
     try:
+        drawn = sides_of(assessed.evaluation).drawn
         for name, measure in (("entropy", entropy_of), ("multi-information", multi_information_of)):
-            numbers.append((f"Model’s {name}", with_error(measure(sides.model, sides.drawn, True))))
+            numbers.append((f"Model’s {name}", with_error(measure(assessed.plain, drawn, True))))
     except Exception as error:  # as for a figure
         warn(f"The entropy could not be measured. {type(error).__name__}: {error}")
     return numbers
 
 
-def _surprising_bins(evaluation: Evaluation, n_bins: int = 8) -> list[dict[str, str]]:
+def _surprising_bins(evaluation: Evaluation) -> list[dict[str, str]]:
     raster, rows = evaluation.raster, []
-    for i in np.argsort(evaluation.log_probs, kind="stable")[:n_bins]:
+    for i in np.argsort(evaluation.log_probs, kind="stable")[:8]:
         row = {"Test bin": str(i)}
         if raster.times is not None:
             row["Time (s)"] = f"{raster.times[i]:.3f}"
@@ -297,25 +249,26 @@ def _surprising_bins(evaluation: Evaluation, n_bins: int = 8) -> list[dict[str, 
     return rows
 
 
-def _facts(
-    model: Model, test: Raster, train: Raster | None, fit: FitReport | None, seed: int | None
-) -> list[tuple[str, str]]:
+def _facts(assessed: Assessment, fit: FitReport | None) -> list[tuple[str, str]]:
+    model, seed = assessed.model, assessed.seed
     n_parameters = sum(parameter.numel() for parameter in model.parameters())
     facts = [("Model", f"{type(model).__name__} with {n_parameters:,} parameters")]
-    for name, raster in (("Training data", train), ("Test data", test)):
+    for name, raster in (("Training data", assessed.train), ("Test data", assessed.test)):
         if raster is not None:
             facts.append((name, repr(raster).removeprefix("Raster(").removesuffix(")")))
     if fit is not None:
         facts.append(("Fit", f"{fit.iterations:,} steps in {fit.seconds:,.1f} s"))
-    if isinstance(model, EnergyModel):
-        facts.append(("log Z", f"{with_error(log_z(model))} nats"))
+    if penalties := getattr(model, "penalties", None) or (fit and fit.penalties):
+        facts.append(("Penalties", ", ".join(f"{k} {v:.3g}" for k, v in penalties.items())))
+    if assessed.plain is not None:
+        facts.append(("log Z", f"{with_error(log_z(assessed.plain))} nats"))
     facts.append(("Seed of this page", "none" if seed is None else str(seed)))
     installed = [(name, next(iter(metadata.distributions(name=name)), None)) for name in _PACKAGES]
     versions = [f"{name} {package.version}" for name, package in installed if package]
     return [*facts, ("Versions", ", ".join([*versions, f"Python {platform.python_version()}"]))]
 
 
-def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flatten(settings: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in settings.items():
         if isinstance(value, Mapping) and value:
             yield from _flatten(value, f"{prefix}{key}.")

@@ -2,7 +2,6 @@ from typing import NamedTuple
 
 import pytest
 
-import rp_torch as rp
 from rp_torch.cli import score, train
 
 
@@ -53,4 +52,4 @@ def rp_score(capfd):
 @pytest.fixture
 def no_report(monkeypatch):
     """Leaves out the page, which takes longer than a small fit."""
-    monkeypatch.setattr(rp.report, "write_report", lambda *_, **__: {})
+    monkeypatch.setattr("rp_torch.cli.train.results.write_page", lambda *_: {})

@@ -11,7 +11,6 @@ import torch
 from scipy.special import expit
 
 import rp_torch as rp
-from rp_torch.cli.train import results
 
 FILE = "dataset=file dataset.path=cells.npz dataset.variable=spikes dataset.matrix_bin_size=0.02"
 JOB = f"{FILE} dataset.covariates=heading"
@@ -28,17 +27,12 @@ def recording(_in_an_empty_folder):
     return rp.Raster(spikes).with_covariates(heading=heading)
 
 
-@pytest.fixture
-def no_page(monkeypatch):
-    monkeypatch.setattr(results, "write_page", lambda *_: {})
-
-
 def metrics(folder):
     return json.loads(Path(folder, "metrics.json").read_text())
 
 
 def test_one_command_fits_explains_and_decodes_and_its_model_scores(
-    rp_train, rp_score, recording, no_page
+    rp_train, rp_score, recording, no_report
 ):
     outcome = rp_train(f"{JOB} drive=both model=independent drive.edges=[1,3] hydra.run.dir=run")
     assert outcome.code == 0
@@ -77,7 +71,7 @@ def test_a_mistake_is_one_line(rp_train, words, said):
 
 
 @pytest.mark.slow
-def test_a_resumed_job_ends_as_an_unbroken_one(rp_train, no_page):
+def test_a_resumed_job_ends_as_an_unbroken_one(rp_train, no_report):
     job = f"{JOB} drive=both model=pairwise"
     assert rp_train(f"{job} hydra.run.dir=whole").code == 0
     assert rp_train(f"{job} hydra.run.dir=cut trainer.max_steps=7").code == 0
@@ -90,7 +84,7 @@ def test_a_resumed_job_ends_as_an_unbroken_one(rp_train, no_page):
 
 
 @pytest.mark.slow
-def test_two_processes_fit_what_one_does(rp_train, no_page):
+def test_two_processes_fit_what_one_does(rp_train, no_report):
     for name, words in (("one", ""), ("two", "trainer=ddp")):
         assert (
             rp_train(f"{JOB} drive=both model=independent {words} hydra.run.dir={name}").code == 0
@@ -101,7 +95,7 @@ def test_two_processes_fit_what_one_does(rp_train, no_page):
 
 
 @pytest.mark.slow
-def test_autofit_is_given_the_drives(rp_train, no_page):
+def test_autofit_is_given_the_drives(rp_train, no_report):
     outcome = rp_train(f"{JOB} drive=both model=auto model.time_budget=10 hydra.run.dir=run")
     assert outcome.code == 0
     assert "covariates" in metrics("run")["explained_bits"]

@@ -165,7 +165,7 @@ def test_a_short_recording_is_wired_from_its_training_patterns(word, wiring, rp_
 
 
 def test_a_report_that_fails_costs_neither_model_nor_metrics(rp_train, monkeypatch):
-    monkeypatch.setattr(rp.report, "write_report", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("rp_torch.cli.train.results.write_page", lambda *_: 1 / 0)
     outcome = rp_train(QUICK)
     assert outcome.err.startswith("Warning: The model and its metrics are saved")
     assert rp.load("run/model.pt").normalizer is not None

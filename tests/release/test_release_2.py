@@ -26,7 +26,7 @@ SLACK = 0.04  # bits per pattern, where the likelihood's own standard error is 0
 def _among_the_stored_files(tmp_path, monkeypatch):
     ARCHIVE.root.extractall(tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(rp.report, "write_report", lambda *_, **__: {})  # slower than the fits
+    monkeypatch.setattr("rp_torch.cli.train.results.write_page", lambda *_: {})  # it is slow
 
 
 def test_every_class_of_that_release_is_stored():

@@ -27,7 +27,7 @@ def _among_the_stored_runs(tmp_path, monkeypatch):
     with zipfile.ZipFile(Path(__file__).parents[1] / "stored" / "runs-1.zip") as archive:
         archive.extractall(tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(rp.report, "write_report", lambda *_, **__: {})  # slower than the fits
+    monkeypatch.setattr("rp_torch.cli.train.results.write_page", lambda *_: {})  # it is slow
 
 
 def contents(folder):

@@ -5,6 +5,8 @@ import pytest
 from scipy.special import entr, expit
 
 import rp_torch as rp
+from rp_torch.report.context import judge_interactions
+from rp_torch.report.context_figures import plot_explained, plot_tuning
 
 
 def entropy(p):
@@ -69,3 +71,45 @@ def test_without_training_data_the_page_says_what_it_lacks(tmp_path):
     assert "history" in figures
     assert "explained" not in figures
     assert "Pass train= to have them divided" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("source", "mood"), [("response", "caution"), ("noise", "good")])
+def test_shuffled_trials_tell_noise_correlations_from_a_missed_response(source, mood):
+    """All neurons share a gain. It repeats in each trial, too fast for four splines, or not."""
+    rng, n, bins, trials = np.random.default_rng(0), 5, 100, 60
+    is_high = rng.random((1 if source == "response" else trials, bins, 1)) < 0.2
+    x = rng.random((trials, bins, n)) < np.where(is_high, 0.6, 0.05)
+    raster = rp.Raster(x.reshape(-1, n), trials=np.repeat(range(trials), bins))
+    raster = raster.with_covariates(time=np.tile(0.02 * np.arange(bins), trials))
+    model, train, test, _ = fitted(raster, rp.Pairwise(n), rp.drives.Tuning(n, "time", n_basis=4))
+    before = model.log_prob(test)
+    bits = rp.evaluation.explained_bits(model, train, test)
+    added, control = bits["interactions"], bits["interactions_shuffled"]
+    assert added.value > 8 * added.stderr
+    expected = added.value if source == "response" else 0
+    assert abs(control.value - expected) < 3 * np.hypot(added.stderr, control.stderr)
+    assert judge_interactions(bits).mood == mood
+    bars = plot_explained(bits).axes[0].patches
+    assert (bars[-1].get_x(), bars[-1].get_width()) == pytest.approx((bars[-2].get_x(), control[0]))
+    assert model.log_prob(test).equal(before)
+
+
+@pytest.mark.parametrize("dimensions", [1, 2])
+def test_places_that_were_never_visited_are_blank_and_hold_no_peak(dimensions):
+    """Rates rise towards the middle, which the animal avoids."""
+    rng = np.random.default_rng(0)
+    turn, radius = np.cumsum(rng.normal(0, 0.2, 2000)), rng.uniform(0.6, 1, 2000)
+    place = np.c_[np.cos(turn), np.sin(turn)] if dimensions == 2 else np.sign(np.c_[np.cos(turn)])
+    x = rng.random((2000, 2)) < expit(-8 * (radius[:, None] - 0.6))
+    raster = rp.Raster(x).with_covariates(place=place * radius[:, None])
+    model, train, test, _ = fitted(raster, None, rp.drives.Tuning(2, "place", n_basis=8))
+    for axes in plot_tuning(model, "place", train, test).axes:
+        if dimensions == 1:
+            assert 0.55 < np.nanmin(np.abs(axes.lines[-1].get_xdata())) < 0.65
+            continue
+        image, shown = axes.images[0], axes.images[0].get_array()
+        up, across = (np.linspace(-1, 1, size) for size in shown.shape)
+        radii = np.hypot(up[:, None], across)[~shown.mask]
+        assert 0.5 < radii.min() < 0.9 < radii.max() < 1.1
+        assert image.get_clim() == (0, shown.max())

@@ -43,6 +43,7 @@ def fitted():
 def test_the_page_is_self_contained_and_names_stay_text(fitted, tmp_path, monkeypatch):
     model, train, test, fit = fitted
     monkeypatch.setattr(model, "search", "<u>chosen</u>", raising=False)
+    monkeypatch.setattr(model, "penalties", {"pairs": 12.5}, raising=False)
     settings = {"dataset": {"path": "<b>{{ 7 * 7 }}.mat"}}
     path = tmp_path / "new" / "page.html"
     drawn = write_report(model, test, path, train=train, fit=fit, settings=settings, seed=0)
@@ -61,6 +62,8 @@ def test_the_page_is_self_contained_and_names_stay_text(fitted, tmp_path, monkey
         assert text in page.text
     for text in ("The fit converged", "better than independent", score, f"numpy {np.__version__}"):
         assert text in page.text
+    assert "pairs 12.5" in page.text
+    assert "leave out many spikes" not in page.text
     most = f"{model.surprise(test).max() / np.log(2):.1f}"
     assert re.search(r'Surprise \(bits\)">([^<]*)', path.read_text(encoding="utf-8"))[1] == most
 
@@ -89,6 +92,16 @@ def test_silent_data_and_a_model_with_only_a_forward(tmp_path):
     for words in ("worse than independent", "at least 3 neurons", "fire too rarely"):
         assert words in text
     assert not re.search(r"\b(nan|inf)\b", text)
+
+
+def test_the_page_says_how_many_spikes_the_patterns_lack(tmp_path):
+    rp.normalize(model := rp.Independent(2))
+    raster = rp.Raster([[4, 0], [0, 1]] * 60, bin_size=0.5, unit_ids=["fast", "slow"])
+    drawn = write_report(model, raster, tmp_path)
+    text = Page(tmp_path / "report.html").text
+    assert "how often: 60% of spikes lost to 0/1 coding (75% for unit fast)" in text
+    assert "mean rate 2.5 Hz" in text
+    assert "Hz" not in drawn["rates"].axes[0].get_xlabel()
 
 
 def test_a_figure_that_fails_leaves_a_note_and_the_rest(fitted, tmp_path, monkeypatch):

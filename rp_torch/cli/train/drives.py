@@ -8,8 +8,6 @@ from rp_torch.cli.train.groups import choices_of
 from rp_torch.data.covariates import period_of
 from rp_torch.data.units import abridge
 from rp_torch.models.drives.base import Drive
-from rp_torch.report.context import ContextAnalysis
-from rp_torch.report.context_figures import PARTS
 
 
 def with_drives(energy: rp.EnergyModel, section: Config, train: rp.Raster) -> rp.Conditional:
@@ -43,25 +41,6 @@ def given(section: Config, train: rp.Raster) -> list[str]:
     if chosen := [key for key in section if key != "covariates" and section[key] != usual.get(key)]:
         raise ValueError(f"model=auto chooses the drives' settings. Leave out drive.{chosen[0]}.")
     return ["past"] * ("edges" in section) + _covariates(section, train)
-
-
-def measure(analysis: ContextAnalysis) -> dict[str, Any]:
-    """What metrics.json says of the context."""
-    return {
-        "explained_bits": {name: part._asdict() for name, part in analysis.explained.items()},
-        "decoding": {name: decoded.numbers for name, decoded in analysis.decoded.items()},
-    }
-
-
-def summarize(analysis: ContextAnalysis) -> str:
-    parts = [
-        f"{PARTS[name]} {value:.3f} ± {error:.3f}"
-        for name, (value, error) in analysis.explained.items()
-        if name in PARTS
-    ]
-    lines = [f"Bits explained, each beyond those before: {', '.join(parts)}."]
-    lines += [f"Decoding {name!r}. {decoded}" for name, decoded in analysis.decoded.items()]
-    return "\n".join(lines)
 
 
 def _covariates(section: Config, train: rp.Raster) -> list[str]:

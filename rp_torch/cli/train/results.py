@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +11,18 @@ from lightning.pytorch.loggers import Logger
 import rp_torch as rp
 from rp_torch.checks import warn
 from rp_torch.cli.terminal import describe, stage
-from rp_torch.cli.train import drives
 from rp_torch.cli.train.board import write_board
 from rp_torch.cli.train.config import Config, flatten
 from rp_torch.cli.train.folder import SUMMARY, write_whole
 from rp_torch.cli.train.split import Split
 from rp_torch.data.checksum import checksum
-from rp_torch.evaluation.likelihood import LN2, difference
+from rp_torch.evaluation.likelihood import LN2
 from rp_torch.models import Model
 from rp_torch.normalization import default_tolerance
 from rp_torch.progress import showing
-from rp_torch.report.context import ContextAnalysis
+from rp_torch.report.assessment import Assessment
+from rp_torch.report.context import judge_interactions
+from rp_torch.report.context_figures import PARTS
 from rp_torch.report.page import write_page
 from rp_torch.report.style import name_of
 from rp_torch.report.verdict import independent_model
@@ -64,13 +65,9 @@ def write_results(
     progress: bool,
 ) -> str:
     """Write the model, the metrics, the report and their TensorBoard views; return the summary."""
-    seed = config["seed"]
     with stage("Scoring", progress):
-        ours, trained = (rp.evaluate(model, part, seed=seed) for part in (split.test, split.train))
-        metrics, context = measure(ours, trained, fit, split), None
-        if isinstance(model, rp.Conditional):
-            context = ContextAnalysis(ours, split.train, seed)
-            metrics |= drives.measure(context)
+        assessed = Assessment(model, split.test, split.train, config["seed"])
+        metrics = _measure(assessed, fit, split)
     (folder / SUMMARY).unlink(missing_ok=True)  # of the part of this run that a limit cut short
     rp.save(model, folder / "model.pt")
     write_whole(folder / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
@@ -78,13 +75,7 @@ def write_results(
     figures = {}
     try:
         with stage("Drawing the report", progress), showing(progress):
-            path, train = folder / "report.html", split.train
-            if context is None:
-                figures = rp.report.write_report(
-                    model, split.test, path, train=train, fit=fit, settings=settings, seed=seed
-                )
-            else:
-                figures = write_page(ours, trained, context, path, fit, settings, seed)
+            figures = write_page(assessed, folder / "report.html", fit, settings)
     except Exception as error:
         warn(f"The model and its metrics are saved, but the report failed: {describe(error)}")
 
@@ -96,24 +87,22 @@ def write_results(
         logger.log_hyperparams(hparams)
         logger.log_metrics(scores, fit.iterations)
         logger.finalize("success")
-    summary = summarize(type(model).__name__, metrics)
-    summary += f"\n{drives.summarize(context)}" if context else ""
-    return f"{model.search}\n{summary}" if "search" in metrics else summary
+    lines = [str(model.search)] if "search" in metrics else []
+    return "\n".join([*lines, _summarize(type(model).__name__, metrics), *_of_context(assessed)])
 
 
-def measure(
-    ours: rp.Evaluation, trained: rp.Evaluation, fit: rp.FitReport, split: Split
-) -> dict[str, Any]:
+def _measure(assessed: Assessment, fit: rp.FitReport, split: Split) -> dict[str, Any]:
     """The contents of metrics.json. docs/command-line.md lists them."""
     train, validation, test = split
-    model, theirs = ours.model, rp.evaluate(independent_model(train), test)
-    gain = difference(ours, theirs)
+    model, gain = assessed.model, assessed.gain
+    ours, trained = assessed.evaluation, assessed.trained
+    assert trained is not None
     metrics = {
         "model": name_of(model),
         "test_bits_per_pattern": ours.bits_per_pattern,
         "test_bits_stderr": ours.stderr,
         "train_bits_per_pattern": trained.bits_per_pattern,
-        "independent_bits_per_pattern": theirs.bits_per_pattern,
+        "independent_bits_per_pattern": assessed.independent.bits_per_pattern,
         "gain_bits_per_pattern": gain.value,
         "gain_bits_stderr": gain.stderr,
         "converged": bool(fit.converged),
@@ -122,6 +111,7 @@ def measure(
         "rms_error": fit.rms_error,
         "max_error": fit.max_error,
         "fit_seconds": fit.seconds,
+        "penalties": fit.penalties,
         "n_parameters": sum(parameter.numel() for parameter in model.parameters()),
         "n_neurons": train.n_neurons,
         "n_train_patterns": len(train),
@@ -137,10 +127,13 @@ def measure(
         metrics["wiring"] = "random" if model.feature_groups()[0].kind == "projections" else "data"
     if (search := getattr(model, "search", None)) is not None:
         metrics["search"] = search.to_dict()
+    if assessed.parts.drives:
+        metrics["explained_bits"] = {k: part._asdict() for k, part in assessed.explained.items()}
+        metrics["decoding"] = {name: each.numbers for name, each in assessed.decoded.items()}
     return metrics
 
 
-def summarize(name: str, metrics: dict[str, Any]) -> str:
+def _summarize(name: str, metrics: dict[str, Any]) -> str:
     """How the fit ended and how the model did against independent neurons, in plain words."""
     gain, error = metrics["gain_bits_per_pattern"], metrics["gain_bits_stderr"]
     size = f"{abs(gain):.3f} ± {error:.3f} bits per pattern"
@@ -171,6 +164,19 @@ def summarize(name: str, metrics: dict[str, Any]) -> str:
         f"{metrics['test_bits_per_pattern']:.3f} ± {metrics['test_bits_stderr']:.3f} bits per "
         f"pattern (independent neurons: {metrics['independent_bits_per_pattern']:.3f}).\n{verdict}"
     )
+
+
+def _of_context(assessed: Assessment) -> Iterator[str]:
+    """The lines of the summary on what the drives explain and decode."""
+    if bits := assessed.explained:
+        parts = [
+            f"{PARTS[k]} {bits[k].value:.3f} ± {bits[k].stderr:.3f}" for k in bits if k in PARTS
+        ]
+        yield f"Bits explained, each beyond those before: {', '.join(parts)}."
+    if (finding := judge_interactions(bits)) and finding.text:
+        yield f"{finding.headline} {finding.text}"
+    for name, decoded in assessed.decoded.items():
+        yield f"Decoding {name!r}. {decoded}"
 
 
 def _column(key: str, value: object) -> tuple[str, str | int | float]:

@@ -1,0 +1,92 @@
+"""The measurements of a fitted model that the report and a run's metrics share."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from rp_torch.checks import MOST_ENUMERATED
+from rp_torch.contract.matching import Patterns
+from rp_torch.decoding import Decoding, decode
+from rp_torch.decoding.grid import Categories, Grid
+from rp_torch.decoding.posterior import calibration_of
+from rp_torch.evaluation import evaluate
+from rp_torch.evaluation.explained import explained_bits_of
+from rp_torch.evaluation.likelihood import difference
+from rp_torch.evaluation.samples import default_size
+from rp_torch.models import Conditional, Estimate, Model
+from rp_torch.models.parts import parts_of, raster_for
+from rp_torch.report.verdict import independent_model
+
+_DECODED = 2**25  # bins times points, at most
+
+
+class Decoded(NamedTuple):
+    """A covariate decoded from the first test bins, and how well."""
+
+    decoding: Decoding
+    truth: np.ndarray
+    grid: Grid
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        errors, coverage = self.decoding.errors(self.truth), self.decoding.covers(self.truth).mean()
+        if isinstance(self.grid, Categories):
+            return {"accuracy": float(1 - errors.mean()), "coverage": float(coverage)}
+        return {"median_error": float(np.median(errors)), "coverage": float(coverage)}
+
+    def __str__(self) -> str:
+        numbers, grid = self.numbers, self.grid
+        if isinstance(grid, Categories):
+            text = f"The right one of {len(grid):,} categories in {numbers['accuracy']:.1%} of bins"
+        else:
+            text = f"A median error of {numbers['median_error']:.3g}"
+            if grid.wraps.all() and np.allclose(grid.extent, 2 * math.pi, rtol=1e-3):
+                text += f" ({math.degrees(numbers['median_error']):.1f} degrees)"
+        return f"{text}; the 90% region holds the truth in {numbers['coverage']:.0%} of bins."
+
+
+class Assessment:
+    """A model on its test data, and on its training data if that is known.
+
+    Attributes:
+        parts: the model's energy and drives.
+        plain: the model's energy if it has no drives, so that one distribution serves every bin.
+        evaluation, trained: the model's scores on the test and the training data.
+        independent, gain: the test score of independent neurons, and the model's gain over it.
+    """
+
+    def __init__(
+        self, model: Model, test: Patterns, train: Patterns | None, seed: int | None
+    ) -> None:
+        self.model, self.parts, self.seed = model, parts_of(model), seed
+        self.plain = None if self.parts.drives else self.parts.energy
+        self.test = raster_for(model, test)
+        self.train = None if train is None else raster_for(model, train)
+        draws = None
+        if self.plain is not None and self.plain.n_neurons > MOST_ENUMERATED:
+            # Ten draws for each test pattern widen the error of a comparison by only 5%.
+            draws = min(max(10 * len(self.test), 10_000), default_size(self.plain))
+        self.evaluation = evaluate(model, self.test, n_samples=draws, seed=seed)
+        self.trained = None if self.train is None else evaluate(model, self.train, seed=seed)
+        self.baseline = independent_model(self.train or self.test)
+        self.independent = evaluate(self.baseline, self.test, n_samples=draws, seed=seed)
+        self.gain = difference(self.evaluation, self.independent)
+
+    @cached_property
+    def explained(self) -> dict[str, Estimate]:
+        """Empty without drives, or without training data to fit the smaller models to."""
+        if self.train is None or not self.parts.drives:
+            return {}
+        return explained_bits_of(self.evaluation, self.train, self.seed)
+
+    @cached_property
+    def decoded(self) -> dict[str, Decoded]:
+        """By name, each covariate of which the model has a decoder."""
+        model, decoded = cast(Conditional, self.model), {}
+        for name in getattr(model, "calibrations", ()):
+            grid = calibration_of(model, name).grid
+            part = self.test[: _DECODED // len(grid)]
+            decoded[name] = Decoded(decode(model, part, name), part.covariates[name], grid)
+        return decoded
