@@ -12,6 +12,6 @@ def checksum(*parts: Raster | np.ndarray | str) -> int:
     total = 0
     for part in parts:
         values = part.patterns.numpy() if isinstance(part, Raster) else part
-        content = values.encode() if isinstance(values, str) else np.ascontiguousarray(values)
+        content = values.encode() if isinstance(values, str) else np.ascontiguousarray(values).data
         total = zlib.crc32(content, total)
     return total

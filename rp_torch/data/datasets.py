@@ -37,7 +37,7 @@ def _read_head_direction(path: Path, bin_size: float | None) -> Raster:
     rows = np.arange(len(stamps))
     first = np.maximum.accumulate(rows * (np.diff(stamps, prepend=-np.inf) > 0.1))
     times = stamps[first] + (rows - first) * np.float64(bin_size)
-    raster = Raster(variables["Qrun"] > 0, bin_size=bin_size, times=times)
+    raster = Raster(variables["Qrun"], bin_size=bin_size, times=times)
     return raster.with_covariates(angle=angles)
 
 

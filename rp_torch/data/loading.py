@@ -26,7 +26,7 @@ from rp_torch.data.options import MAX_GIGABYTES, ColumnNames, Covariates, Option
 from rp_torch.data.plausibility import check_reading
 from rp_torch.data.quality import choose_clusters
 from rp_torch.data.raster import Raster
-from rp_torch.data.recording import Binned, Recording, Spikes
+from rp_torch.data.recording import Recording, Spikes
 from rp_torch.data.units import UnitId, Units, check_unit_ids
 
 
@@ -105,8 +105,6 @@ def load_raster(
         variables = Variables([lambda: tree])
         if not isinstance(path, Raster):
             return _finish(recording, options, variables)
-        assert isinstance(recording, Binned)
-        recording.values = path.counts.numpy()
         carried = {name: Covariate(values) for name, values in path.covariates.items()}
         return _finish(recording, options, variables, carried=carried, strict=False)
 

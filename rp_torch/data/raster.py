@@ -88,6 +88,11 @@ class Raster:
             super().__setattr__("_counts", None)
         super().__setattr__(name, value)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if "_span" in state:  # its name in rasters that earlier releases pickled
+            self.span = vars(self).pop("_span")
+
     @property
     def counts(self) -> torch.Tensor:
         """The spikes in each bin, `[patterns, neurons]`: uint8, or int32 if some exceed 255.

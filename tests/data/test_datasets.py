@@ -120,6 +120,7 @@ def test_named_data_sets_have_their_covariates(recordings):
     stamps, angles = loadmat(recordings / "dataHD.mat")["angRun"].T
     assert raster.patterns.shape == (212_078, 19)
     assert raster.patterns.count_nonzero() == 160_701
+    assert_array_equal(raster.counts, loadmat(recordings / "dataHD.mat")["Qrun"])
     assert_array_equal(raster.covariates["angle"], angles)
     assert np.abs(raster.times - stamps).max() < 0.04
     assert raster.runs[-1] == np.count_nonzero(np.diff(stamps) > 0.1)

@@ -28,7 +28,7 @@ def read_object(source: Foreign, options: Options) -> tuple[Recording, Tree]:
     if isinstance(source, Raster):
         ids = source.unit_ids if source.has_unit_names else None
         known = (ids, source.bin_size, source.times, source.trials, source.labels)
-        return Binned(source.patterns.numpy(), 1, None, *known), {}
+        return Binned(source.counts.numpy(), 1, None, *known), {}
     if _is_from(source, "pynapple") and hasattr(source, "columns"):  # a TsdFrame
         return _read_tsd_frame(source, options)
     first = source[0] if isinstance(source, list | tuple) and source else source
