@@ -1,7 +1,7 @@
 """What a drive is, and what it may look at."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -206,7 +206,8 @@ class Drive(nn.Module):
 
         :meta private:
         """
-        return cls(*parts, **settings)
+        build: Callable[..., Self] = cls  # a subclass has arguments of its own
+        return build(*parts, **settings)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={value!r}" for key, value in self.rebuild_settings().items())
