@@ -48,9 +48,10 @@ def fit(
     Options of `rule="gradient"`:
         l2: the precision of a Gaussian prior on the readout: one number, or one for each kind of
             feature (`"rates"`, `"pairs"`, `"synchrony"`, `"projections"`, `"groups"`, and
-            `"features"` for your own). By default it follows the model's size and the data's
-            correlation in time. One number leaves rates and synchrony at their weak defaults
-            where there are other features.
+            `"features"` for your own). By default, cross-validation chooses it for pairs, groups
+            and your own; for projections it follows the model's size and the data's correlation
+            in time. One number leaves rates and synchrony at their weak defaults where there are
+            other features. The report and `model.penalties` state what was used.
         optimizer: `"preconditioned"`, or the paper's `"nesterov"`, which always samples.
         criterion: `"default"` asks for feature errors of at most 1 SD in root mean square and
             1 + √(2 ln features) in the largest; `"paper"` for every error to be at most 1 SD.

@@ -27,7 +27,7 @@ Description = dict[str, Any]  # plain values: "class", and for one of ours "sett
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write a model with its normalizer, unit names and bin size to one file.
+    """Write a model with its normalizer, unit names, bin size and penalties to one file.
 
     The file appears whole or not at all: a failed write leaves an earlier one as it was.
 
@@ -39,6 +39,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     unit_ids: Any = model.unit_ids
     bin_size: Any = model.bin_size
     search = getattr(model, "search", None)
+    record = search.to_dict() if isinstance(search, Search) else None
     content = {
         "format": FORMAT,
         "version": VERSION,
@@ -48,7 +49,10 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         if unit_ids is None
         else [int(u) if isinstance(u, Integral) else str(u) for u in unit_ids],
         "bin_size": None if bin_size is None else float(bin_size),
-        "search": search.to_dict() if isinstance(search, Search) else None,
+        "penalties": {str(k): float(v) for k, v in getattr(model, "penalties", {}).items()},
+        "search": record,
+        # Readers of this version pass over an unknown key here, but refuse one inside `search`.
+        "search_penalties": record["fit"].pop("penalties") if record else {},
     }
     with atomically(path) as draft, draft.open("wb") as file:
         torch.save(content, file)
@@ -100,7 +104,9 @@ def load(path: str | os.PathLike[str], *, into: nn.Module | None = None) -> Any:
         model.load_state_dict(content["state"])
         model.unit_ids = content["unit_ids"] and tuple(content["unit_ids"])
         model.bin_size = content["bin_size"]
+        model.penalties = dict(content.get("penalties", {}))
         if content.get("search"):
+            content["search"]["fit"]["penalties"] = content.get("search_penalties", {})
             model.search = Search.from_dict(content["search"])
         for part in model.modules():  # a normalizer of format 1 takes its probes now
             getattr(part, "normalizer", None)

@@ -43,6 +43,7 @@ class Energy(RemembersLayers):
             self.readout = Readout(n_features)
         self.unit_ids: tuple[int | str, ...] | None = None
         self.bin_size: float | None = None
+        self.penalties: dict[str, float] = {}
         self._normalizer: tuple[Snapshot, Estimate] | None = None
 
     def features(self, x: Patterns) -> Tensor:

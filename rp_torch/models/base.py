@@ -34,6 +34,7 @@ class EnergyModel(Energy):
         readout: the layer whose `weight` is λ, `[features]`, if there are features.
         unit_ids: the neurons' names in the raster that the model was fitted to, or None.
         bin_size: that raster's bin size in seconds, or None.
+        penalties: those of its last fit, as in `FitReport.penalties`.
 
     Example:
         >>> class Rates(rp.EnergyModel):
@@ -121,6 +122,7 @@ class EnergyModel(Energy):
             if layer is not self and hasattr(layer, "reset_parameters"):
                 layer.reset_parameters()  # type: ignore[operator]
         self.normalizer = self.unit_ids = self.bin_size = None
+        self.penalties = {}
 
     def _spike_log_odds(self, x: Patterns) -> Tensor:
         return energy_log_odds(self, x)

@@ -36,6 +36,7 @@ class Conditional(nn.Module):
 
     Attributes:
         unit_ids, bin_size: those of the raster that it was fitted to, or None.
+        penalties: those of its last fit, as in `FitReport.penalties`.
         calibrations: by covariate, the plain values that a fit leaves for `rp.decode`.
 
     Example:
@@ -74,6 +75,7 @@ class Conditional(nn.Module):
         self.n_neurons: int | None = min(widths, default=None)  # a lone network does not say
         self.unit_ids: tuple[int | str, ...] | None = None
         self.bin_size: float | None = None
+        self.penalties: dict[str, float] = {}
         self.calibrations: dict[str, dict[str, Any]] = {}
 
     @property

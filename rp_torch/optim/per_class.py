@@ -1,7 +1,7 @@
 """Fitting a classifier: each readout learns from the patterns of its own class."""
 
 import math
-from typing import Any
+from dataclasses import astuple
 
 import numpy as np
 import torch
@@ -60,12 +60,20 @@ class PerClassFit:
             problems.insert(
                 0, f"The fit stopped before class {classes[len(reports)]!r}. Resume it."
             )
+        penalties = {
+            f"{label}/{kind}": strength
+            for label, report in zip(classes, reports, strict=False)
+            for kind, strength in report.penalties.items()
+        }
         message = f"The fits of all {len(classes)} classes converged."
+        if penalties:
+            low, high = (f"{extreme(penalties.values()):.3g}" for extreme in (min, max))
+            message += f" Their priors have l2 = {low if low == high else f'{low} to {high}'}."
         if problems:
             message = problems[0] + (f" {len(problems) - 1} more fell short." * (len(problems) > 1))
         rms = math.sqrt(sum(report.rms_error**2 for report in reports) / len(reports))
         largest = max(report.max_error for report in reports)
-        return FitReport(not problems, self.iteration, rms, largest, message=message)
+        return FitReport(not problems, self.iteration, rms, largest, 0.0, message, penalties)
 
     def _begin(self) -> None:
         index = len(self.reports)
@@ -77,10 +85,7 @@ class PerClassFit:
         return {
             "seed": self.seed,
             "iteration": self.iteration,
-            "reports": [
-                [bool(r.converged), r.iterations, r.rms_error, r.max_error, r.seconds, r.message]
-                for r in self.reports
-            ],
+            "reports": [[bool(r.converged), *astuple(r)[1:]] for r in self.reports],
             "inner": self.inner.state_dict(),
         }
 
@@ -91,7 +96,7 @@ class PerClassFit:
         self.inner.load_state_dict(state["inner"])
 
 
-def _classes(raster: Raster, n_classes: int) -> tuple[tuple[Any, ...], np.ndarray]:
+def _classes(raster: Raster, n_classes: int) -> tuple[tuple[int | float | str, ...], np.ndarray]:
     """The sorted labels as plain values, and each pattern's position among them."""
     if raster.labels is None:
         raise ValueError(

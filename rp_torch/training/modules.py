@@ -186,6 +186,7 @@ class FitModule(lightning.LightningModule):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.report = state["report"] and FitReport(**state["report"])
         self.model.unit_ids, self.model.bin_size = state["unit_ids"], state["bin_size"]
+        self.model.penalties = dict(self.report.penalties) if self.report else {}
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__() | {"_running": False}

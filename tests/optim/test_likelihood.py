@@ -9,9 +9,9 @@ from scipy import stats
 from splits import reference_split
 
 import rp_torch as rp
+from rp_torch.data.redundancy import redundancy
 from rp_torch.optim.likelihood import newton, preconditioner
 from rp_torch.optim.likelihood.objective import Objective, sampling_sd
-from rp_torch.optim.likelihood.prior import redundancy
 from rp_torch.optim.loop import Loop
 
 DATA = zoo.exact_sample(zoo.make("kpairwise"), 20_000)

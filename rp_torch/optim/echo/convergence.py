@@ -14,6 +14,7 @@ from rp_torch.kernels.echo import Learner, Rule
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.optim.echo.rule import Pairs, in_chunks
 from rp_torch.optim.likelihood.chains import model_patterns
+from rp_torch.optim.likelihood.convergence import describe_prior
 from rp_torch.optim.likelihood.objective import Objective
 from rp_torch.optim.ranks import Ranks
 
@@ -92,9 +93,10 @@ def judge(
         message = (
             f"The echo rule converged: a trial of more epochs gained little, and {facts}. It does "
             "not match feature means as maximum likelihood does: their errors are "
-            f"{errors.rms:.1f} SD on average and {errors.largest:.1f} at most."
+            f"{errors.rms:.1f} SD on average and {errors.largest:.1f} at most. "
+            + describe_prior(objective.l2)
         )
-    return FitReport(converged, iterations, *errors, message=message)
+    return FitReport(converged, iterations, *errors, message=message, penalties=dict(objective.l2))
 
 
 def _plain_gain(

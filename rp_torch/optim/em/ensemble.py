@@ -29,6 +29,7 @@ T = TypeVar("T")
 
 TEAM = 4  # members that train side by side
 _TEMPERATURES = (1.0, 1.6, 2.5, 4.0, 6.3, 10.0, 16.0)
+_RECIPES = "pilots"  # their key in stored checkpoints
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,13 +166,13 @@ class MixtureFit:
 
     def state_dict(self) -> State:
         recipes = [asdict(recipe) for recipe in self.recipes]
-        return {"seed": self.seed, "iteration": self.iteration, "pilots": recipes}
+        return {"seed": self.seed, "iteration": self.iteration, _RECIPES: recipes}
 
     def load_state_dict(self, state: State) -> None:
         if state["seed"] != self.seed:
             self._divide(state["seed"])
         self.iteration, self.team = state["iteration"], []
-        self.recipes = [Recipe(**copy.deepcopy(recipe)) for recipe in state["pilots"]]
+        self.recipes = [Recipe(**copy.deepcopy(recipe)) for recipe in state[_RECIPES]]
         # Only the cautious recipe of a fit that has no validation is stored with this score.
         self.validated = self.recipes[0].scores != [0.0] or not self.recipes[0].finished
 

@@ -37,11 +37,14 @@ class Criterion:
     def accepts(self, errors: Errors | None) -> bool:
         return errors is not None and errors.rms <= 1 and errors.largest <= self.largest
 
-    def report(self, iterations: int, errors: Errors, *, stuck: bool = False) -> FitReport:
+    def report(
+        self, iterations: int, errors: Errors, l2: dict[str, float], *, stuck: bool = False
+    ) -> FitReport:
         facts = (
             f"in {iterations:,} steps: {self.subject} are {errors.rms:.2f} SD on average (limit 1) "
             f"and {errors.largest:.1f} at most (limit {self.largest:.1f})."
         )
+        converged = False
         if not self.accepts(errors):
             message = f"The fit did not converge {facts} Raise max_iterations, or l2."
         elif stuck:
@@ -50,5 +53,16 @@ class Criterion:
                 f"{MAX_SPACING:,} sweeps. Remove duplicate neurons, or raise l2."
             )
         else:
-            return FitReport(True, iterations, *errors, message=f"The fit converged {facts}")
-        return FitReport(False, iterations, *errors, message=message)
+            converged, message = True, f"The fit converged {facts} {describe_prior(l2)}"
+        return FitReport(converged, iterations, *errors, message=message, penalties=dict(l2))
+
+
+def describe_prior(l2: dict[str, float]) -> str:
+    """A sentence that states the prior's strengths."""
+    if not any(l2.values()):
+        return "There is no prior (l2 = 0)."
+    listed = ", ".join(f"{strength:.3g} on {kind}" for kind, strength in l2.items())
+    return (
+        f"The errors include the pull of the prior (l2 = {listed}), so they do not show how much "
+        "it shrinks the weights."
+    )

@@ -27,8 +27,8 @@ def step_centres(model: Energy, raster: Raster) -> dict[tuple[str, int], np.ndar
     """
     n, groups = model.n_neurons, [group[:2] for group in model.feature_groups()]
     starts = np.cumsum([0] + [size for _, size in groups])
-    steps = [(at, g) for at, g in zip(starts, groups, strict=False) if g[0] == "synchrony"]
-    if not (steps := [(at, group) for at, group in steps if group[1] <= n]):
+    marked = is_step(model)
+    if not (steps := [(at, g) for at, g in zip(starts, groups, strict=False) if marked[at]]):
         return {}
     form = backends.select(model, host=True).form
     if not isinstance(form, Form):

@@ -14,6 +14,7 @@ from rp_torch import backends
 from rp_torch.checks import check_count, check_memory
 from rp_torch.contract import Energy
 from rp_torch.data import Raster
+from rp_torch.data.redundancy import redundancy
 from rp_torch.errors import ArgumentError
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.optim.algorithm import FitReport, Metrics, State
@@ -21,7 +22,6 @@ from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains
 from rp_torch.optim.likelihood.convergence import Criterion, Errors
 from rp_torch.optim.likelihood.gradients import Gradients, inverse
 from rp_torch.optim.likelihood.preconditioner import Solve
-from rp_torch.optim.likelihood.prior import redundancy
 from rp_torch.optim.ranks import Ranks
 
 _ENUMERATED = 13  # neurons; up to here the sum over all patterns costs less than a sweep
@@ -131,7 +131,9 @@ class NaturalGradient:
 
     def report(self) -> FitReport:
         errors = self.verdict = self.verdict or self._test()
-        return self.criterion.report(self.iteration, errors, stuck=self.chains.stuck)
+        return self.criterion.report(
+            self.iteration, errors, {"parameters": self.l2}, stuck=self.chains.stuck
+        )
 
     def _round(self) -> tuple[int, int, int]:
         """The first step of this round, the first of the next, and this round's number."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.sparse.linalg import LinearOperator, cg
-from scipy.special import expit, gammaln, logsumexp
+from scipy.special import expit, gammaln, logsumexp, softmax
 
 from rp_torch import backends, contract
 from rp_torch.checks import MOST_ENUMERATED
@@ -18,6 +18,7 @@ from rp_torch.kernels.form import Form
 from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.optim.algorithm import FitReport, Metrics, State
+from rp_torch.optim.likelihood.chains import model_patterns
 from rp_torch.optim.likelihood.objective import Objective
 from rp_torch.optim.likelihood.preconditioner import Curvature, Solve
 
@@ -126,7 +127,15 @@ class ExactAscent:
     def report(self) -> FitReport:
         readout = read_readout(self.model)
         errors = self.objective.errors(readout, self.moments(readout).means)
-        return self.objective.criterion.report(self.iteration, errors)
+        return self.objective.criterion.report(self.iteration, errors, self.objective.l2)
+
+    def draw(self, size: int, rng: np.random.Generator) -> torch.Tensor:
+        """Independent patterns from the model as it stands."""
+        backend, n = self.objective.backend, self.model.n_neurons
+        if n > MOST_ENUMERATED:
+            return model_patterns(backend, self.raster, size, rng)
+        patterns = torch.cat(list(all_patterns(n)))
+        return patterns[rng.choice(2**n, size, p=softmax(-backend.energies(patterns)))]
 
     @cached_property
     def _solve(self) -> Solve:

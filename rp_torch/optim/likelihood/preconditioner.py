@@ -58,16 +58,22 @@ class Curvature:
         scale = self.free * self.variance**-0.5
         with one_blas_thread():
             if self.size <= _FULL_LIMIT:
-                sd, means = scale.astype(np.float32), (self.means * scale).astype(np.float32)
-                correlation = self._total(bits.gram)
-                correlation *= sd / len(self.patterns)
-                correlation *= sd[:, None]
-                correlation -= np.outer(means, means)
+                correlation = self._matrix(scale)
                 np.fill_diagonal(correlation, 1 + _DAMPING)
                 solve = _full_inverse(correlation)
             else:
                 solve = _low_rank_inverse(partial(self._times, scale), self.apart, self.rng)
         return lambda gradient: scale * solve(scale * gradient)
+
+    def correlation(self) -> Solve:
+        """The function that multiplies `float32 [features, 64]` by the correlation matrix.
+
+        Each variance has one pattern's worth added, so a feature that is never on stands alone.
+        """
+        scale = self.free * (self.means * (1 - self.means) + 1 / len(self.patterns)) ** -0.5
+        added = (scale**2 / len(self.patterns)).astype(np.float32)[:, None]
+        times = self._matrix(scale).dot if self.size <= _FULL_LIMIT else partial(self._times, scale)
+        return lambda vectors: times(vectors) + added * vectors
 
     def largest(self) -> float:
         """A little more than the largest eigenvalue, which limits the step of plain ascent."""
@@ -83,6 +89,15 @@ class Curvature:
         """The sum of `function` over the packed features, which come in chunks if they are many."""
         chunks = self.held or map(self.features, self.patterns.split(self.step))
         return reduce(np.add, map(function, chunks))
+
+    def _matrix(self, scale: np.ndarray) -> np.ndarray:
+        """diag(scale) Cov diag(scale)."""
+        sd, means = scale.astype(np.float32), (self.means * scale).astype(np.float32)
+        matrix = self._total(bits.gram)
+        matrix *= sd / len(self.patterns)
+        matrix *= sd[:, None]
+        matrix -= np.outer(means, means)
+        return matrix
 
     def _times(self, scale: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """diag(scale) Cov diag(scale) @ vectors."""

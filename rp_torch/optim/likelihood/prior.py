@@ -17,6 +17,8 @@ from rp_torch.sampling.modes import fields_of
 
 L2 = float | Mapping[str, float] | None
 
+_WEAK = ("rates", "synchrony")  # kinds whose prior only keeps their weights finite
+
 
 class Prior(NamedTuple):
     """The penalty ½ Σ precision · (λ − centre)², against the summed log-likelihood."""
@@ -26,7 +28,7 @@ class Prior(NamedTuple):
 
 
 def default_l2(model: Energy, raster: Raster) -> dict[str, float]:
-    """A strength for each kind of feature in the model.
+    """A strength for each kind of feature in the model, before any cross-validation.
 
     The more features read a neuron, the less each one should matter, so their strength grows with
     their number per neuron. It also grows with `redundancy`, as the likelihood counts patterns
@@ -36,12 +38,13 @@ def default_l2(model: Energy, raster: Raster) -> dict[str, float]:
     for kind, size, _ in model.feature_groups():
         sizes[kind] = sizes.get(kind, 0) + size
     repeats = redundancy(raster)
-    weak = {"rates": 0.1, "synchrony": 1.0, "pairs": 5.0 * repeats}
-    # Beside rates, features only add correlations, and few patterns of many neurons feign some.
+    fixed = {"rates": 0.1, "synchrony": 1.0, "pairs": 5.0 * repeats}
+    # Beside rates, the other features only add correlations, and few patterns of many neurons show
+    # spurious ones.
     crowded = 5 * model.n_neurons * repeats / len(raster) if "rates" in sizes else 0.0
     least = min(max(crowded, 0.5), 50)
     return {
-        kind: weak.get(kind, repeats * float(np.clip(0.75 * size / model.n_neurons, least, 50)))
+        kind: fixed.get(kind, repeats * float(np.clip(0.75 * size / model.n_neurons, least, 50)))
         for kind, size in sizes.items()
     }
 
@@ -52,7 +55,7 @@ def strengths(model: Energy, raster: Raster, l2: L2) -> dict[str, float]:
     if l2 is None:
         return chosen
     if not isinstance(l2, Mapping):
-        l2 = dict.fromkeys([k for k in chosen if k not in ("rates", "synchrony")] or chosen, l2)
+        l2 = dict.fromkeys([k for k in chosen if k not in _WEAK] or chosen, l2)
     for kind, value in l2.items():
         if kind not in chosen:
             raise ArgumentError(
@@ -61,6 +64,14 @@ def strengths(model: Energy, raster: Raster, l2: L2) -> dict[str, float]:
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
             raise ArgumentError(f"Expected l2 to be a number from 0 up, got {value!r}.", "l2")
     return chosen | {kind: float(value) for kind, value in l2.items()}
+
+
+def unset_kinds(model: Energy, l2: L2) -> list[str]:
+    """The kinds with weights to learn whose strength `l2` leaves open, but rates and synchrony."""
+    if l2 is not None and not isinstance(l2, Mapping):
+        return []
+    kinds = dict.fromkeys(group.kind for group in model.feature_groups() if not group.frozen)
+    return [kind for kind in kinds if kind not in _WEAK and kind not in (l2 or {})]
 
 
 def make_prior(model: Energy, raster: Raster, l2: Mapping[str, float]) -> Prior:

@@ -15,7 +15,7 @@ from rp_torch.data import Raster
 from rp_torch.kernels import bits
 from rp_torch.kernels.form import Form
 from rp_torch.optim.algorithm import FitReport, Metrics, State
-from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains
+from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains, model_patterns
 from rp_torch.optim.likelihood.convergence import Errors
 from rp_torch.optim.likelihood.count_steps import is_step
 from rp_torch.optim.likelihood.objective import Objective
@@ -35,16 +35,6 @@ class Round(NamedTuple):
     stop: int
     rate: float
     effort: int  # sweeps a step, as a multiple of the first checked round's; 0 while warming up
-
-
-def _rounds(warm_up: int, length: int, max_iterations: int) -> Iterator[Round]:
-    """A warm-up, a round of `length` steps, and then ever costlier ones with smaller steps."""
-    start = min(warm_up, max_iterations // 2)
-    yield Round(0, start, 0.3, 0)
-    for index in count():
-        stop = min(start + (300 * 2 ** ((index + 1) // 2) if index else length), max_iterations)
-        yield Round(start, stop, 0.3 / 1.4**index, 2 ** (index // 2))
-        start = stop
 
 
 def default_chains(backend: backends.Backend) -> int:
@@ -82,16 +72,14 @@ class SampledAscent:
         few = n_chains is None and self.chains.n_all < 1024
         self.warm_up = _WARM_UP * (min(1024 // self.chains.n_all, 3) if few else 1)
         self.criterion = objective.criterion
-        self.iteration = 0
+        self.iteration, self.is_step = 0, is_step(model)
         # A short recording pins the means so loosely that a small model needs few steps.
         size = max(objective.n_patterns, len(objective.means))
         self.length = 300 if nesterov else int(np.clip(size // 100, 100, 300))
         self.total = np.zeros(len(objective.means))  # of λ over the second half of this round
         self.velocity = np.zeros(len(objective.means) if nesterov else 0)
         self.cautious = False
-        self.draws: np.ndarray | None = (
-            None  # packed patterns that precondition in the data's place
-        )
+        self.draws: np.ndarray | None = None  # packed samples that precondition, not the data
         self.verdict: Errors | None = None  # of the model as it stands, if it has been tested
 
     @property
@@ -100,22 +88,10 @@ class SampledAscent:
 
     @property
     def planned(self) -> int:
-        return (
-            self.iteration
-            if self.done
-            else next(
-                r.stop
-                for r in _rounds(self.warm_up, self.length, self.max_iterations)
-                if r.effort and r.stop > self.iteration
-            )
-        )
+        return self.iteration if self.done else next(r.stop for r in self._rounds() if r.effort)
 
     def step(self) -> Metrics:
-        current = next(
-            r
-            for r in _rounds(self.warm_up, self.length, self.max_iterations)
-            if r.stop > self.iteration
-        )
+        current = next(self._rounds())
         readout = read_readout(self.model)
         half = (current.start + current.stop) // 2
         if self.iteration in (30, 100, 250) or self.iteration == current.start > 0:
@@ -129,7 +105,7 @@ class SampledAscent:
         if not current.effort:
             # The data's curvature foresees bursts that the model is still far from. The costs that
             # it would put on them take many hundreds of steps to come down again.
-            direction[is_step(self.model) & (means == 0) & (direction > 0)] = 0
+            direction[self.is_step & (means == 0) & (direction > 0)] = 0
         progress = (self.iteration - current.start) / (current.stop - current.start)
         if not current.effort and current.stop > _WARM_UP:  # a long warm-up slows only at its end
             progress = max(0, 1 - (current.stop - self.iteration) / _WARM_UP)
@@ -163,7 +139,25 @@ class SampledAscent:
 
     def report(self) -> FitReport:
         errors = self.verdict = self.verdict or self._test(64)
-        return self.criterion.report(self.iteration, errors, stuck=self.chains.stuck)
+        return self.criterion.report(
+            self.iteration, errors, self.objective.l2, stuck=self.chains.stuck
+        )
+
+    def draw(self, size: int, rng: np.random.Generator) -> torch.Tensor:
+        """Patterns from the model as it stands, on new chains that are the same on every rank."""
+        return model_patterns(self.objective.backend, self.raster, size, rng)
+
+    def _rounds(self) -> Iterator[Round]:
+        """The unfinished rounds: a warm-up, then ever costlier ones with smaller steps."""
+        start = min(self.warm_up, self.max_iterations // 2)
+        if start > self.iteration:
+            yield Round(0, start, 0.3, 0)
+        for index in count():
+            length = 300 * 2 ** ((index + 1) // 2) if index else self.length
+            stop = min(start + length, self.max_iterations)
+            if stop > self.iteration:
+                yield Round(start, stop, 0.3 / 1.4**index, 2 ** (index // 2))
+            start = stop
 
     def _new_chains(self, n_chains: int) -> PersistentChains:
         start = self.objective.backend.chains
@@ -275,11 +269,8 @@ class SampledAscent:
         }
 
     def load_state_dict(self, state: State) -> None:
-        state = {
-            "schedule": [200, 300],
-            "draws": None,
-        } | state  # as they were in checkpoint format 1
-        if self.n_chains is None:  # the default has not always been the same
+        state = {"schedule": [200, 300], "draws": None} | state  # checkpoint format 1 has neither
+        if self.n_chains is None:  # a checkpoint keeps the default that it was written with
             self.chains = self._new_chains(math.prod(state["chains"]["patterns"].shape[:2]))
         self.chains.load_state_dict(state)
         draws = state["draws"]

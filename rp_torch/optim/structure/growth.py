@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +10,7 @@ from torch import nn
 from rp_torch import backends, contract
 from rp_torch.contract import Energy, read_readout, write_readout
 from rp_torch.data import Raster
+from rp_torch.data.redundancy import redundancy
 from rp_torch.kernels import bits
 from rp_torch.kernels.candidates import spike_lists
 from rp_torch.nn.data_wiring import FEW_NEURONS, THETA, group_projections
@@ -19,7 +19,7 @@ from rp_torch.optim.algorithm import Algorithm, FitReport, Metrics, State
 from rp_torch.optim.likelihood.linear import LikelihoodOptions, maximum_likelihood
 from rp_torch.optim.likelihood.objective import Objective, free_weights
 from rp_torch.optim.likelihood.preconditioner import Curvature
-from rp_torch.optim.likelihood.prior import make_prior, redundancy, strengths
+from rp_torch.optim.likelihood.prior import make_prior, strengths, unset_kinds
 from rp_torch.optim.ranks import Ranks
 from rp_torch.optim.structure.pruning import positions_of
 from rp_torch.optim.structure.search import Candidates, choose, search
@@ -34,11 +34,11 @@ _CHOICE = 3  # candidates for each projection wanted
 _PSEUDOCOUNTS = 10  # independent patterns, added to a candidate's firings in data and model
 _LEAST_GAIN = 2.0  # nats, over all independent held-out patterns
 _REPLACING_ROUNDS = 4  # after the last free place is taken
-_LEAST_L2 = 4.0  # a projection that won a search looks stronger than it is
+_LEAST_L2 = 4.0  # selection overstates the weight of a projection that a search found
 
 
 def adapting(model: nn.Module) -> list[contract.Rewirable]:
-    """The runs of a model's projections that a fit is to search for."""
+    """The groups of a model's projections that a fit is to search for."""
     if not isinstance(model, Energy):
         return []
     return [p for p in model.rewirable_projections() if p.adapts and free_weights(model)[p.start]]
@@ -64,10 +64,8 @@ class Growth:
                 "changes the energy. Fit the plain model first, and change it afterwards."
             )
         self.positions = positions_of(self.projections)
-        self.redundancy, given = redundancy(raster), options.l2
-        self.l2 = strengths(model, raster, given)
-        unset = given is None or (isinstance(given, Mapping) and "projections" not in given)
-        if unset and "projections" in self.l2:
+        self.redundancy, self.l2 = redundancy(raster), strengths(model, raster, options.l2)
+        if "projections" in unset_kinds(model, options.l2):
             self.l2["projections"] = max(self.l2["projections"], _LEAST_L2 * self.redundancy)
         self.options = dataclasses.replace(options, l2=self.l2)
         self.data = bits.pack(raster.patterns.numpy()[: len(raster) // 64 * 64])
@@ -181,11 +179,11 @@ class Growth:
         n_parts = min(64, len(self.data))
         part = np.arange(len(self.data)) * n_parts // len(self.data)
         held = (rng.permutation(n_parts) % 4 == 0)[part]
-        judges, searchers = (
+        judging, searching = (
             chains.reshape(-1, self.model.n_neurons)
             for chains in np.split(draws, [draws.shape[1] // 4], axis=1)
         )
-        data, sample = spike_lists(self.data[~held]), spike_lists(searchers)
+        data, sample = spike_lists(self.data[~held]), spike_lists(searching)
         floor = _PSEUDOCOUNTS * self.redundancy / len(self.raster)
         found = search(
             data[rng.permutation(data.shape[0])],
@@ -196,7 +194,7 @@ class Growth:
             rng,
         )
         least = _LEAST_GAIN * self.redundancy / (64 * held.sum())
-        best, gains = choose(found, self.data[held], judges, wanted, floor, least)
+        best, gains = choose(found, self.data[held], judging, wanted, floor, least)
         return Candidates(*(values[best] for values in found)), gains
 
     def _install(self, found: Candidates, places: np.ndarray) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from rp_torch.contract import read_readout, write_readout
 from rp_torch.data import Raster
 from rp_torch.optim.algorithm import FitReport, Metrics, Start, State
+from rp_torch.optim.likelihood.validation import ValidatedFit
 from rp_torch.optim.ranks import Ranks
 from rp_torch.optim.structure.pruning import Pruning, replace_weakest, round_sizes
 
@@ -75,6 +76,8 @@ class PrunedFit:
     def _begin(self, index: int) -> None:
         self.round = index
         self.inner = self.start(self.model, self.raster, self._seed(0))
+        if isinstance(self.inner, ValidatedFit):
+            self.inner.keep_prior()  # the projections are chosen on all the data, held out or not
         self.whole = self.inner.planned  # the steps of a full fit; a round gets `budget`
         self.budget = math.ceil(_BRIEF * self.whole)
         if isinstance(self.inner, Abridgeable) and index < len(self.sizes):
