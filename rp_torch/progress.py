@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TextIO, TypeVar
+from typing import TextIO, TypeAlias, TypeVar
 
 from tqdm import tqdm
 
 T = TypeVar("T")
-Bar = tqdm
+Bar: TypeAlias = tqdm
 
 _SHOWN = ContextVar("progress", default=False)
 

@@ -57,9 +57,6 @@ class Blocks:
         labels = None if self.labels is None else self.labels[rows]
         return Blocks(self.numbers[rows], labels, in_time=self.in_time)
 
-    def __array__(self, dtype: None = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.numbers, dtype, copy=copy)
-
     @cached_property
     def design(self) -> np.ndarray:
         """An orthonormal basis `[blocks, labels]` for the mean and the labels' effects on blocks.
@@ -109,10 +106,8 @@ def blocks_of(raster: Raster, most: int = MOST_BLOCKS) -> Blocks:
     return Blocks(unit * min(n_units, most) // n_units, raster.labels, in_time=in_time)
 
 
-def mean_of(values: np.ndarray, blocks: Blocks | np.ndarray) -> Measured:
+def mean_of(values: np.ndarray, blocks: Blocks) -> Measured:
     """The mean of `values [patterns]`. One pattern, or an infinite value, has an infinite error."""
-    if isinstance(blocks, np.ndarray):
-        blocks = Blocks(blocks, in_time=True)
     mean = values.mean()
     if not np.isfinite(mean):
         return Measured(mean, np.array(np.inf), np.array(1.0))

@@ -49,9 +49,6 @@ def short_sample(chains: Chains) -> np.ndarray:
     return np.concatenate(draws)
 
 
-pilot_sample = short_sample  # as `selection.budget` imports it
-
-
 def log_mean(log_values: np.ndarray) -> Estimate:
     """The log of the mean of independent values, from their logs."""
     value = float(logsumexp(log_values)) - math.log(len(log_values))

@@ -11,6 +11,7 @@ from typing import Any
 
 from rp_torch import contract, normalization
 from rp_torch.checks import warn
+from rp_torch.contract.matching import Patterns
 from rp_torch.errors import ConvergenceWarning
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.ranks import ALONE, Ranks
@@ -19,9 +20,7 @@ from rp_torch.optim.table import find_method, start_algorithm
 from rp_torch.progress import bar, showing
 
 Callback = Callable[["Loop", Metrics], None]  # called after each step
-Normalize = (
-    bool | Callable[[Any], object]
-)  # whether to call `rp.normalize`, or what to call instead
+Normalize = bool | Callable[[Any], object]  # whether to call `rp.normalize`, or what to call
 
 
 class Loop:
@@ -36,7 +35,7 @@ class Loop:
     def __init__(
         self,
         model: Any,
-        data: Any,
+        data: Patterns,
         *,
         rule: str = "gradient",
         prune: Pruning | str | None = None,
@@ -91,6 +90,7 @@ class Loop:
         """Judge the model as it stands. With several ranks, all must call it together."""
         with self._working():
             report = self.algorithm.report()
+        self.model.penalties = dict(report.penalties)
         return dataclasses.replace(report, seconds=self.seconds)
 
     def finish(

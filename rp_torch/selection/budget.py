@@ -7,7 +7,7 @@ import numpy as np
 from rp_torch.checks import MOST_ENUMERATED
 from rp_torch.models import Model
 from rp_torch.models.parts import energy_alone, parts_of
-from rp_torch.normalization.ais import forward, log_mean, pilot_sample, silent_chains
+from rp_torch.normalization.ais import forward, log_mean, short_sample, silent_chains
 from rp_torch.normalization.cross_check import cross_check
 from rp_torch.normalization.exact import closed_form
 from rp_torch.sampling.modes import fields_of
@@ -72,7 +72,7 @@ def normalize_roughly(model: Model, rng: np.random.Generator, tolerance: float) 
         energy.normalizer = cross_check(energy, rng)[0]
         return 0.0
     chains = silent_chains(energy, _ROUGH_CHAINS, rng)
-    fields = fields_of(pilot_sample(chains))
+    fields = fields_of(short_sample(chains))
     energy.normalizer = rough = log_mean(forward(chains, fields, _ROUGH_STEPS, rng))
     # The check anneals both ways with four times the chains, and then looks for other modes.
     effort = min(max(rough.stderr**2 / 4 / min(tolerance, 0.02) ** 2, 1), 64)

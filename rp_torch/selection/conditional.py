@@ -78,11 +78,11 @@ class ConditionalDesign(Design):
         return " + ".join([*parts, *["k-pairwise"] * self.has_energy])
 
     @property
-    def family(self) -> str:
+    def family(self) -> str:  # type: ignore[override]
         return str(self)  # so a richer design must lead by a standard error
 
     @property
-    def holds_out_itself(self) -> bool:
+    def holds_out_itself(self) -> bool:  # type: ignore[override]
         return bool(self.hidden or self.has_energy)  # Adam does; a GLM ends on all that it is given
 
     def build(self, raster: Raster, seed: int) -> tuple[Conditional, State]:
@@ -138,7 +138,9 @@ class ConditionalDesign(Design):
                     break
                 members.append(other.model)
         ending = f", and averaged {len(members)} fits of it" if len(members) > 1 else ""
-        return first._replace(model=_mean_model(members), ending=ending)
+        mean = _mean_model(members)
+        vars(mean)["penalties"] = dict(first.report.penalties)
+        return first._replace(model=mean, ending=ending)
 
 
 @torch.no_grad()

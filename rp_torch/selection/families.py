@@ -84,7 +84,7 @@ class MixtureDesign(Design):
             search.raster,
             deadline,
             until=lambda loop: cast(MixtureFit, loop.algorithm).tuned,
-            temperature=earlier[-1] if earlier and self.size >= _LARGE else None,
+            options={"temperature": earlier[-1] if earlier and self.size >= _LARGE else None},
         )
         loop, fit = fitted.loop, cast(MixtureFit, fitted.loop.algorithm)
         outcome = search.outcome_of(self, fit.held_out / math.log(2))

@@ -12,7 +12,7 @@ import numpy as np
 
 from rp_torch import progress
 from rp_torch.data import Raster
-from rp_torch.evaluation.errors import blocks_of, mean_of
+from rp_torch.evaluation.errors import Blocks, blocks_of, mean_of
 from rp_torch.fitting import calibrate_decoders
 from rp_torch.models import Model
 from rp_torch.models.binwise import Binwise
@@ -132,7 +132,7 @@ class Selection:
         deadline: float,
         member: int = 0,
         until: Callable[[Loop], bool] = lambda _: False,
-        **options: object,
+        options: State | None = None,
     ) -> Fitted:
         """Fit a design, to its end or `until`. Each `member` of an average has another seed."""
         self.budget.require(0, deadline)
@@ -145,7 +145,7 @@ class Selection:
                     weights, settings["resume"] = self.checkpoint.fits[name]
                     model.load_state_dict(weights)
                     self.budget.count(settings["resume"]["seconds"])
-                loop = Loop(model, raster, seed=seed, **settings | options)
+                loop = Loop(model, raster, seed=seed, **settings | (options or {}))
         except ValueError as error:  # such as a model that is too large for this machine
             if not self.outcomes:
                 raise
@@ -162,7 +162,7 @@ class Selection:
 
     def fit_to_all(self, design: Design, deadline: float, options: State | None = None) -> Fitted:
         """The model of all the patterns, ready for use."""
-        fitted = self.train(design, self.raster, deadline, **options or {})
+        fitted = self.train(design, self.raster, deadline, options=options)
         rng = np.random.default_rng([self.seed, 1])
         if seconds := normalize_roughly(fitted.model, rng, self.tolerance):
             self.budget.normalize(fitted.model, rng, self.tolerance, seconds, deadline)
@@ -228,7 +228,7 @@ class Selection:
         return outcome
 
     @functools.cached_property
-    def _blocks(self) -> np.ndarray:
+    def _blocks(self) -> Blocks:
         return blocks_of(self.raster[self.scored])
 
     def _lead(self, bits: np.ndarray, error: float = 0.0) -> tuple[float, float]:
@@ -236,6 +236,5 @@ class Selection:
         if self.best.bits is None:
             return math.inf, 0.0
         known = ~np.isnan(bits)
-        blocks = np.unique(self._blocks[known], return_inverse=True)[1]
-        lead = mean_of((bits - self.best.bits)[known], blocks)
+        lead = mean_of((bits - self.best.bits)[known], self._blocks[known])
         return float(lead.value), math.hypot(np.nan_to_num(lead.stderr), error)

@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +11,10 @@ from torch import nn
 from rp_torch import contract, storage
 from rp_torch.errors import ArgumentError
 from rp_torch.optim import Pruning
+from rp_torch.optim.algorithm import State
 
 
-def plain(value: object) -> Any:
+def plain(value: object) -> object:
     """`value` in types that `torch.load(weights_only=True)` accepts."""
     if isinstance(value, nn.Module):
         dtype = str(contract.like(value).dtype).removeprefix("torch.")
@@ -26,7 +26,7 @@ def plain(value: object) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def rebuild_model(saved: Mapping[str, Any]) -> nn.Module:
+def rebuild_model(saved: State) -> nn.Module:
     """The model that `plain` described, ready for its state."""
     if "settings" not in saved["description"]:
         raise ArgumentError(

@@ -1,35 +1,37 @@
 """Callbacks for pruning, the progress bar and TensorBoard."""
 
-from typing import Any
+from typing import cast
 
-import lightning
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from rp_torch.optim import loop
+from rp_torch.optim import Pruning, loop
+from rp_torch.training.modules import FitModule
 
 
-class PruningCallback(lightning.Callback):
+class PruningCallback(Callback):
     """Replace projections during the fit, on the schedule of an `rp.optim.Pruning`.
 
     A step that replaces some logs their number as `replaced`.
     """
 
-    def __init__(self, schedule: Any) -> None:
+    def __init__(self, schedule: Pruning) -> None:
         self.schedule = schedule
 
-    def setup(self, trainer: lightning.Trainer, pl_module: Any, stage: str) -> None:
-        pl_module.options["prune"] = self.schedule
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        cast(FitModule, pl_module).options["prune"] = self.schedule
 
 
-class ReadoutHistogram(lightning.Callback):
+class ReadoutHistogram(Callback):
     """Send a histogram of each of the model's parameters to TensorBoard after every epoch."""
 
-    def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = cast(FitModule, pl_module)
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
-                for name, values in pl_module.model.named_parameters():
-                    logger.experiment.add_histogram(name, values, pl_module.algorithm.iteration)
+                for name, values in module.model.named_parameters():
+                    logger.experiment.add_histogram(name, values, module.algorithm.iteration)
 
 
 class FitProgressBar(ProgressBar):
@@ -46,17 +48,18 @@ class FitProgressBar(ProgressBar):
     def disable(self) -> None:
         self._enabled = False
 
-    def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        self._bar = loop.ProgressBar(pl_module.loop, None if self._enabled else False)
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._module = cast(FitModule, pl_module)
+        self._bar = loop.ProgressBar(self._module.loop, None if self._enabled else False)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
         assert self._bar is not None
-        self._bar(pl_module.loop, pl_module.metrics)
+        self._bar(self._module.loop, self._module.metrics)
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
         self._bar = None
 
-    def on_exception(self, *_: Any) -> None:
+    def on_exception(self, *_: object) -> None:
         self.on_train_end()

@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-import lightning
 import numpy as np
+from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from rp_torch.checks import check_positive
@@ -33,7 +33,7 @@ class ResumeCheckpoint(Checkpoint):
         self.every_seconds = check_positive("every_seconds", every_seconds)
         self._handlers: dict[signal.Signals, Any] = {}
 
-    def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._saved_at = time.monotonic()
         self._signals: set[int] = set()
         self._requeues = bool(_requeue_signals())
@@ -41,20 +41,20 @@ class ResumeCheckpoint(Checkpoint):
             for number in (signal.SIGINT, signal.SIGTERM, *_requeue_signals()):
                 self._handlers[number] = signal.signal(number, self._on_signal)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
         if getattr(pl_module, "is_ending", False):  # log Z comes next, which Ctrl-C need not await
             self.on_train_end(trainer, pl_module)
         else:
             self._check(trainer, due=time.monotonic() - self._saved_at >= self.every_seconds)
 
-    def on_train_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._restore_handlers()
         self._check(trainer, due=True)
 
-    def on_exception(self, *_: Any) -> None:
+    def on_exception(self, *_: object) -> None:
         self._restore_handlers()
 
-    def _check(self, trainer: lightning.Trainer, *, due: bool) -> None:
+    def _check(self, trainer: Trainer, *, due: bool) -> None:
         # Saving gathers every rank's chains, so all must decide alike.
         received = set(self._signals)
         ending = received - {signal.SIGTERM} if self._requeues else received
@@ -69,7 +69,7 @@ class ResumeCheckpoint(Checkpoint):
                 signal.raise_signal(number)
             raise Interrupted(f"Interrupted. To go on, fit with ckpt_path={str(self.path)!r}.")
 
-    def _on_signal(self, number: int, _: Any) -> None:
+    def _on_signal(self, number: int, _: object) -> None:
         self._signals.add(number)
         if number != signal.SIGTERM or not self._requeues:
             signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -78,7 +78,7 @@ class ResumeCheckpoint(Checkpoint):
         while self._handlers:
             signal.signal(*self._handlers.popitem())
 
-    def _save(self, trainer: lightning.Trainer) -> None:
+    def _save(self, trainer: Trainer) -> None:
         # Lightning drafts a checkpoint in the system's temporary folder. From another disk, the
         # move that follows is a copy, which can be cut short; a rename within a folder cannot.
         draft = self.path.with_name(f".{self.path.name}.tmp")

@@ -1,14 +1,15 @@
 """Rasters for a Lightning trainer."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import cast
 
 import lightning
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
 from rp_torch import contract
 from rp_torch.checks import check_count
+from rp_torch.contract.matching import Patterns
 from rp_torch.data import Raster, as_raster
 from rp_torch.errors import ArgumentError
 from rp_torch.training.loaders import Steps
@@ -25,7 +26,12 @@ class RasterDataModule(lightning.LightningDataModule):
     """
 
     def __init__(
-        self, train: Any, validation: Any = None, test: Any = None, *, batch_size: int = 1024
+        self,
+        train: Patterns,
+        validation: Patterns | None = None,
+        test: Patterns | None = None,
+        *,
+        batch_size: int = 1024,
     ) -> None:
         super().__init__()
         self.train = as_raster(train)
@@ -37,11 +43,10 @@ class RasterDataModule(lightning.LightningDataModule):
                 as_raster(part, self.train.n_neurons)
         self.batch_size = check_count("batch_size", batch_size)
 
-    def train_dataloader(self) -> Iterable[Any]:
+    def train_dataloader(self) -> Steps | DataLoader[Tensor]:
         if self._module is not None:
             return Steps(self.train, self._module.steps_per_epoch)
-        patterns: Any = self.train.patterns
-        return DataLoader(patterns, self.batch_size, shuffle=True)
+        return DataLoader(cast(Dataset[Tensor], self.train.patterns), self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> Iterable[Tensor | Raster]:
         # Lightning would warn of an empty list.

@@ -1,13 +1,16 @@
 """The whole training raster behind a loader, ours or a user's."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from rp_torch.checks import check_memory
 from rp_torch.data import Raster, as_raster, check_patterns
+from rp_torch.optim.algorithm import State
+
+Batch = Tensor | Raster | tuple[Tensor, ...] | list[Tensor]
 
 
 class Steps:
@@ -26,19 +29,19 @@ class Steps:
     def __iter__(self) -> Iterator[int]:
         return iter(range(self.length))
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         pass
 
 
-def patterns_of(batch: Any) -> Any:
+def patterns_of(batch: Batch) -> Tensor | Raster:
     """The batch itself, or the first item of one such as a `TensorDataset` gives."""
     return batch[0] if isinstance(batch, tuple | list) else batch
 
 
-def read_whole(loader: Iterable[Any], n_neurons: int) -> Raster:
+def read_whole(loader: Iterable[Batch] | Steps | Raster, n_neurons: int) -> Raster:
     """All the patterns that `loader` draws from, in the order of its data set.
 
     Shuffling is undone, as the default prior depends on the order in time, and so does the
@@ -65,7 +68,7 @@ def read_whole(loader: Iterable[Any], n_neurons: int) -> Raster:
     return as_raster(torch.cat(batches))
 
 
-def _rows(loader: DataLoader[Any]) -> list[Any]:
+def _rows(loader: DataLoader[Batch]) -> list[int]:
     if isinstance(loader.sampler, DistributedSampler):  # ranks share out the work themselves
         return list(range(len(loader.dataset)))  # type: ignore[arg-type]
     if loader.batch_size is None and loader.batch_sampler is not None:

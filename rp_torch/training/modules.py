@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from rp_torch import contract, losses, normalization
 from rp_torch.checks import check_count
-from rp_torch.data import Raster
+from rp_torch.contract.matching import Patterns
+from rp_torch.data import Raster, as_raster
 from rp_torch.fitting import calibrate_decoders
 from rp_torch.optim import Pruning
 from rp_torch.optim.algorithm import Algorithm, FitReport, Metrics, State
@@ -22,7 +23,7 @@ from rp_torch.optim.table import find_method
 from rp_torch.training.arguments import plain, rebuild_model
 from rp_torch.training.distributed import agree, ranks_of
 from rp_torch.training.identity import VERSION, check_same, identify
-from rp_torch.training.loaders import patterns_of, read_whole
+from rp_torch.training.loaders import Batch, patterns_of, read_whole
 
 
 class FitModule(lightning.LightningModule):
@@ -35,7 +36,7 @@ class FitModule(lightning.LightningModule):
 
     def __init__(
         self,
-        model: nn.Module | Mapping[str, Any],
+        model: nn.Module | State,
         *,
         seed: int | None = None,
         normalize: Normalize = True,
@@ -83,7 +84,7 @@ class FitModule(lightning.LightningModule):
         at_limit = last_epoch or trainer.global_step == trainer.max_steps
         return self._running and (self.algorithm.done or at_limit)
 
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: Patterns) -> Tensor:
         """Returns the model's energy in nats: `[..., neurons]` → `[...]`."""
         return self.model(x)
 
@@ -113,7 +114,7 @@ class FitModule(lightning.LightningModule):
         )
         self._running = True
 
-    def training_step(self, batch: Any, batch_idx: int) -> None:
+    def training_step(self, batch: Batch, batch_idx: int) -> None:
         if not self.algorithm.done:
             self.metrics = self.loop.step()
             self._log_step(self.metrics)
@@ -123,7 +124,7 @@ class FitModule(lightning.LightningModule):
         if self.algorithm.done:
             self.trainer.should_stop = True
 
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, *_: object, **__: object) -> None:
         if self.is_ending:  # now, so that the checkpoints of this epoch hold the finished model
             self._finish()
 
@@ -137,10 +138,10 @@ class FitModule(lightning.LightningModule):
     def on_fit_end(self) -> None:
         self._finish()  # resumed at the trainer's limit, there was no training to end
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
         x = patterns_of(batch)
         if self.method.validate:
-            metrics: Mapping[str, float | Tensor] = self.method.validate(self.model, x)
+            metrics: Mapping[str, float | Tensor] = self.method.validate(self.model, as_raster(x))
         else:  # with the same echoes always
             metrics = {"val_flow": losses.probability_flow(self.model, x, seed=batch_idx)}
         self.log_dict(metrics, batch_size=len(x), prog_bar=True, sync_dist=True)
@@ -152,15 +153,15 @@ class FitModule(lightning.LightningModule):
 
     on_predict_start = on_test_start
 
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
         bits = self.model.log_prob(patterns_of(batch)) / math.log(2)
         self.log("test_bits_per_pattern", bits.mean(), batch_size=bits.numel(), sync_dist=True)
 
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+    def predict_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Returns the surprise of each pattern in nats: `[..., neurons]` → `[...]`."""
         return self.model.surprise(patterns_of(batch))
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: State) -> None:
         checkpoint["rp_torch"] = self._progress() | {"version": VERSION}
         state = checkpoint["state_dict"]  # on the CPU, so that it opens on any machine
         state.update({name: v.cpu() for name, v in state.items() if isinstance(v, Tensor)})
@@ -169,13 +170,13 @@ class FitModule(lightning.LightningModule):
             arguments |= {"normalize": bool(self.normalize), **self.options}
             checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = plain(arguments)
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: State) -> None:
         self._saved, self._running = checkpoint.get("rp_torch", {}), False
         if self._trainer is not None and self.trainer.state.fn == "fit":
             check_same(checkpoint, self._identify())
             self._resuming = "algorithm" in self._saved
 
-    def get_extra_state(self) -> dict[str, Any]:
+    def get_extra_state(self) -> State:
         """What must come back with the weights from a checkpoint or a spawned process."""
         return {
             "report": self.report and plain(dataclasses.asdict(self.report)),
@@ -183,12 +184,12 @@ class FitModule(lightning.LightningModule):
             "bin_size": self.model.bin_size,
         }
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
+    def set_extra_state(self, state: State) -> None:
         self.report = state["report"] and FitReport(**state["report"])
         self.model.unit_ids, self.model.bin_size = state["unit_ids"], state["bin_size"]
         self.model.penalties = dict(self.report.penalties) if self.report else {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         state = super().__getstate__() | {"_running": False}
         return {key: value for key, value in state.items() if key not in ("loop", "_raster")}
 
