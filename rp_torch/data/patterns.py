@@ -94,7 +94,7 @@ def _from_frame(frame: Frame, *, counts: bool = False) -> np.ndarray:
     def is_neuron(values: np.ndarray) -> bool:
         # Whole numbers that never fall are a clock or the number of the trial.
         is_counted = counts and _are_counts(values) and (values[1:] < values[:-1]).any()
-        return is_counted or _is_binary(values)
+        return bool(is_counted) or _is_binary(values)
 
     columns = frame_columns(frame)
     faults = {

@@ -6,10 +6,10 @@ import inspect
 from contextlib import suppress
 from pathlib import Path
 
-from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import CPUCodegen
 from numba.core.compiler import CompileResult
+from numba.core.cpu import CPUContext
 
 
 class KernelCache(FunctionCache):
@@ -20,7 +20,7 @@ class KernelCache(FunctionCache):
     other's code. A cache that cannot be read or written only costs time.
     """
 
-    def load_overload(self, sig: object, target_context: BaseContext) -> CompileResult | None:
+    def load_overload(self, sig: object, target_context: CPUContext) -> CompileResult | None:
         self._choose_file(sig, target_context.codegen())
         with suppress(Exception):  # a file that was cut short fails in many ways
             return super().load_overload(sig, target_context)

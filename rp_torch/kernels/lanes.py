@@ -19,7 +19,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.core.base import BaseContext
+from numba.core.cpu import CPUContext
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_model, type_callable
@@ -35,10 +35,15 @@ class Vector(Protocol):
     """A value of the numba type `Lanes`, for annotations. It exists only in compiled code."""
 
     def __add__(self, other: "Vector | float | np.number") -> "Vector": ...
+    def __sub__(self, other: "Vector | float | np.number") -> "Vector": ...
+    def __mul__(self, other: "Vector | float | np.number") -> "Vector": ...
+    def __truediv__(self, other: "Vector | float | np.number") -> "Vector": ...
+    def __xor__(self, other: "Vector | float | np.number") -> "Vector": ...
+    def __or__(self, other: "Vector | float | np.number") -> "Vector": ...
+    def __lshift__(self, other: "Vector | float | np.number") -> "Vector": ...
+    def __rshift__(self, other: "Vector | float | np.number") -> "Vector": ...
     def __lt__(self, other: "Vector | float | np.number") -> Mask: ...
-
-    __sub__ = __mul__ = __truediv__ = __xor__ = __or__ = __lshift__ = __rshift__ = __add__
-    __ge__ = __lt__
+    def __ge__(self, other: "Vector | float | np.number") -> Mask: ...
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -65,7 +70,7 @@ class _LanesModel(models.PrimitiveModel):
 class Call(NamedTuple):
     """One call of an operation, while numba translates it into LLVM instructions."""
 
-    context: BaseContext
+    context: CPUContext
     builder: ir.IRBuilder
     signature: Signature
 
@@ -110,8 +115,9 @@ def operation(typed: Callable[..., Signature | None]) -> Callable[[Emitter], Cal
     def define(emit: Emitter) -> Callable[..., Any]:
         @functools.wraps(emit)
         def infer(_: object, *arguments: types.Type) -> tuple[Signature, Emitter] | None:
-            signature = typed(*arguments)
-            return signature and (signature, lambda *call: emit(Call(*call[:3]), *call[3]))
+            if (signature := typed(*arguments)) is None:
+                return None
+            return signature, lambda *call: emit(Call(*call[:3]), *call[3])
 
         return extending.intrinsic(infer)
 
@@ -131,7 +137,7 @@ def _define(function: Callable[..., object], name: str) -> None:
 
     @lower_builtin(function, Lanes, types.Any)
     def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        context: CPUContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
         lanes = signature.args[0]
         left, right = args[0], Call(context, builder, signature).last_as(lanes, args[1])
@@ -204,7 +210,7 @@ def where(call: Call, mask: ir.Value, chosen: ir.Value, other: ir.Value) -> ir.V
     return call.builder.select(call.builder.bitcast(mask, _MASK), chosen, other)
 
 
-def _has_mask_registers(context: BaseContext) -> bool:
+def _has_mask_registers(context: CPUContext) -> bool:
     _, _, features = context.codegen().magic_tuple()  # the target, as numba's cache knows it
     return "+avx512bw" in features
 
