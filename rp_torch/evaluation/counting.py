@@ -9,7 +9,7 @@ CORRECTIONS = ("chao", "miller_madow", "none")
 
 def counted_entropy(counts: np.ndarray, correction: str) -> float:
     """The entropy in nats of the source of independent patterns with `counts [patterns]`."""
-    n = int(counts.sum())
+    n, counts = int(counts.sum()), counts[counts > 0]
     if correction == "chao":
         return float(counts @ (digamma(n) - digamma(counts)) / n + _unseen(counts))
     plain = float(entr(counts / n).sum())

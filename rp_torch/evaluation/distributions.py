@@ -1,6 +1,7 @@
 """Distributions written out pattern by pattern: all of a small model's, or those seen in data."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,7 @@ from rp_torch.models.parts import energy_alone
 from rp_torch.normalization.exact import MOST_NEURONS, all_patterns
 
 Chunk = tuple[Tensor, np.ndarray]  # patterns and their log-probabilities
+_PIECES = 16  # of a recording, which are dealt in turn to its two halves
 
 
 class Distribution:
@@ -143,9 +145,27 @@ class Empirical(Distribution):
     def patterns(self) -> Tensor:
         return self._patterns
 
-    def stderr(self, values: np.ndarray) -> float:
-        """The standard error of the recording's mean of `values`, one for each row of the table."""
-        return float(mean_of(values[self._rows], self._blocks).stderr)
+    def stderr(self, slopes: np.ndarray, statistic: Callable[[np.ndarray], float]) -> float:
+        """The error of a `statistic` of the counts, whose `slopes` in the frequencies are given.
+
+        It includes the bias of a finite recording. That doubles in half of the recording, so the
+        mean over two interleaved halves differs from the whole by as much again.
+        """
+        error = float(mean_of(slopes[self._rows], self._blocks).stderr)
+        if error == math.inf:
+            return error
+        odd = np.bincount(self._rows[self._pieces() % 2 == 1], minlength=len(self))
+        bias = (statistic(odd) + statistic(self.counts - odd)) / 2 - statistic(self.counts)
+        return math.hypot(error, bias)
+
+    def share_seen_once(self) -> float:
+        """The share of the data in patterns that occur in only one piece of the recording."""
+        rows = np.unique(self._rows * _PIECES + self._pieces()) // _PIECES
+        return self.counts[np.bincount(rows) == 1].sum() / self.counts.sum()
+
+    def _pieces(self) -> np.ndarray:
+        n = len(self._blocks.sizes)
+        return self._blocks.numbers * min(n, _PIECES) // n
 
     def _look_up(self, patterns: np.ndarray) -> np.ndarray:
         keys = _keys(patterns)

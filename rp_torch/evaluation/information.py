@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import entr, expit, logsumexp
@@ -52,8 +53,9 @@ def entropy(
         exact: sum over all patterns, up to 28 neurons. Each one doubles the time, not the memory.
         correction: for data, whose frequencies underestimate the entropy. `"chao"` (Chao, Wang and
             Jost 2013) allows for the patterns not seen, `"miller_madow"` adds (different patterns
-            − 1) / 2 patterns, and `"none"` nothing. The error does not include the bias that is
-            left: a warning tells when over a tenth of the data are patterns seen only once.
+            − 1) / 2 patterns, and `"none"` nothing. The error includes the bias that is left, as
+            far as halves of the data show it. A warning tells when over a tenth of the data are
+            patterns seen in only one sixteenth of the recording.
 
     Example:
         >>> rp.evaluation.entropy(rp.Independent(3), bits=True)
@@ -67,13 +69,14 @@ def entropy(
         return entropy_of(model := energy_alone(model), sample_of(model, n_samples, seed), bits)
     if not isinstance(model, Empirical):
         return _in_unit(sum(entr(np.exp(log_p)).sum() for _, log_p in chunks_of(model)), bits=bits)
-    if correction != "none" and (once := (model.counts == 1).sum() / model.counts.sum()) > _UNSEEN:
+    if correction != "none" and (once := model.share_seen_once()) > _UNSEEN:
         warn(
-            f"{once:.0%} of the data are patterns seen only once, so even the corrected entropy is "
-            "likely too low. Select fewer neurons, or take the entropy of a fitted model."
+            f"{once:.0%} of the data are patterns seen only once, or in only one stretch, so even "
+            "the corrected entropy is likely too low. Select fewer neurons, or take the entropy of "
+            "a fitted model."
         )
-    value = counted_entropy(model.counts, correction)
-    return _in_unit(value, model.stderr(model.log_probs), bits=bits)
+    counted = partial(counted_entropy, correction=correction)
+    return _in_unit(counted(model.counts), model.stderr(model.log_probs, counted), bits=bits)
 
 
 def multi_information(
@@ -116,7 +119,7 @@ def kl_divergence(
 
     This is the Kullback–Leibler divergence. It is infinite if q lacks a pattern of p, so an
     `empirical_distribution` should come first. Its frequencies are taken as they are, so their
-    noise adds to the divergence. The arguments are those of `entropy`.
+    noise adds to the divergence, which the error allows for. The arguments are those of `entropy`.
 
     Example:
         >>> seen = rp.evaluation.empirical_distribution([[0, 0], [1, 1]] * 50)
@@ -253,11 +256,12 @@ def _summed_kl(p: Source, q: Source, exact: bool) -> tuple[float, ...]:
                 )
             return math.inf, 0.0
         value += np.exp(log_p[possible]) @ ratio
-    errors = [log_z_error]
+    errors, plain_entropy = [log_z_error], partial(counted_entropy, correction="none")
     if isinstance(p, Empirical):
-        errors.append(p.stderr(ratio))
+        errors.append(p.stderr(ratio, plain_entropy))
     if isinstance(q, Empirical):
-        errors.append(q.stderr(np.exp(_reader(p, q, exact)[0](q.patterns) - q.log_probs)))
+        slopes = np.exp(_reader(p, q, exact)[0](q.patterns) - q.log_probs)
+        errors.append(q.stderr(slopes, plain_entropy))
     return value, *errors
 
 
@@ -279,8 +283,15 @@ def _summed_js(p: Source, q: Source, exact: bool) -> tuple[float, ...]:
             log_other = (
                 log_q_of(one.patterns) if one is p else _reader(p, q, exact)[0](one.patterns)
             )
-            errors.append(one.stderr(np.logaddexp(0, log_other - one.log_probs) / 2))
+            slopes = np.logaddexp(0, log_other - one.log_probs) / 2
+            errors.append(one.stderr(slopes, partial(_js_terms, np.exp(log_other))))
     return max(value, 0.0), *errors
+
+
+def _js_terms(other: np.ndarray, counts: np.ndarray) -> float:
+    """The part of the Jensen–Shannon divergence from `other` that depends on the counts."""
+    frequencies = counts / counts.sum()
+    return (entr((frequencies + other) / 2) - entr(frequencies) / 2).sum()
 
 
 def _reader(

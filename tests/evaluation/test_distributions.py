@@ -125,12 +125,23 @@ def test_corrections_take_away_most_of_the_bias():
 
 
 @pytest.mark.parametrize("stay", [0, 0.8])
-def test_errors_of_data_are_the_scatter_between_recordings(known, other, stay):
+def test_errors_of_data_are_the_scatter_about_the_truth(known, other, stay):
     rng, q = np.random.default_rng(0), exact_distribution(other.model)
     tables = [empirical_distribution(known.draw(6000, rng, stay)) for _ in range(60)]
-    for measure in (entropy, lambda p: kl_divergence(p, q), lambda p: js_divergence(q, p)):
+    for measure, truth in (
+        (entropy, stats.entropy(known.p)),
+        (lambda p: kl_divergence(p, q), stats.entropy(known.p, other.p)),
+        (lambda p: js_divergence(q, p), jensenshannon(known.p, other.p) ** 2),
+    ):
         values, errors = np.array([measure(table) for table in tables]).T
-        assert errors.mean() / values.std() == pytest.approx(1, abs=3.5 / math.sqrt(2 * 60))
+        scatter = math.sqrt(np.mean((values - truth) ** 2))
+        assert errors.mean() / scatter == pytest.approx(1, abs=3.5 / math.sqrt(2 * 60))
+
+
+def test_an_entropy_of_few_long_lasting_patterns_warns(known):
+    seen = empirical_distribution(known.x.repeat(50, axis=0))
+    with pytest.warns(UserWarning, match="only one stretch"):
+        entropy(seen)
 
 
 def test_an_undersampled_entropy_warns():
