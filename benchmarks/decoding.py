@@ -1,11 +1,13 @@
-"""Head direction decoded by `rp.decode`, beside the usual decoder. About 25 seconds.
+"""Head direction decoded by `rp.decode`, beside the usual decoder. About a minute.
 
     python benchmarks/decoding.py
 
 Every fourth of 40 blocks in time is for testing. The usual decoder takes the spike counts in a
 centred window as independent Poisson draws, with a flat prior, and reads the most probable angle.
+Then the angle is decoded as a place on a circular track, and with arcs left out of training.
 """
 
+import warnings
 from time import perf_counter as now
 
 import numpy as np
@@ -40,6 +42,35 @@ def usual(counts: np.ndarray, angles: np.ndarray, is_test: np.ndarray, window: i
     )
 
 
+def circular_track(raster: rp.Raster, is_test: np.ndarray) -> None:
+    """The same spikes, with the angle as a position in a plane whose middle is never visited."""
+    angle = raster.covariates["angle"]
+    raster = raster.with_covariates(place=200 * np.c_[np.cos(angle), np.sin(angle)])
+    model = rp.Conditional(None, rp.drives.Tuning(raster.n_neurons, "place"))
+    rp.fit(model, raster[~is_test], seed=0, progress=False)
+    decoded, truth = rp.decode(model, raster[is_test], "place"), raster[is_test].covariates["place"]
+    error, radius = np.median([decoded.errors(truth), np.hypot(*decoded.estimate.T)], axis=1)
+    covered = decoded.covers(truth).mean()
+    print(f"Track of radius 200: error {error:.1f}, radius {radius:.0f}, {covered:.1%} covered")
+
+
+def unseen_arc(raster: rp.Raster, is_test: np.ndarray, start: int, width: int) -> None:
+    is_unseen = (np.degrees(raster.covariates["angle"]) - start) % 360 < width
+    model = rp.Conditional(None, rp.drives.Tuning(raster.n_neurons, "angle", period=TURN))
+    rp.fit(model, raster[~is_test & ~is_unseen], seed=0, progress=False)
+    for name, mask in (("outside", ~is_unseen), ("inside", is_unseen)):
+        test, results = raster[is_test & mask], []
+        for options in ({}, {"smooth": False}):
+            with warnings.catch_warnings(record=True, action="always") as said:
+                covered = rp.decode(model, test, "angle", **options).covers(
+                    test.covariates["angle"]
+                )
+            results.append(f"{covered.mean():.0%} covered, {'warns' if said else 'silent'}")
+        print(
+            f"{width}° from {start}° left out, {name}:", "; unsmoothed ".join(results), flush=True
+        )
+
+
 def main() -> None:
     raster = rp.data.load_dataset("head_direction")
     is_test = np.arange(len(raster)) * 40 // len(raster) % 4 == 3
@@ -58,6 +89,12 @@ def main() -> None:
             decoded, seconds = rp.decode(model, test, "angle", **options), now() - started
             label = ", ".join([name, *(f"{key}={value}" for key, value in options.items())])
             show(label, decoded.errors(truth), decoded.covers(truth), seconds)
+
+    circular_track(raster, is_test)
+    for width in (180, 90):
+        for start in range(0, 360, width):
+            unseen_arc(raster, is_test, start, width)
+    unseen_arc(raster, is_test, 100, 45)
 
 
 if __name__ == "__main__":

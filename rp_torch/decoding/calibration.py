@@ -35,8 +35,8 @@ class Calibration:
         anchors: those of the `Evidence`.
         weight: of each bin's log-likelihood, where bins are combined.
         spreads, blurs: for each of `MODES`, the arguments of `_widened`.
-        window: the bins in each window that `novelty` measures.
-        limits: for each of `MODES`, those of its measures. A stored model may have none.
+        window: the bins in each window that `novelty` measures, or 0 in a model without `limits`.
+        limits: for each of `MODES`, those of `novelty`'s two measures.
     """
 
     grid: Grid
@@ -88,11 +88,8 @@ class Calibration:
         grid = Lattice([Axis(*a) for a in axes]) if axes else Categories(plain["categories"])
         anchors, motion = np.array(plain["anchors"]), Motion(**plain["motion"])
         blurs, limits = tuple(plain.get("blurs", cls.blurs)), tuple(plain.get("limits", ()))
-        shape, spreads, window = (
-            tuple(plain["shape"]),
-            tuple(plain["spreads"]),
-            plain.get("window", 0),
-        )
+        shape, spreads = tuple(plain["shape"]), tuple(plain["spreads"])
+        window = plain.get("window", 0)
         return cls(grid, shape, anchors, motion, plain["weight"], spreads, blurs, window, limits)
 
 

@@ -6,6 +6,7 @@ window of bins is therefore measured in two ways:
 - the deviance of the neurons' spike counts from those that the decoded values predict. It is large
   after remapping, and at values where the fitted tuning is wrong;
 - the posterior's mass on values that training hardly visited, where the tuning is extrapolated.
+  One bin says too little to outweigh their low prior, so this posterior always combines bins.
 
 Held-out windows of the training data give the usual range of both.
 """
@@ -14,8 +15,8 @@ import numpy as np
 from scipy.special import bdtrc, expit, kl_div, logit
 
 from rp_torch.checks import warn
+from rp_torch.decoding.calibration import Calibration
 from rp_torch.decoding.evidence import Evidence
-from rp_torch.decoding.motion import Motion
 from rp_torch.models.drives.base import Context
 
 _SPIKES = 10  # of an average neuron in a window
@@ -31,31 +32,44 @@ def choose_window(patterns: np.ndarray, n_held_out: int) -> int:
 
 
 def windows(rows: np.ndarray, size: int) -> list[np.ndarray]:
-    """Windows of consecutive `rows`. Of very many, an evenly spaced sample."""
+    """Windows of consecutive `rows`. Of very many, an evenly spaced sample. None of size 0."""
+    if not size or not len(rows):
+        return []
     n_windows = max(len(rows) // size, 1)
     chosen = np.linspace(0, n_windows - 1, min(n_windows, _MOST_WINDOWS)).round().astype(np.intp)
     return [rows[k * size : (k + 1) * size] for k in chosen]
 
 
-def measure(
-    evidence: Evidence, motion: Motion, context: Context, rows: np.ndarray, posterior: np.ndarray
-) -> tuple[float, float]:
-    """A window's deviance and its mass on unvisited values, from its uncalibrated posterior."""
+def unvisited_masses(
+    calibration: Calibration, scores: np.ndarray, starts: np.ndarray, parts: list[np.ndarray]
+) -> np.ndarray:
+    """The smoothed posterior's mass on unvisited values, in each of the windows `parts`."""
+    if not parts or not (is_unvisited := calibration.motion.is_unvisited).any():
+        return np.zeros(len(parts))
+    rows = np.concatenate(parts)
+    starts = starts[rows] | (np.diff(rows, prepend=-2) != 1)
+    masses = calibration.infer(scores[rows], starts, "smoothed") @ is_unvisited
+    return masses.reshape(len(parts), -1).mean(1)
+
+
+def deviance(
+    evidence: Evidence, context: Context, rows: np.ndarray, posterior: np.ndarray
+) -> float:
+    """That of a window's spike counts, given its uncalibrated posterior."""
     # The rates are averaged over the posterior at the window's mean of the other log odds, and
     # each bin's departure from that mean is added afterwards.
     others = evidence.other_log_odds(context, rows)
     rates = posterior @ expit(evidence.curves + others.mean(0))
     expected = expit(logit(rates.clip(1e-9, 1 - 1e-9)) + others - others.mean(0)).sum(0)
-    deviance = 2 * kl_div(context.patterns[rows].sum(0), expected).sum()
-    return float(deviance), float(posterior.mean(0) @ motion.is_unvisited)
+    return 2 * float(kl_div(context.patterns[rows].sum(0), expected).sum())
 
 
-def find_limits(measures: list[tuple[float, float]]) -> list[float]:
-    """The limits of both measures, from held-out windows. That of the mass is at least a half."""
+def find_limits(measures: np.ndarray) -> list[float]:
+    """The limits of held-out `[windows, (deviance, mass)]`. That of the mass is at least a half."""
     return np.maximum(_MARGIN * np.quantile(measures, 1 - _TAIL, axis=0), [0, 0.5]).tolist()
 
 
-def warn_if_novel(covariate: str, measures: list[tuple[float, float]], limits: list[float]) -> None:
+def warn_if_novel(covariate: str, measures: np.ndarray, limits: list[float]) -> None:
     """Warn if many windows pass a limit, and more than chance would allow among so few."""
     beyond = np.greater(measures, limits)
     n_beyond, n_windows = np.count_nonzero(beyond.any(1)), len(beyond)
@@ -63,9 +77,9 @@ def warn_if_novel(covariate: str, measures: list[tuple[float, float]], limits: l
         return
     misfit, unvisited = beyond.mean(0)
     warn(
-        f"These patterns are unlike those that the decoder of {covariate!r} was trained on. In "
+        f"These patterns are unlike those that the decoder of {covariate!r} was trained on. For "
         f"{misfit:.0%} of the time no decoded value explains the spikes as well as in training, "
-        f"and in {unvisited:.0%} they point to values that training hardly visited. The covariate "
+        f"and for {unvisited:.0%} they point to values that training hardly visited. The covariate "
         "may have new values, or the tuning or the brain's state may have changed. The estimates "
         "may be wrong and the regions too narrow. If you can, train on data that include these "
         "conditions."

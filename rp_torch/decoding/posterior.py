@@ -101,14 +101,14 @@ def decode(
     for rows, values in evidence.stream(context, np.arange(len(context))):
         scores[rows] = values
     mode = "alone" if not smooth else "causal" if causal else "smoothed"
-    posterior = calibration.infer(scores, context.depth == 0, mode)
+    starts, parts = context.depth == 0, novelty.windows(np.arange(len(context)), calibration.window)
+    masses = novelty.unvisited_masses(calibration, scores, starts, parts)
+    posterior = calibration.infer(scores, starts, mode)
+    if parts:
+        deviances = [novelty.deviance(evidence, context, rows, posterior[rows]) for rows in parts]
+        limits = calibration.limits[MODES.index(mode)]
+        novelty.warn_if_novel(covariate, np.c_[deviances, masses], limits)
     estimate = grid.estimate(posterior)
-    if calibration.limits:
-        measures = [
-            novelty.measure(evidence, calibration.motion, context, rows, posterior[rows])
-            for rows in novelty.windows(np.arange(len(context)), calibration.window)
-        ]
-        novelty.warn_if_novel(covariate, measures, calibration.limits[MODES.index(mode)])
     calibration.widen(posterior, mode)
     return Decoding(grid.points.copy(), posterior, estimate, grid)
 

@@ -91,14 +91,15 @@ def _calibrate(
     candidates = [Calibration(grid, shape, evidence.anchors, motion) for motion in motions]
     best = choose_estimator(candidates, scores, starts, truth[rows])
     window, chosen = novelty.choose_window(context.patterns, len(rows)), []
+    parts = novelty.windows(np.argsort(folds[rows], kind="stable"), window)
+    masses = novelty.unvisited_masses(best, scores, starts, parts)
     for mode in MODES:
-        posterior, measures = best.infer(scores.copy(), starts, mode), []
-        for part in novelty.windows(np.argsort(folds[rows], kind="stable"), window):
+        posterior, deviances = best.infer(scores.copy(), starts, mode), []
+        for part in parts:
             evidence.curves = curves[folds[rows[part[0]]]]
-            measures.append(
-                novelty.measure(evidence, best.motion, context, rows[part], posterior[part])
-            )
-        chosen.append((*choose_spread(grid, posterior, truth[rows]), novelty.find_limits(measures)))
+            deviances.append(novelty.deviance(evidence, context, rows[part], posterior[part]))
+        its_limits = novelty.find_limits(np.c_[deviances, masses])
+        chosen.append((*choose_spread(grid, posterior, truth[rows]), its_limits))
     spreads, blurs, limits = zip(*chosen, strict=True)
     return replace(best, spreads=spreads, blurs=blurs, window=window, limits=limits)
 

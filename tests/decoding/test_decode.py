@@ -194,9 +194,10 @@ def test_angles_that_training_never_saw_are_warned_of():
     raster, is_seen = population(ring(angle), angle=angle), angle < 0.7 * TURN
     model = rp.Conditional(None, rp.drives.Tuning(16, "angle", period=TURN))
     rp.fit(model, raster[:6000][is_seen[:6000]], seed=0, progress=False)
-    rp.decode(model, raster[6000:][is_seen[6000:]], "angle")
-    with pytest.warns(ResultWarning, match="unlike those"):
-        rp.decode(model, raster[6000:][~is_seen[6000:]], "angle")
+    for options in MODES:
+        rp.decode(model, raster[6000:][is_seen[6000:]], "angle", **options)
+        with pytest.warns(ResultWarning, match="unlike those"):
+            rp.decode(model, raster[6000:][~is_seen[6000:]], "angle", **options)
 
 
 def test_a_category_that_training_never_saw_is_warned_of():
