@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 
 import lightning
 import numpy as np
@@ -48,7 +47,7 @@ def compass():
     return fitted(population(ring(angle), angle=angle), *drives)
 
 
-def test_angles_are_decoded_with_honest_regions_in_every_mode(compass):
+def test_angles_are_decoded_with_calibrated_regions_in_every_mode(compass):
     model, test = compass
     truth, errors = test.covariates["angle"], []
     for options in MODES:
@@ -72,7 +71,6 @@ def test_the_covariate_is_never_read(compass):
     assert all(np.array_equal(ours, other) for other in others)
 
 
-@pytest.mark.filterwarnings("ignore:These patterns are unlike")
 def test_nothing_comes_from_the_future_if_causal_or_from_another_trial(compass):
     model, test = compass
     before = test.patterns[:200].numpy()
@@ -265,7 +263,6 @@ def test_what_cannot_be_decoded_is_refused(compass):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:These patterns are unlike")
 @pytest.mark.skipif("RP_TORCH_DATA" not in os.environ, reason="needs the recordings")
 @pytest.mark.parametrize("past", [False, True])
 def test_head_direction_awake_and_asleep(past):
@@ -274,8 +271,7 @@ def test_head_direction_awake_and_asleep(past):
     drives = [rp.drives.Tuning(19, "angle", period=TURN)] + past * [rp.drives.History(19)]
     model, test = rp.Conditional(None, *drives), raster[is_test]
     rp.fit(model, raster[~is_test], seed=0, progress=False)
-    with warnings.catch_warnings(action="error"):
-        decoded, truth = rp.decode(model, test, "angle"), test.covariates["angle"]
+    decoded, truth = rp.decode(model, test, "angle"), test.covariates["angle"]
     assert np.degrees(np.median(decoded.errors(truth))) <= 13.0
     assert 0.85 <= decoded.covers(truth).mean() <= 0.95
 
@@ -283,9 +279,12 @@ def test_head_direction_awake_and_asleep(past):
     sleep = rp.load_raster(rp.data.datasets.dataset_path("head_direction"), variable="Qrem")
     x = sleep.patterns.numpy()[:20_000]
     shifted = np.stack([np.roll(column, 997 * k) for k, column in enumerate(x.T)], axis=1)
+    dream = rp.decode(model, x, "angle")
+    with pytest.warns(ResultWarning, match="unlike those"):
+        control = rp.decode(model, shifted, "angle")
     scores = [
-        model.log_prob(rp.Raster(y).with_covariates(angle=rp.decode(model, y, "angle").estimate))
-        for y in (x, shifted)
+        model.log_prob(rp.Raster(y).with_covariates(angle=its.estimate))
+        for y, its in ((x, dream), (shifted, control))
     ]
     assert scores[0].mean() > scores[1].mean() + 0.2
 
