@@ -81,6 +81,7 @@ class Selection:
         self.outcomes: list[Outcome] = []
         self.best = Outcome(Candidate("", None, None, 0.0))  # the leader's
         self.validated: dict[Design, Fitted] = {}  # the fits that gave the scores, while of use
+        self._wasted = 0.0  # the most seconds that a design took before it ran out of time
 
     def score(self, design: Design, share: float | None = None) -> float:
         """Validation bits per pattern, or −∞ if there are none.
@@ -213,14 +214,14 @@ class Selection:
         started, left = self.budget.spent, self.budget.left
         deadline = started + min(share * left, left - self.best.refit_seconds)
         try:
-            if self.budget.cut_short:  # even setting it up might overrun
-                self.budget.require(self.outcomes[-1].candidate.seconds / 2, deadline)
+            if self.outcomes:  # even setting it up might overrun
+                self.budget.require(self._wasted / 2, deadline)
             outcome = design.validate(self, deadline if self.outcomes else math.inf)
         except RejectedError as error:
             seconds = self.budget.spent - started
             outcome = Outcome(Candidate(str(design), None, None, seconds, str(error)))
             if isinstance(error, OutOfTimeError):  # a resumed search tries it again
-                self.budget.cut_short = True
+                self.budget.cut_short, self._wasted = True, max(self._wasted, seconds)
                 return outcome
         outcome.candidate = replace(outcome.candidate, seconds=self.budget.spent - started)
         if not design.is_stored_whole:

@@ -300,3 +300,15 @@ def test_the_composite_has_the_groups_asked_for(n, options, groups):
 def test_an_impossible_composite_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         composite(6, **options)
+
+
+def test_designs_that_would_overrun_as_the_last_did_leave_time_for_the_refit(monkeypatch, clock):
+    def slow(self, search, deadline):
+        clock[0] += 900
+        raise budget.OutOfTimeError
+
+    only(monkeypatch, *[MixtureDesign(size) for size in (2, 3, 4)])
+    monkeypatch.setattr(MixtureDesign, "validate", slow)
+    with pytest.warns(UserWarning, match="time budget ended the search"):
+        model = rp.autofit(clustered(4, 400)[1], seed=0, time_budget=1000, progress=False)
+    assert model.search.seconds < 1000
