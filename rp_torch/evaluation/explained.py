@@ -114,7 +114,8 @@ def _refitted(
     energy: EnergyModel | None, drives: Sequence[Drive], train: Raster, seed: int | None
 ) -> Conditional:
     """A copy of these parts, fitted to `train`. It is only scored, and so gets no decoder."""
-    model = Conditional(*copy.deepcopy((energy, *drives)))
+    energy, drives = copy.deepcopy((energy, drives))
+    model = Conditional(energy, *drives)
     if model.model is not None and all(p.requires_grad for p in model.model.parameters()):
         with torch.random.fork_rng(devices=[]):  # a fit would start from the learned interactions
             torch.default_generator.manual_seed(seed or 0)

@@ -52,8 +52,8 @@ def plot_explained(bits: Mapping[str, Estimate]) -> Figure:
     figure, (axes,) = make_figure(panel_size=(_WIDTH, 0.8 + 0.5 * len(bars)))
     for row, (_, start, part, colour) in enumerate(bars):
         error = part.stderr if math.isfinite(part.stderr) else 0
-        look = {"color": colour if row < len(names) else "white", "edgecolor": colour, "capsize": 3}
-        axes.barh(row, part.value, 0.62, left=start, xerr=error, **look)
+        fill = colour if row < len(names) else "white"
+        axes.barh(row, part.value, 0.62, start, xerr=error, color=fill, edgecolor=colour, capsize=3)
         end = max(start, start + part.value + error), row
         axes.annotate(with_error(part), end, (6, 0), textcoords="offset points", va="center")
     labels = [label for label, *_ in bars]

@@ -146,10 +146,11 @@ def _statistics_section(assessed: Assessment) -> Section:
     for name, title, caption, plot in _statistics(assessed):
         check = partial(misses.check, name, assessed.evaluation, train)
         panels.append(draw_panel(name, title, caption, partial(draw, plot), check, dpi=190))
-    findings = [
-        trained and verdict.judge_generalization(trained, assessed.baseline, assessed.gain, test),
-        verdict.judge_misses(assessed.model, [p.check for p in panels if p.check], test, train),
-    ]
+    findings: list[Finding | None] = []
+    if trained is not None:
+        findings += [verdict.judge_generalization(trained, assessed.baseline, assessed.gain, test)]
+    checks = [panel.check for panel in panels if panel.check]
+    findings += [verdict.judge_misses(assessed.model, checks, test, train)]
     note = (
         "Every ± is one standard error, and allows for correlation between neighbouring bins. A "
         "miss is a gap that chance does not explain, given how many things were tested: a true "
