@@ -73,6 +73,15 @@ def test_a_fit_resumes_from_any_step_to_the_same_prior_and_weights():
         torch.testing.assert_close(model.readout.weight, whole.model.readout.weight)
 
 
+def test_the_penalties_stay_with_the_model_until_it_is_reset(tmp_path):
+    report = rp.fit(model := rp.Pairwise(N), population(1.2, 2000)[1], **QUIET)
+    rp.save(model, tmp_path / "model.pt")
+    again = rp.load(tmp_path / "model.pt")
+    assert again.penalties == report.penalties != {}
+    again.reset_parameters()
+    assert again.penalties == {}
+
+
 def test_a_stored_search_has_only_the_fields_that_every_reader_of_version_2_takes(tmp_path):
     model, report = rp.Pairwise(N), rp.FitReport(True, 1, 0.0, 0.0, penalties={"pairs": 2.0})
     model.search = Search("pairwise", report, (), 0, 0.0, "")
