@@ -96,7 +96,7 @@ class RPClassifier(Gated):
         for prior in (self.log_prior, self.log_trial_prior):
             prior.fill_(-math.log(self.n_classes))
         self.classes, self.unit_ids, self.bin_size = tuple(range(self.n_classes)), None, None
-        self.penalties = {}
+        self.penalties: dict[str, float] = {}
 
     def forward(self, x: Patterns) -> Tensor:
         """Returns the posterior's logits in nats: `[..., neurons]` → `[..., classes]`."""
@@ -178,7 +178,7 @@ class RPClassifier(Gated):
         self.classes: tuple[int | float | str, ...] = tuple(range(n_classes))
         self.unit_ids: tuple[int | str, ...] | None = None
         self.bin_size: float | None = None
-        self.penalties: dict[str, float] = {}
+        self.penalties = {}
 
     def rebuild_settings(self) -> Settings:
         """Returns plain values from which `from_settings` makes a classifier of this shape."""

@@ -17,7 +17,9 @@ State = dict[str, Any]  # tensors and plain values, which load with `weights_onl
 class Algorithm(Protocol):
     """Trains one model in place, a step at a time."""
 
-    iteration: int
+    @property
+    def iteration(self) -> int:
+        """The steps taken so far."""
 
     @property
     def done(self) -> bool:

@@ -87,6 +87,8 @@ class MixtureFit:
             others, `[patterns]`. A checkpoint does not keep it.
     """
 
+    validated: bool  # whether there are enough patterns to hold some out
+
     def __init__(
         self, model: Energy, raster: Raster, options: MixtureOptions, seed: int, ranks: Ranks
     ) -> None:
