@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from rp_torch import (
+        analysis,
         backends,
         contract,
         data,
@@ -70,6 +71,7 @@ __all__ = [
     "Raster",
     "ReshapedRP",
     "Synchrony",
+    "analysis",
     "autofit",
     "backends",
     "bin_spikes",
