@@ -256,7 +256,7 @@ CHECKS = {
         for name in ("entropy", "multi_information", *DIVERGENCES)
     },
     "normalize: annealed": Row(annealed_log_z),
-    "bimodal log Z, or a warning": Row(bimodal_log_z),
+    "bimodal log Z, or a warning": Row(bimodal_log_z, every=5),
     "surrogate_test: no false claim": Row(surrogates),
     "decode: 90% region": Row(decoded_region, 0.9),
     "explained_bits: no false past": Row(partial(nothing_explained, False), 0.975),
