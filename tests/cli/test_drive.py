@@ -60,7 +60,7 @@ def test_one_command_fits_explains_and_decodes_and_its_model_scores(
         (f"{JOB} drive=tuning drive.period={{speed:3}}", "drive.period names"),
         (f"{JOB} drive=tuning drive.period=-1", "drive.period="),
         (f"{JOB} drive=history drive.edges=[2,1]", "drive.edges="),
-        (f"{JOB} drive=history +drive.lags=3", "no key drive.lags"),
+        (f"{JOB} drive=history +drive.depth=3", "no key drive.depth"),
         (f"{JOB} drive=history split.by=random", "would leak"),
         (f"{JOB} drive=history rule=echo", "rule"),
         (f"{JOB} drive=history drive.hidden=8 model=auto", "Leave out drive.hidden"),

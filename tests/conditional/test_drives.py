@@ -57,10 +57,11 @@ def test_a_network_sees_its_lags_oldest_first_and_zeros_before_a_run(raster):
 def test_splines_agree_with_scipy_and_wrap():
     rng = np.random.default_rng(0)
     weights, points = rng.normal(size=9), rng.uniform(2, 5, (50, 1))
-    indices, heights = splines.basis([splines.Axis(2, 5, 9, False)], points)
+    indices, heights = splines.basis([splines.Axis(2, 5, 9, False)], points, np.zeros(len(points)))
     expected = BSpline(2 + 0.5 * np.arange(-3, 10), weights, 3)(points[:, 0])
     assert_allclose((weights[indices] * heights).sum(1), expected, atol=1e-5)
-    indices, heights = splines.basis([splines.Axis(0, 7, 9, True)], np.c_[[-1e-6, 1e-6, 7, 21]])
+    points = np.c_[[-1e-6, 1e-6, 7, 21]]
+    indices, heights = splines.basis([splines.Axis(0, 7, 9, True)], points, np.zeros(4))
     assert np.ptp((weights[indices] * heights).sum(1)) < 1e-4
 
 

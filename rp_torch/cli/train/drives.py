@@ -24,14 +24,12 @@ def with_drives(energy: rp.EnergyModel, section: Config, train: rp.Raster) -> rp
         )
     names = _covariates(section, train)
     for name in names:
-        period, categorical, n_basis = (
-            _own(section, key, name, names) for key in ("period", "categorical", "n_basis")
-        )
-        if period == "auto":
-            period = None if categorical else period_of(train.covariates[name])
-        drives.append(
-            rp.drives.Tuning(n, name, period=period, categorical=categorical, n_basis=n_basis)
-        )
+        keys = "period", "categorical", "n_basis", "lags"
+        options = {key: _own(section, key, name, names) for key in keys if key in section}
+        if options["period"] == "auto":
+            values = train.covariates[name]
+            options["period"] = None if options["categorical"] else period_of(values)
+        drives.append(rp.drives.Tuning(n, name, **options))
     return rp.Conditional(None if type(energy) is rp.Independent else energy, *drives)
 
 

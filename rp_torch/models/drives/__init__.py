@@ -2,7 +2,8 @@
 
 from rp_torch.models.drives.base import Drive
 from rp_torch.models.drives.history import History
+from rp_torch.models.drives.linear import Linear
 from rp_torch.models.drives.network import Network
 from rp_torch.models.drives.tuning import Tuning
 
-__all__ = ["Drive", "History", "Network", "Tuning"]
+__all__ = ["Drive", "History", "Linear", "Network", "Tuning"]

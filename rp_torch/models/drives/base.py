@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -58,12 +59,29 @@ class Context:
             )
         return self.covariates[name]
 
+    def at_lags(self, rows: np.ndarray, lags: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The bin so many bins before each row, and whether its segment has it, `[rows, lags]`.
+
+        A negative lag is a later bin. Beyond a segment, the bin is the segment's first or last.
+        """
+        wanted = rows[:, None] - np.asarray(lags)
+        sources = np.maximum(wanted, (rows - self.depth[rows])[:, None])
+        if min(lags) < 0:
+            sources = np.minimum(sources, self._last_bins[rows, None])
+        return sources, sources == wanted
+
     def earlier(self, values: np.ndarray, rows: np.ndarray, lags: Sequence[int]) -> np.ndarray:
         """`values` so many bins before each row, `[rows, lags, ...]`, and 0 where none is known."""
-        is_known = self.depth[rows, None] >= lags
-        earlier = values[(rows[:, None] - lags) * is_known]
+        sources, is_known = self.at_lags(rows, lags)
+        earlier = values[sources]
         earlier[~is_known] = 0
         return earlier
+
+    @cached_property
+    def _last_bins(self) -> np.ndarray:
+        """The last bin of each bin's segment."""
+        ends = np.flatnonzero(np.r_[self.depth[1:] == 0, True])
+        return ends[np.searchsorted(ends, np.arange(len(self)))]
 
     def logits(self, drives: Sequence["Drive"], rows: np.ndarray) -> Tensor:
         """The sum of the drives in these rows, `[rows, neurons]`, with its gradient."""
@@ -150,11 +168,19 @@ class Drive(nn.Module):
 
     @property
     def looks_back(self) -> bool:
-        """Whether it reads earlier bins, of the patterns or of its covariate.
+        """Whether it reads other bins, of the patterns or of its covariates.
 
         :meta private:
         """
-        return self.reach > 0
+        return self.reach > 0 or any(self.covariate_lags)
+
+    @property
+    def covariate_lags(self) -> Sequence[int]:
+        """How many bins earlier it reads its covariates, which is negative for later bins.
+
+        :meta private:
+        """
+        return [0]
 
     def inputs(self, context: Context, rows: np.ndarray) -> Tensor | tuple[Tensor, ...]:
         """Returns what `forward` takes for these rows, each `[rows, ...]`.

@@ -1,17 +1,16 @@
 """The drive of a covariate through any torch module."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
-from rp_torch.checks import check_count
 from rp_torch.errors import ArgumentError
-from rp_torch.models.drives.base import Context, Drive
+from rp_torch.models.drives.base import Context, check_name
+from rp_torch.models.drives.lagged import LaggedDrive, Lags
 
 
-class Network(Drive):
+class Network(LaggedDrive):
     """Logits that a module of your own computes from a covariate, such as the frames of a movie.
 
     The covariate comes in the module's dtype, but integers stay integers if it has an
@@ -22,8 +21,8 @@ class Network(Drive):
         module: maps `[batch, ...]`, or with lags `[batch, lags, ...]`, to `[batch, neurons]`.
         covariate: the name of a covariate, `[patterns, ...]`.
         lags: how many bins of the covariate the module sees: the earliest first, and last the
-            bin itself. Or the lags themselves in the order wanted, with 0 for the bin itself.
-            Before the first bin of a trial, and after a gap, the covariate is 0.
+            bin itself. Or the lags themselves in the order wanted, with 0 for the bin itself and
+            negative ones for later bins. Beyond a trial, and across a gap, the covariate is 0.
 
     Example:
         >>> raster = rp.Raster(np.eye(4)).with_covariates(light=np.ones((4, 3)))
@@ -32,22 +31,14 @@ class Network(Drive):
         torch.Size([4, 4])
     """
 
-    def __init__(
-        self, module: nn.Module, covariate: str, *, lags: int | Iterable[int] | None = None
-    ) -> None:
-        super().__init__(covariates=[covariate])
+    def __init__(self, module: nn.Module, covariate: str, *, lags: Lags = None) -> None:
+        super().__init__(None, check_name(covariate), lags)
         if not isinstance(module, nn.Module):
             raise ArgumentError(
                 f"Expected a torch module and then a covariate, got {type(module).__name__}.",
                 "module",
             )
-        self.module, self.covariate = module, covariate
-        self.lags: list[int] | None = None
-        if isinstance(lags, Iterable):
-            self.lags = [check_count("lags", lag, minimum=0) for lag in lags]
-            check_count("lags", len(self.lags))
-        elif lags is not None:
-            self.lags = list(range(check_count("lags", lags)))[::-1]
+        self.module = module
 
     @property
     def parts(self) -> list[nn.Module]:
@@ -56,10 +47,6 @@ class Network(Drive):
         :meta private:
         """
         return [self.module]
-
-    @property
-    def looks_back(self) -> bool:
-        return any(self.lags or ())
 
     def forward(self, values: Tensor) -> Tensor:
         """Returns the module's logits: `[batch, (lags,) ...]` → `[batch, neurons]`."""

@@ -33,12 +33,15 @@ class Axis(NamedTuple):
 Axes = tuple[Axis, ...]
 
 
-def basis(axes: Sequence[Axis], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def basis(
+    axes: Sequence[Axis], points: np.ndarray, groups: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The splines that are not zero at `points [rows, dimensions]`, and their heights.
 
     Both are `[rows, 4 ** dimensions]`. Beyond the end of an axis the value is that at the end.
+    Each group, which `groups [rows]` numbers from 0, has splines of its own.
     """
-    indices, heights = np.zeros((len(points), 1), np.int32), np.ones((len(points), 1), np.float32)
+    indices, heights = groups.astype(np.int32)[:, None], np.ones((len(points), 1), np.float32)
     for axis, values in zip(axes, points.T, strict=True):
         place = axis.n_intervals * axis.share(values)
         cell = np.minimum(place.astype(np.int32), axis.n_intervals - 1)
@@ -51,17 +54,17 @@ def basis(axes: Sequence[Axis], points: np.ndarray) -> tuple[np.ndarray, np.ndar
     return indices, heights
 
 
-def matrix(axes: Sequence[Axis], points: np.ndarray) -> sparse.csr_array:
+def matrix(axes: Sequence[Axis], points: np.ndarray, groups: np.ndarray) -> sparse.csr_array:
     """`basis` as a sparse matrix `[rows, splines]`."""
-    indices, heights = basis(axes, points)
+    indices, heights = basis(axes, points, groups)
     starts = np.arange(0, indices.size + 1, indices.shape[1])
-    shape = len(points), math.prod(axis.size for axis in axes)
+    shape = len(points), (groups.max() + 1) * math.prod(axis.size for axis in axes)
     return sparse.csr_array((heights.ravel(), indices.ravel(), starts), shape=shape)
 
 
-def cells(axes: Sequence[Axis], points: np.ndarray) -> np.ndarray:
+def cells(axes: Sequence[Axis], points: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Each point's number among the occupied cells of a grid twice as fine as the knots."""
-    index = np.zeros(len(points), np.int64)
+    index = groups.astype(np.int64)
     for axis, values in zip(axes, points.T, strict=True):
         n_cells = 2 * axis.n_intervals
         index = index * (n_cells + 1) + np.rint(n_cells * axis.share(values)).astype(np.int64)

@@ -198,8 +198,10 @@ class ConditionalFit:
         for drive in self.fresh:
             if isinstance(drive, Tuning):
                 sizes = " × ".join(f"{axis.size:,}" for axis in drive.axes)
-                basis = f"{sizes} splines" if sizes else f"{len(drive.weight):,} categories"
-                message += f" The tuning to {drive.covariate!r} has {basis}."
+                basis = [f"{sizes} splines"] * bool(sizes)
+                if drive.categories is not None:
+                    basis.append(f"{len(drive.categories):,} categories")
+                message += f" The tuning to {drive.covariate!r} has {' for each of '.join(basis)}."
         errors = self._rate_errors()
         rms, largest = math.sqrt(np.square(errors).mean()), float(errors.max())
         return FitReport(

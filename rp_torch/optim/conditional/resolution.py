@@ -15,6 +15,7 @@ from scipy.special import expit
 from rp_torch.data import Raster
 from rp_torch.data.folds import Folds, splits_needed
 from rp_torch.models.drives import Tuning, splines
+from rp_torch.models.drives.base import Context
 from rp_torch.models.drives.splines import Axes
 
 _MOST_STEPS = 12  # at one resolution
@@ -31,17 +32,22 @@ def choose_basis(tuning: Tuning, raster: Raster) -> None:
     """
     if not tuning.axes or tuning.n_basis is not None:
         return
-    values, folds = raster.covariates[tuning.covariate], Folds(raster)
-    points = values.reshape(len(values), -1).astype(np.float64)
+    context, folds = Context.of(raster), Folds(raster)
+    lags = sorted(tuning.covariate_lags)
+    rows = context.at_lags(np.arange(len(raster)), [lags[len(lags) // 2]])[0].ravel()
+    values = [context.covariate(name)[rows] for name in tuning.covariates]
+    groups, _, points = tuning.locate(values)
     patterns = raster.patterns.numpy()[:, :: math.ceil(raster.n_neurons / _MOST_NEURONS)]
     # A last neuron that always fires counts the bins in every sum.
     x = sparse.csr_array(np.c_[patterns, np.ones(len(patterns), patterns.dtype)])
-    if tuning.could_be_categories(values) and _is_unordered(values.ravel(), x, folds):
-        tuning.set_basis(categories=np.unique(values))
+    is_alone = len(values) == 1
+    if is_alone and tuning.could_be_categories(values[0]) and _is_unordered(points[:, 0], x, folds):
+        tuning.set_basis(categories=np.unique(context.covariate(tuning.covariate)))
     elif len(candidates := splines.refinements(tuning.axes, points)) > 1:
-        tuning.set_basis(axes := _finest_useful(candidates, points, x, folds))
+        axes = _finest_useful(candidates, points, groups, x, folds)
+        tuning.set_basis(axes, tuning.categories)
         if axes == candidates[-1] and len(axes) == 1:
-            tuning.is_smooth = not _is_unordered(splines.cells(axes, points), x, folds)
+            tuning.is_smooth = not _is_unordered(splines.cells(axes, points, groups), x, folds)
 
 
 def _is_unordered(values: np.ndarray, x: sparse.csr_array, folds: Folds) -> bool:
@@ -61,12 +67,17 @@ def _is_unordered(values: np.ndarray, x: sparse.csr_array, folds: Folds) -> bool
 
 
 def _finest_useful(
-    candidates: list[Axes], points: np.ndarray, x: sparse.csr_array, folds: Folds
+    candidates: list[Axes],
+    points: np.ndarray,
+    groups: np.ndarray,
+    x: sparse.csr_array,
+    folds: Folds,
 ) -> Axes:
     """The finest candidate that improves on the coarser ones, for `points [patterns, axes]`."""
-    cell_of = splines.cells(candidates[-1], points)
+    cell_of = splines.cells(candidates[-1], points, groups)
     centres = np.column_stack([np.bincount(cell_of, column) for column in points.T])
     centres /= np.bincount(cell_of)[:, None]
+    group_of = groups[np.unique(cell_of, return_index=True)[1]]
     splits = [folds.split(k) for k in range(splits_needed(len(points)))]
     fitted, held_out = (  # [cells, splits, neurons]
         np.stack([_sum_by(cell_of, x, mask) for mask in masks], axis=1)
@@ -85,7 +96,7 @@ def _finest_useful(
     chosen, best = candidates[0], score(logits)
     least = max(_LEAST_GAIN * held_out[..., -1].sum(), _LEAST_TOTAL)
     for axes in candidates:
-        basis, before = splines.matrix(axes, centres), best
+        basis, before = splines.matrix(axes, centres, group_of), best
         under = _product(basis.T, fitted)
         observed = log_odds(under[..., :-1], under[..., -1:])
         for _ in range(_MOST_STEPS):
