@@ -21,6 +21,12 @@ matrix_bin_size: null  # seconds; the width of a matrix's own bins
 threshold: null        # continuous activity, such as dF/F, is active above it
 columns: null          # a spike table's [unit, time] or [unit, time, trial]
 covariates: null       # names of variables, columns, NWB series or files, such as [speed]
+missing: null          # what marks a covariate's lost samples: -999, [-1, 0], or by name {x: 0}
+interpolation: null    # step if a covariate lasts until its next sample, or linear
+frame_rate: null       # Hz, of covariates with frame or sample numbers, or with no times
+covariate_time_unit: null  # s, ms, us or min
+covariate_offset: null # seconds on the spikes' clock at which the covariates' clock reads 0
+min_likelihood: null   # DeepLabCut's points below it count as lost
 decimal: null          # a text file's decimal mark, if it cannot be told
 encoding: null         # a text file's encoding, such as cp1251
 max_gigabytes: 4.0     # a larger raster or unpacked file is refused

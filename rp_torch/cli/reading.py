@@ -27,7 +27,7 @@ def add_reader_options(
     """Give `parser` a flag for each option. One that is not typed is left out of its result."""
     group = parser.add_argument_group("how to read DATA (write a list as a,b or [[a,b],[c,d]])")
     for name, text in {**reader_options(), **(helps or {})}.items():
-        is_number = name not in (*words.TEXT, *words.NAMES, *words.TIMES)
+        is_number = name not in words.TYPED
         group.add_argument(
             flag(name),
             type=number if is_number else functools.partial(words.read, name),

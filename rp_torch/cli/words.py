@@ -20,6 +20,15 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 TEXT = ("variable", "time_unit", "decimal", "encoding")  # one piece of text
 NAMES = ("units", "labels", "columns", "clusters", "covariates")  # a name, or a list of names
 TIMES = ("intervals", "trials", "events", "event_window")  # numbers, or the name of a variable
+BY_COVARIATE = (  # one value for all covariates, or {name:value,...}
+    "missing",
+    "interpolation",
+    "frame_rate",
+    "covariate_time_unit",
+    "covariate_offset",
+    "min_likelihood",
+)
+TYPED = (*TEXT, *NAMES, *TIMES, *BY_COVARIATE)  # all other options are plain numbers
 
 _QUOTED = re.compile(r"""\s*(['"])((?:\\.|(?!\1).)*)\1\s*(?=[,\]]|$)""")
 
@@ -50,7 +59,7 @@ def number(text: str) -> int | float | None:
 
 
 def read(option: str, text: str) -> Value:
-    """The value of one of `TEXT`, `NAMES` or `TIMES`. A list is written `a,b` or `[a,b]`."""
+    """The value of one of `TYPED`. A list is written `a,b` or `[a,b]`, and a dict `{a:b}`."""
     if option in TEXT:
         return text
     if len(items := split(text)) > 1:
@@ -60,6 +69,9 @@ def read(option: str, text: str) -> Value:
     text = text.strip()
     if text.startswith("[") and text.endswith("]"):
         return _list(option, split(text[1:-1]))
+    if option in ("covariates", *BY_COVARIATE) and text.startswith("{") and text.endswith("}"):
+        pairs = (item.partition(":") for item in split(text[1:-1]) if item.strip())
+        return {name.strip(): read(option, value.strip()) for name, _, value in pairs}
     value = number(text)
     if option in NAMES and (str(value) != text or (option != "labels" and "." in text)):
         return text

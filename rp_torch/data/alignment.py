@@ -1,12 +1,13 @@
 """Deciding whether a stored covariate has a value for each bin, each trial or each time stamp."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from rp_torch.checks import warn
+from rp_torch.data.covariate_plausibility import CLOCK_OPTIONS
+from rp_torch.data.covariates import Described
 from rp_torch.data.errors import ReadError
 from rp_torch.data.raster import Raster
 
@@ -21,12 +22,21 @@ class Covariate:
     bounds: np.ndarray | None = None  # [rows, 2], if its table is one of intervals
     table: str | None = None
     whole: np.ndarray | None = None  # the array, if its first column was taken for the times
+    counts_frames: bool = False  # whether `times` are the numbers of frames or samples
+    likelihood: np.ndarray | None = None  # [rows], a pose tracker's confidence
+    interpolation: str | None = None  # "step" or "linear", if the source states it
+    options: dict[str, Any] = field(default_factory=dict)  # the user's, for this covariate
 
     @property
     def shape(self) -> tuple[int, ...]:
         """Empty if the values bring their own times."""
         is_timed = isinstance(self.values, tuple) or hasattr(self.values, "time_support")
         return () if is_timed else tuple(np.shape(self.values))
+
+    def described(self, given: object) -> Described:
+        """Its values in the form `given`, with what the user or else the source says of them."""
+        interpolation = self.options.get("interpolation", self.interpolation)
+        return Described(given, self.options.get("missing"), interpolation, frozenset(self.options))
 
 
 def time_first(values: np.ndarray, count: int) -> np.ndarray:
@@ -35,12 +45,16 @@ def time_first(values: np.ndarray, count: int) -> np.ndarray:
     return np.moveaxis(values, values.shape.index(count), 0)
 
 
-def take_rows(covariates: dict[str, Covariate], stored: Raster) -> dict[str, np.ndarray]:
-    """Remove and return those that have a row for each bin of a matrix as it is stored."""
-    rows = {}
+def take_rows(
+    covariates: dict[str, Covariate], stored: Raster, recorded: np.ndarray
+) -> dict[str, Described]:
+    """Remove those that have a row for each bin of a matrix, and return their `recorded` rows."""
+    rows: dict[str, Any] = {}
     n_trials = 0 if stored.trials is None else len(np.unique(stored.trials))
     by_trial = (n_trials, len(stored) / max(1, n_trials))
     for name, covariate in list(covariates.items()):
+        if covariate.options.keys() & set(CLOCK_OPTIONS):
+            continue
         if covariate.whole is not None and by_trial in (
             covariate.whole.shape,
             covariate.whole.T.shape,
@@ -59,7 +73,7 @@ def take_rows(covariates: dict[str, Covariate], stored: Raster) -> dict[str, np.
             rows[name] = np.concatenate([values] * n_trials)
         else:
             continue
-        del covariates[name]
+        rows[name] = covariates.pop(name).described(rows[name][recorded])
     return rows
 
 
@@ -90,7 +104,7 @@ def attach(
         lists_these_trials = bounds is None or covariate.table == table or not raster.one_clock
         is_per_trial = covariate.shape[:1] == (n_trials,) and lists_these_trials
         if covariate.times is not None:
-            named[name] = (_seconds(name, covariate, raster, ticks), values)
+            named[name] = (_seconds(covariate, raster, ticks), values)
         elif is_per_trial and (trials := raster.trials) is not None:
             if trials.dtype.kind not in "iu" or trials.min() < 0 or trials.max() >= n_trials:
                 trials = np.unique(trials, return_inverse=True)[1]
@@ -100,7 +114,7 @@ def attach(
         else:
             is_rows = len(raster) in covariate.shape
             named[name] = time_first(values, len(raster)) if is_rows else values
-    return raster.with_covariates(**named)
+    return raster.with_covariates(**{k: covariates[k].described(v) for k, v in named.items()})
 
 
 def _during(values: np.ndarray, bounds: np.ndarray, raster: Raster) -> np.ndarray:
@@ -118,24 +132,10 @@ def _during(values: np.ndarray, bounds: np.ndarray, raster: Raster) -> np.ndarra
     return result
 
 
-def _seconds(name: str, covariate: Covariate, raster: Raster, ticks: float) -> np.ndarray:
+def _seconds(covariate: Covariate, raster: Raster, ticks: float) -> np.ndarray:
     """The times in seconds. An unstated unit is seconds or the spikes', whichever fits better."""
-    times = np.asarray(covariate.times, np.float64)
-    known = times[np.isfinite(times)]
-    if raster.times is None or len(known) < 2:
-        return times
-    if 0 < np.count_nonzero(np.diff(known) < -np.ptp(known) / 2) < len(known) / 20:
-        raise ReadError(
-            f"The times of {name!r} restart, as if in each trial. Put them on the clock of the "
-            "spikes, or give a row for each pattern.",
-            "covariates",
-        )
-    theirs, ours = (float(np.abs(clock).max()) or 1.0 for clock in (known, raster.times))
-    scale = covariate.ticks or min((1.0, ticks), key=lambda k: abs(math.log(theirs / k / ours)))
-    if theirs / scale > 300 * ours and len(known) > 20 and np.median(np.diff(known)) >= scale:
-        warn(
-            f"Read as seconds, the times of {name!r} run to {theirs / scale:,.0f} and the raster's "
-            f"to {ours:,.0f}. If they are milliseconds, name them so, as in time_ms.",
-            "covariates",
-        )
-    return times / scale
+    times, scale = np.asarray(covariate.times, np.float64), covariate.ticks
+    if scale is None and raster.times is not None and np.isfinite(times).any():
+        theirs, ours = (np.abs(t[np.isfinite(t)]).max() or 1.0 for t in (times, raster.times))
+        scale = min((1.0, ticks), key=lambda k: abs(math.log(theirs / k / ours)))
+    return times / (scale or 1.0) + covariate.options.get("covariate_offset", 0)

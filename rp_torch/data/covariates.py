@@ -1,10 +1,17 @@
 """Resampling covariates onto the bins of a raster."""
 
 import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 import torch
+
+from rp_torch.checks import warn
+from rp_torch.data import covariate_plausibility as plausibility
+from rp_torch.errors import ArgumentError
 
 GAP = 5  # samples this many usual intervals apart have a gap between them
 DENSE = 4  # a bin with this many samples or more takes their mean
@@ -18,14 +25,59 @@ class Bins(NamedTuple):
     starts: np.ndarray | None  # [bins] in seconds
     width: float  # in seconds; 0 if it is not known
     one_clock: bool  # false if each trial is timed from its own onset
+    recorded: tuple[float, float] | None = None  # the span in seconds that they were cut from
 
 
-def onto_bins(name: str, given: object, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
+@dataclass(frozen=True)
+class Described:
+    """A covariate as `Raster.with_covariates` takes it, with what is known of its samples."""
+
+    given: object
+    missing: object = None  # the values that mark lost samples
+    interpolation: object = None  # "step" or "linear"
+    stated: frozenset[str] = frozenset()  # the options that have set its clock
+
+
+def for_each(option: str, setting: object, names: Collection[str]) -> dict[str, object]:
+    """An option's value by covariate, whether it was given once for all or in a dict."""
+    if not isinstance(setting, Mapping):
+        return {} if setting is None else dict.fromkeys(names, setting)
+    if unknown := [name for name in setting if str(name) not in names]:
+        raise ArgumentError(
+            f"{option} names {unknown[0]!r}, and the covariates are {list(names)}.", option
+        )
+    return {str(name): value for name, value in setting.items() if value is not None}
+
+
+def describe(named: dict[str, object], size: int, **options: object) -> dict[str, Described]:
+    """The covariates with their options. An "option" that holds samples is a covariate too."""
+    settings = {key: value for key, value in options.items() if not _holds_samples(value, size)}
+    named = named | {key: value for key, value in options.items() if key not in settings}
+    found = {k: v if isinstance(v, Described) else Described(v) for k, v in named.items()}
+    for option, setting in settings.items():
+        for name, value in for_each(option, setting, found).items():
+            found[name] = replace(found[name], **{option: value})  # type: ignore[arg-type]
+    return found
+
+
+def _holds_samples(given: object, size: int) -> bool:
+    if isinstance(given, list | tuple | np.ndarray) and len(given) != size:
+        return not all(isinstance(item, Real | str) for item in given)
+    return not isinstance(given, Real | str | Mapping | None)
+
+
+def onto_bins(name: str, covariate: Described, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
     """A covariate's values `[bins, ...]`, and a mask `[bins]` of the bins that have one."""
+    if covariate.interpolation not in (None, "step", "linear"):
+        raise ArgumentError(
+            f"Expected interpolation 'step' or 'linear', got {covariate.interpolation!r}.",
+            "interpolation",
+        )
+    given = covariate.given
     if type(given).__module__.startswith("pynapple") and hasattr(given, "t"):
         if not (hasattr(given, "values") and hasattr(given, "time_support")):
             raise ValueError(f"The covariate {name!r} has times but no values. Give a Tsd.")
-        values, known = _resample(name, given.t, given.values, bins)
+        values, known = _resample(name, given.t, replace(covariate, given=given.values), bins)
         support = np.asarray(given.time_support).ravel()
         if bins.starts is not None and len(support) > 2:  # the time between its epochs is a gap
             place = np.searchsorted(support, bins.starts + bins.width / 2)
@@ -33,21 +85,25 @@ def onto_bins(name: str, given: object, bins: Bins) -> tuple[np.ndarray, np.ndar
         return values, known
     may_be_pair = isinstance(given, tuple) or bins.size != 2  # a list of two may be two rows
     if isinstance(given, tuple | list) and may_be_pair and len(given) == 2 and np.ndim(given[0]):
-        return _resample(name, given[0], given[1], bins)
-    values, known = _read(name, given)
+        return _resample(name, given[0], replace(covariate, given=given[1]), bins)
+    values, known = _measured(name, covariate)
     if len(values) != bins.size:
         transposed = bins.size in values.shape[1:]
         raise ValueError(
             f"The covariate {name!r} has {len(values)} rows, and the raster has {bins.size} "
             "patterns. "
-            + ("Transpose it." if transposed else "Give a row for each, or (times, values).")
+            + (
+                "Transpose it."
+                if transposed
+                else "Give a row for each, or (times, values), or load it with its frame_rate."
+            )
         )
     return values, known
 
 
-def merge(values: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
+def merge(values: np.ndarray, first: np.ndarray, count: int, is_held: bool = False) -> np.ndarray:
     """One value for the `count` rows from each of `first`: their mean, or the middle category."""
-    if _is_discrete(values):
+    if is_held or _is_discrete(values):
         return values[first + (count - 1) // 2]
     return _Path(values).mean(first, first + count)
 
@@ -118,7 +174,7 @@ class _Path:
 
 
 def _resample(
-    name: str, stamps: object, given: object, bins: Bins
+    name: str, stamps: object, covariate: Described, bins: Bins
 ) -> tuple[np.ndarray, np.ndarray]:
     """Interpolate at the bins' centres, or average dense samples. A category keeps its value."""
     if bins.starts is None:
@@ -126,23 +182,38 @@ def _resample(
             f"The raster has neither times nor a bin size, so the covariate {name!r} cannot be "
             "placed by its times. Give a row for each pattern, or state the raster's bin size."
         )
-    times, values, valid = _samples(name, stamps, given)
-    _check_clocks(name, times, bins.starts, bins)
+    times, values, valid = _samples(name, stamps, covariate)
+    _check_clocks(
+        name, times, bins.starts, bins, covariate.stated, is_held=covariate.interpolation == "step"
+    )
     centres, intervals = bins.starts + bins.width / 2, np.diff(times)
     usual = float(np.quantile(intervals, 0.75, method="lower")) if len(intervals) else 0.0
     slack = 1e-6 * (bins.width or usual)
 
     before = np.searchsorted(times, centres + slack) - 1
     left, right = np.maximum(before, 0), np.minimum(before + 1, len(times) - 1)
+    if covariate.interpolation == "step":
+        return values[left], (before >= 0) & valid[left]
+    if covariate.interpolation == "linear" and values.dtype.kind != "f":
+        if values.dtype.kind not in "biu":
+            raise ArgumentError(f"The names in {name!r} cannot be interpolated.", "interpolation")
+        values = np.where(_rows(valid, values), values, np.nan)
     since, span = centres - times[left], times[right] - times[left]
     is_inside = (span > 0) & (span <= max(GAP * usual, bins.width))
-    is_discrete = _is_discrete(values[valid])
+    is_discrete = covariate.interpolation is None and _is_discrete(values[valid])
     # At the ends and beside gaps, a sample stands for the bin that it falls in and little more.
     reach = usual if is_discrete else min(usual, 0.01 * (times[-1] - times[0]))
     trails = (before >= 0) & (since <= max(reach - 2 * slack, bins.width / 2 + slack))
     leads = (times[right] >= centres) & (times[right] - centres < bins.width / 2 - slack)
     left = np.where(leads & ~is_inside & ~trails, right, left)
     known = (is_inside | trails | leads) & valid[left]
+    # Whole numbers and names are held anyway, but only while samples come as often as usual.
+    is_cut_short = usual > 10 * bins.width and (~known & (before >= 0) & valid[left]).any()
+    if covariate.interpolation is None and (is_cut_short or not is_discrete):
+        for doubt in plausibility.doubt_interpolation(
+            name, times[valid], values[valid], bins.width
+        ):
+            warn(doubt)
     if is_discrete:
         return values[left], known
 
@@ -157,12 +228,14 @@ def _resample(
     return result, known
 
 
-def _samples(name: str, stamps: object, given: object) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _samples(
+    name: str, stamps: object, covariate: Described
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, values and which are valid, in time order and with one sample for each time."""
     if hasattr(stamps, "rescale"):  # neo and quantities
         stamps = stamps.rescale("s").magnitude
     times, is_timed = _read(name, stamps)
-    values, valid = _read(name, given)
+    values, valid = _measured(name, covariate)
     if times.dtype.kind not in "iuf" or times.size != len(times) or len(times) != len(values):
         raise ValueError(
             f"Expected the covariate {name!r} as (times, values) with a time in seconds for each "
@@ -173,23 +246,66 @@ def _samples(name: str, stamps: object, given: object) -> tuple[np.ndarray, np.n
     order = order[is_timed[order]]
     if not valid[order].any():
         raise ValueError(f"The covariate {name!r} has no finite sample. Check its source.")
+    steps, span = np.diff(times[is_timed]), np.ptp(times[is_timed])
+    n_falls = np.count_nonzero(steps < -span / 2)
+    if 0 < n_falls < len(steps) / 20 and np.mean(np.abs(np.diff(order)) > 1) > 0.25:
+        raise ArgumentError(
+            f"The times of {name!r} restart, as if in each trial. Put them on the clock of the "
+            "spikes, or give a row for each pattern.",
+            "covariates",
+        )
     order = order[np.r_[np.diff(times[order]) > 0, True]]
     return times[order], values[order], valid[order]
 
 
-def _check_clocks(name: str, times: np.ndarray, starts: np.ndarray, bins: Bins) -> None:
+def _check_clocks(
+    name: str,
+    times: np.ndarray,
+    starts: np.ndarray,
+    bins: Bins,
+    stated: frozenset[str],
+    *,
+    is_held: bool,
+) -> None:
     low, high = starts.min(), starts.max() + bins.width
-    both = (
-        f"The covariate {name!r} runs from {times[0]:g} to {times[-1]:g} s, and the raster from "
-        f"{low:g} to {high:g} s"
+    both, recorded = (
+        plausibility.describe_spans(name, times, low, high),
+        bins.recorded or (low, high),
     )
-    if times[0] > high or times[-1] < low:
-        raise ValueError(f"{both}: they do not overlap. Give both in seconds on one clock.")
+    if times[0] > high or (times[-1] < low and not is_held):
+        raise ArgumentError(
+            f"{both}: they do not overlap. {plausibility.CLOCK_ADVICE}", *plausibility.CLOCK_OPTIONS
+        )
     if not bins.one_clock and times[-1] - times[0] > 1.9 * (high - low):
         raise ValueError(
             f"{both}, since each of its trials is timed from its own onset. Give a row for each "
             "pattern, or the time course of one trial if all trials share it."
         )
+    for doubt in plausibility.doubt_clock(name, times, recorded, stated):
+        warn(doubt)
+
+
+def _measured(name: str, covariate: Described) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and a mask of the rows that hold neither NaN nor a placeholder.
+
+    A coordinate is often truly 0, so 0 marks a lost sample only where it fills the row.
+    """
+    values, valid = _read(name, covariate.given)
+    if covariate.missing is None:
+        for doubt in plausibility.doubt_placeholders(name, values[valid]):
+            warn(doubt)
+        return values, valid
+    rows = values.reshape(len(values), -1)
+    for mark in np.ravel(np.array(covariate.missing, object)):
+        if not isinstance(mark, Real | str) or (isinstance(mark, str) and rows.dtype.kind != "U"):
+            raise ArgumentError(
+                f"Expected missing as numbers for {name!r}, got {covariate.missing!r}.", "missing"
+            )
+        is_marked = rows == mark
+        valid &= ~(is_marked.all(axis=1) if mark == 0 else is_marked.any(axis=1))
+    if values.dtype.kind == "f":
+        values[~valid] = np.nan
+    return values, valid
 
 
 def _read(name: str, given: object) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -22,7 +22,7 @@ from rp_torch.data.io.registry import open_source, read_recording
 from rp_torch.data.io.source import Source
 from rp_torch.data.io.variables import Variables, resolve_names
 from rp_torch.data.matrices import cut, raster_from_binned, warn_of_clipping
-from rp_torch.data.options import MAX_GIGABYTES, ColumnNames, Covariates, Options
+from rp_torch.data.options import MAX_GIGABYTES, ColumnNames, Covariates, Missing, Options
 from rp_torch.data.plausibility import check_reading
 from rp_torch.data.quality import choose_clusters
 from rp_torch.data.raster import Raster
@@ -52,6 +52,12 @@ def load_raster(
     threshold: float | None = None,
     columns: ColumnNames | None = None,
     covariates: Covariates | None = None,
+    missing: Missing | None = None,
+    interpolation: str | Mapping[str, str] | None = None,
+    frame_rate: float | Mapping[str, float] | None = None,
+    covariate_time_unit: str | Mapping[str, str] | None = None,
+    covariate_offset: float | Mapping[str, float] | None = None,
+    min_likelihood: float | Mapping[str, float] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     max_gigabytes: float = MAX_GIGABYTES,
@@ -83,6 +89,12 @@ def load_raster(
         covariates: names of variables, columns or NWB series to bring onto the bins, or of files
             beside the recording, as `"track.csv"` or `"track.csv:speed"`. A dict renames them,
             and may also hold whatever `Raster.with_covariates` takes.
+        missing, interpolation: as in `Raster.with_covariates`. These and the next four options
+            take one value for all covariates, or a dict by their names.
+        frame_rate: frames or samples per second, of covariates that have no times or count them.
+        covariate_time_unit: `"s"`, `"ms"`, `"us"` or `"min"`: the unit of the covariates' times.
+        covariate_offset: the time in seconds on the spikes' clock at which theirs reads 0.
+        min_likelihood: DeepLabCut's points with a lower likelihood count as lost.
         decimal, encoding: a text file's decimal mark and encoding, where they cannot be told.
         max_gigabytes: a larger raster, or unpacked file, is refused before it is allocated.
 
@@ -198,13 +210,18 @@ def _finish(
         ticks = ticks_per_second(recording, options, strict=strict)
         options, table = resolve_names(options, variables, ticks)
         raster, n_trials = raster_from_spikes(recording, options, ticks), recording.n_trials
+        if covariates and raster.times is not None:
+            ends = np.r_[recording.times.min(), recording.times.max()].astype(np.float64) / ticks
+            raster = raster.cut_from(
+                min(ends[0], raster.times.min()), max(ends[1], raster.times.max())
+            )
     else:
         ticks = options.ticks_per_second or 1.0
         options, table = resolve_names(options, variables, ticks)
         raster, recorded = raster_from_binned(recording, options)
         holds_counts = raster.counts is not raster.patterns
         n_trials = 0 if raster.trials is None else len(np.unique(raster.trials))
-        rows = {name: values[recorded] for name, values in take_rows(covariates, raster).items()}
+        rows = take_rows(covariates, raster, recorded)
         raster = (raster if recorded.all() else raster[recorded]).with_covariates(**rows)
         if (kept := _chosen(recording, raster.n_neurons, options)) is not None:
             raster = raster.select(kept)

@@ -18,6 +18,7 @@ TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 MAX_GIGABYTES = 4.0
 ColumnNames = Sequence[str | int] | str
 Covariates = Sequence[str] | Mapping[str, object] | str
+Missing = float | Sequence[float] | Mapping[str, float | Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,12 @@ class Options:
     threshold: float | None = None
     columns: ColumnNames | None = None
     covariates: Covariates | None = None
+    missing: Missing | None = None
+    interpolation: str | Mapping[str, str] | None = None
+    frame_rate: float | Mapping[str, float] | None = None
+    covariate_time_unit: str | Mapping[str, str] | None = None
+    covariate_offset: float | Mapping[str, float] | None = None
+    min_likelihood: float | Mapping[str, float] | None = None
     decimal: str | None = None
     encoding: str | None = None
     max_gigabytes: float = MAX_GIGABYTES

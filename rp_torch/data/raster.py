@@ -45,6 +45,8 @@ class Raster:
     """
 
     _counts: torch.Tensor | None = None  # kept only if some bin has two spikes of one neuron
+    _held: frozenset[str] = frozenset()  # the covariates that change in steps
+    _recorded: tuple[float, float] | None = None  # the span in seconds that it was cut from
 
     def __init__(
         self,
@@ -162,7 +164,9 @@ class Raster:
         rows = np.arange(len(self))[index.numpy(force=True) if torch.is_tensor(index) else index]
         return self._derive(lambda x: x[rows], rows)
 
-    def with_covariates(self, /, **named: object) -> "Raster":
+    def with_covariates(
+        self, /, *, missing: object = None, interpolation: object = None, **named: object
+    ) -> "Raster":
         """Add what was measured beside the spikes: a stimulus, a position, the animal's state.
 
         Args:
@@ -171,16 +175,27 @@ class Raster:
                 interpolated at the centre of a bin, or averaged if it holds four samples or more,
                 and go the short way round where an angle wraps. Integers and names last until
                 the next sample. A raster without `times` starts at 0.
+            missing: the value or values that mark a lost sample, such as −999. A 0 does so only
+                where it fills the row. Like `interpolation`, it may be a dict by covariate.
+            interpolation: `"step"` holds each value until the next, however late that comes, and
+                the last to the end. `"linear"` interpolates, even between whole numbers.
 
         Returns:
             A raster with these among its `covariates`. Bins with no value (NaN, outside the
-            samples, or in a gap of five usual intervals) are left out, with a warning.
+            samples, or in a gap of five usual intervals) are left out, with a warning. A doubtful
+            clock, a likely placeholder and steps that were interpolated also give one.
         """
-        bins = covariates.Bins(len(self), self._starts(), self.bin_size or 0.0, self.one_clock)
+        bins = covariates.Bins(
+            len(self), self._starts(), self.bin_size or 0.0, self.one_clock, self._recorded
+        )
+        options = {"missing": missing, "interpolation": interpolation}
         raster, kept, lacking = copy.copy(self), np.ones(len(self), bool), []
         raster.covariates = dict(self.covariates)
-        for name, given in named.items():
+        for name, given in covariates.describe(named, len(self), **options).items():
             raster.covariates[name], known = covariates.onto_bins(name, given, bins)
+            raster._held = raster._held - {name} | (
+                {name} if given.interpolation == "step" else set()
+            )
             kept &= known
             lacking += [] if known.all() else [repr(name)]
         if not lacking:
@@ -190,6 +205,15 @@ class Raster:
             raise ValueError(f"Every bin lacks a value of {names}. Check for NaN, and the clocks.")
         warn(f"{np.count_nonzero(~kept):,} of {len(self):,} bins lack {names} and were left out.")
         return raster[kept]
+
+    def cut_from(self, first: float, last: float) -> "Raster":
+        """Returns the raster, knowing that its recording ran between these times in seconds.
+
+        :meta private:
+        """
+        raster = copy.copy(self)
+        raster._recorded = first, last
+        return raster
 
     def overlaps(self, other: "Raster") -> np.ndarray:
         """Returns a mask `[patterns]` of the bins that share time with `other` in a recording.
@@ -325,7 +349,8 @@ class Raster:
         raster, summed = self[rows], Raster(sums)
         raster.patterns, raster._counts = summed.patterns, summed._counts
         raster.covariates = {
-            name: covariates.merge(values, rows, factor) for name, values in self.covariates.items()
+            name: covariates.merge(values, rows, factor, name in self._held)
+            for name, values in self.covariates.items()
         }
         steps = np.where(np.diff(self._positions[rows], prepend=0) == factor, 1, 2)
         raster._positions = np.cumsum(steps)
@@ -345,6 +370,8 @@ class Raster:
                 "Keep at least one pattern and one neuron."
             )
         raster = copy.copy(self)
+        if self._recorded is None and (starts := self._starts()) is not None:
+            raster._recorded = starts.min(), starts.max() + (self.bin_size or 0)
         raster.patterns = torch.from_numpy(np.ascontiguousarray(patterns))
         if self._counts is not None and (counts := take(self._counts.numpy())).max() > 1:
             raster._counts = torch.from_numpy(np.ascontiguousarray(counts))

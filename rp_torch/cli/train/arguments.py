@@ -41,11 +41,7 @@ def as_typed(override: str) -> str:
     """
     key, (left, _, text) = key_of(override), override.partition("=")
     section, _, option = key.partition(".")
-    is_name = section in ("dataset", "drive") and option in (
-        *words.TEXT,
-        *words.NAMES,
-        *words.TIMES,
-    )
+    is_name = section in ("dataset", "drive") and option in words.TYPED
     if not (key in _PATHS or (is_name and "\\" not in text)) or not text or "${" in text:
         return override
     items = [item.strip() for item in words.split(text)]

@@ -1,24 +1,33 @@
 """Finding the covariates that options name, in the source or in a file beside it."""
 
+import math
 import re
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
 
-from rp_torch.checks import warn
+from rp_torch.checks import check_positive, warn
 from rp_torch.data.alignment import Covariate, time_first
+from rp_torch.data.covariate_plausibility import CLOCK_OPTIONS
+from rp_torch.data.covariates import for_each
 from rp_torch.data.errors import ReadError, naming
 from rp_torch.data.io.formats.encodings import decode
+from rp_torch.data.io.layouts.deeplabcut import read_poses
 from rp_torch.data.io.names import role_of, ticks_in, words
 from rp_torch.data.io.registry import open_source
 from rp_torch.data.io.tree import Ragged, Series, Table, Tree, extent, is_vector, steps
 from rp_torch.data.io.variables import Variable, Variables, as_array, as_labels, bounds_of
-from rp_torch.data.options import Options
+from rp_torch.data.options import TICKS_PER_SECOND, Options
 from rp_torch.data.recording import Recording, Spikes
 
 _TIME_WORDS = {"t", "ts", "time", "timestamp"}
+_TICKS = TICKS_PER_SECOND | {"min": 1 / 60}
+_OPTIONS = ("missing", "interpolation", "min_likelihood", *CLOCK_OPTIONS)
+_LIKELY = 0.6  # the likelihood below which DeepLabCut leaves a point out of its own plots
 
 
 def find_covariates(
@@ -46,7 +55,76 @@ def find_covariates(
                     "covariates",
                 )
             found[name or (wanted if own in found else own)] = covariate
+    _share_options(found, options)
+    for name, covariate in found.items():
+        _set_clock(name, covariate)
+        _cut_unlikely(name, covariate)
     return found
+
+
+def _share_options(found: dict[str, Covariate], options: Options) -> None:
+    """Give each covariate its options. One value for all goes to those that it can apply to."""
+    timed = [name for name, c in found.items() if c.times is not None]
+    counted = [name for name in timed if found[name].counts_frames]
+    untimed = [k for k, c in found.items() if c.shape and c.times is None and c.bounds is None]
+    framed = (counted or untimed or timed) if options.frame_rate is not None else []
+    suited = {
+        "frame_rate": framed,
+        "covariate_time_unit": [name for name in timed if name not in framed] or timed,
+        "covariate_offset": timed + framed,
+        "min_likelihood": [name for name, c in found.items() if c.likelihood is not None],
+    }
+    for option in _OPTIONS:
+        setting, names = getattr(options, option), suited.get(option, list(found))
+        if isinstance(setting, Mapping):
+            names = timed + untimed if option == "frame_rate" else names
+            names = timed if option == "covariate_time_unit" else names
+        elif setting is not None and not names:
+            raise ReadError(
+                f"{option} applies to none of the covariates that are read from files, "
+                f"{list(found)}. Name one in covariates, or leave it out.",
+                option,
+            )
+        for name, value in for_each(option, setting, names).items():
+            is_number = isinstance(value, Real) and math.isfinite(value)
+            if option in ("covariate_offset", "min_likelihood") and not is_number:
+                raise ReadError(f"Expected {option} to be a number, got {value!r}.", option)
+            found[name].options[option] = value
+
+
+def _set_clock(name: str, covariate: Covariate) -> None:
+    if (unit := covariate.options.get("covariate_time_unit")) is not None:
+        if unit not in list(_TICKS):
+            raise ReadError(
+                f"Expected covariate_time_unit among {list(_TICKS)}, got {unit!r}. For times in "
+                "samples or frames, give frame_rate.",
+                "covariate_time_unit",
+            )
+        covariate.ticks = _TICKS[unit]
+    if (rate := covariate.options.get("frame_rate")) is not None:
+        covariate.ticks = check_positive("frame_rate", rate)
+        if covariate.times is None:
+            covariate.values = time_first(covariate.values, max(covariate.shape))
+            covariate.times = np.arange(len(covariate.values))
+    elif covariate.likelihood is not None:
+        raise ReadError(
+            f"{name!r} is tracked by frame, and its file does not hold the video's frame rate. "
+            "Give frame_rate, and covariate_offset if the video did not start at 0 s.",
+            "frame_rate",
+        )
+
+
+def _cut_unlikely(name: str, covariate: Covariate) -> None:
+    if covariate.likelihood is None:
+        return
+    if (least := covariate.options.get("min_likelihood")) is not None:
+        covariate.values[covariate.likelihood < least] = np.nan
+    elif count := np.count_nonzero(covariate.likelihood < _LIKELY):
+        warn(
+            f"{name!r} has a likelihood below {_LIKELY} in {count:,} of {len(covariate.values):,} "
+            "frames. Give min_likelihood to leave such frames out, or 0 to keep them.",
+            "min_likelihood",
+        )
 
 
 def _short_name(wanted: str, variable: Variable) -> str:
@@ -89,7 +167,10 @@ def _from_file(path: Path, inner: str, options: Options, *, as_one: bool) -> dic
     """One variable of another file, each column of its table, or all of it `as_one`."""
     plain = Options(decimal=options.decimal, encoding=options.encoding)
     with ExitStack() as open_files, naming(path):
-        tree = open_source(path, plain, open_files).tree
+        source = open_source(path, plain, open_files)
+        if (poses := read_poses(source, inner, as_one=as_one)) is not None:
+            return poses
+        tree = source.tree
         tree = next(iter(tree.values())) if path.suffix == ".xlsx" and len(tree) == 1 else tree
         if isinstance(tree, Table) and tree.header:
             tree = {name: values for name, values in tree.columns.items() if name in tree.header}
@@ -137,7 +218,7 @@ def _covariate(variable: Variable) -> Covariate:
             raise ReadError(f"{name!r} holds {list(value)}. Name one in covariates.", "covariates")
     if isinstance(value, Series):
         times, values = value.read()
-        return Covariate(values, times, 1.0)
+        return Covariate(values, times, 1.0, interpolation=value.interpolation)
     bounds = bounds_of(siblings)
     if isinstance(value, Ragged) and bounds is None:  # a cell of bins for each trial
         rows = [row.ravel() if is_vector(row) else row for row in value.rows]
@@ -149,8 +230,12 @@ def _covariate(variable: Variable) -> Covariate:
         return Covariate(values, bounds=bounds, table=variable.parent)
     if (key := _clock_of(name, values, siblings)) is not None:
         times = np.array(as_array(siblings[key])).ravel()
+        in_minutes = words(key)[-1] in ("min", "mins", "minute", "minutes")
         return Covariate(
-            _without_times(time_first(values, len(times)), times), times, ticks_in(key)
+            _without_times(time_first(values, len(times)), times),
+            times,
+            _TICKS["min"] if in_minutes else ticks_in(key),
+            counts_frames=not _TIME_WORDS & set(words(key)) and ticks_in(key) is None,
         )
     table = values.T if values.ndim == 2 and len(values) < values.shape[1] else values
     if table.ndim == 2 and table.dtype.kind in "iuf" and _is_like_time(table[:, 0]):

@@ -64,6 +64,7 @@ class Series:
     """Samples with a clock of their own."""
 
     read: Callable[[], tuple[np.ndarray, np.ndarray]]  # times in seconds, and values
+    interpolation: str | None = None  # "step" or "linear", if the file says which
 
 
 class Node(Protocol):
