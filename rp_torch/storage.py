@@ -21,7 +21,7 @@ from rp_torch.contract.structure import is_untouched
 from rp_torch.models.records import Search
 
 FORMAT = "rp-torch model"
-VERSION = 2
+VERSION = 3
 
 Description = dict[str, Any]  # plain values: "class", and for one of ours "settings" and "parts"
 

@@ -215,6 +215,15 @@ class Raster:
         raster._recorded = first, last
         return raster
 
+    def with_counts(self, counts: object) -> "Raster":
+        """Returns the same bins and units with other spikes, `[patterns, neurons]`.
+
+        :meta private:
+        """
+        raster, other = copy.copy(self), Raster(counts)
+        raster.patterns, raster._counts = other.patterns, other._counts
+        return raster
+
     def overlaps(self, other: "Raster") -> np.ndarray:
         """Returns a mask `[patterns]` of the bins that share time with `other` in a recording.
 
@@ -346,8 +355,7 @@ class Raster:
             merged = patterns[rows + offset] * np.maximum(counts[rows + offset], 1)
             sums += merged.astype(sums.dtype, copy=False)
 
-        raster, summed = self[rows], Raster(sums)
-        raster.patterns, raster._counts = summed.patterns, summed._counts
+        raster = self[rows].with_counts(sums)
         raster.covariates = {
             name: covariates.merge(values, rows, factor, name in self._held)
             for name, values in self.covariates.items()

@@ -14,8 +14,8 @@ from rp_torch.checks import warn
 from rp_torch.contract.matching import Patterns
 from rp_torch.models.base import EnergyModel
 from rp_torch.models.drives.base import Context, batches
-from rp_torch.models.parts import parts_of, raster_for
-from rp_torch.models.simulation import run_forward
+from rp_torch.models.parts import observation_of, parts_of, raster_for
+from rp_torch.models.simulation import blank, run_forward
 from rp_torch.normalization.ais import check_backward
 
 _AT_ONCE = 2**21  # logits
@@ -35,24 +35,30 @@ class Binwise:
     """Scores and samples each bin of a recording, given its recorded past and covariates.
 
     Attributes:
-        energy, drives: the model's parts.
+        energy, drives, observation: the model's parts.
         raster: the data, with the model's units in the model's order.
+        observed: its patterns, or its counts for a model of counts.
     """
 
     def __init__(self, model: nn.Module, data: Patterns) -> None:
         self.energy, self.drives = parts_of(model)
-        self.raster = raster_for(model, data)
+        self.observation, self.raster = observation_of(model), raster_for(model, data)
+        self.observed = self.observation.of(self.raster)
 
     @cached_property
     def context(self) -> Context:
         """The raster as the drives see it."""
-        return Context.of(self.raster, self.drives)
+        return Context.of(self.raster, self.drives, self.observation)
 
     def logits(self, rows: np.ndarray) -> Tensor:
         """The sum of the drives, `[rows, neurons]`, on the CPU and with no gradient."""
         if not self.drives:
             return torch.zeros(len(rows), self.raster.n_neurons)
         return torch.cat([values.cpu() for _, values in self.context.stream(self.drives, rows)])
+
+    def log_odds(self, rows: np.ndarray) -> Tensor:
+        """The logits that the energy sees: the `logits`, or for counts log(exp μ − 1)."""
+        return self.observation.log_odds(self.logits(rows))
 
     @torch.no_grad()
     def scores(self, rows: np.ndarray | None = None, *, seed: int | None = 0) -> Scores:
@@ -74,27 +80,29 @@ class Binwise:
         return Scores(log_probs, error)
 
     def draw(self, seed: int | None = None) -> Tensor:
-        """A new pattern for each bin, `uint8 [patterns, neurons]`."""
+        """A new pattern or new counts for each bin, `[patterns, neurons]`."""
         if not self.drives:
             assert self.energy is not None
             return self.energy.sample(len(self.raster), seed=seed).cpu()
-        patterns = np.zeros_like(self.context.patterns)
-        run_forward(self.energy, self.drives, self.context, patterns, seeding.generator(seed))
-        return torch.from_numpy(patterns)
+        drawn = blank(self.context)
+        run_forward(self.energy, self.drives, self.context, drawn, seeding.generator(seed))
+        return torch.from_numpy(drawn.observed)
 
     def _without_energies(self, rows: np.ndarray | None, rng: np.random.Generator) -> Scores:
-        """logits · x − log Z(logits) of each row."""
+        """log p of each row, before its energy is taken off."""
         chosen = np.arange(len(self.raster)) if rows is None else rows
         size = (_AT_ONCE if self.energy is None else _ANNEALED_AT_ONCE) // self.raster.n_neurons
         values, variance = [], 0.0
         for batch in batches(chosen, max(size, 1)):
-            logits, x = self.logits(batch), self.raster.patterns[batch]
+            logits, observed = self.logits(batch), self.observed[batch]
             if self.energy is None:
-                each = nn.functional.logsigmoid(torch.where(x > 0, logits, -logits))
+                each = self.observation.log_prob(logits, observed)
                 values.append(each.sum(1, dtype=torch.float64).numpy())
                 continue
-            log_z, shared_variance = _log_z(self.energy, logits, x, len(batch) / len(chosen), rng)
-            values.append((logits * x).sum(1, dtype=torch.float64).numpy() - log_z)
+            log_odds, x = self.observation.log_odds(logits), self.raster.patterns[batch]
+            log_z, shared_variance = _log_z(self.energy, log_odds, x, len(batch) / len(chosen), rng)
+            each = log_odds * x + self.observation.log_prob_given_pattern(logits, observed)
+            values.append(each.sum(1, dtype=torch.float64).numpy() - log_z)
             variance += shared_variance
         return Scores(np.concatenate(values), math.sqrt(variance) / len(chosen))
 

@@ -1,8 +1,6 @@
 """Patterns given their context: p(x | c) = exp(logits(c) · x − energy(x)) / Z(c)."""
 
-import copy
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -18,8 +16,9 @@ from rp_torch.models.baselines import Independent
 from rp_torch.models.binwise import Binwise
 from rp_torch.models.distribution import PatternDistribution
 from rp_torch.models.drives.base import Context, Drive, batches, pack_json, unpack_json
-from rp_torch.models.parts import parts_of, raster_for
-from rp_torch.models.simulation import report_runaway, run_forward
+from rp_torch.models.observations import COUNTS, CountDistribution
+from rp_torch.models.parts import observation_of, parts_of, raster_for
+from rp_torch.models.simulation import blank, report_runaway, run_forward
 from rp_torch.sampling.conditional import energy_log_odds
 
 
@@ -33,6 +32,9 @@ class Conditional(nn.Module):
     Args:
         model: the energy, any `rp.EnergyModel`, or None for independent neurons.
         drives: one or more of `rp.drives`, or subclasses of `rp.drives.Drive`. Their logits add.
+        counts: whether it describes `raster.counts` in place of the 0/1 patterns. The logits are
+            then log rates for one bin, and the energy acts on which neurons are active. With no
+            energy that is a Poisson GLM.
 
     Attributes:
         unit_ids, bin_size: those of the raster that it was fitted to, or None.
@@ -48,8 +50,16 @@ class Conditional(nn.Module):
         torch.Size([500])
     """
 
-    def __init__(self, model: EnergyModel | None, *drives: Drive) -> None:
+    counts: bool = False  # also for a model that was pickled without it
+
+    def __init__(self, model: EnergyModel | None, *drives: Drive, counts: bool = False) -> None:
         super().__init__()
+        if not isinstance(counts, bool | np.bool_):
+            raise ArgumentError(
+                f"Expected counts=True or False, got {counts!r:.40}. The counts themselves come "
+                "with the raster.",
+                "counts",
+            )
         if not isinstance(model, EnergyModel | None):
             raise ArgumentError(
                 f"Expected first an energy model or None, got {type(model).__name__}. Write "
@@ -70,7 +80,7 @@ class Conditional(nn.Module):
                 f"Expected the model and its drives to have one number of neurons, got {widths}.",
                 "n_neurons",
             )
-        self.model = model
+        self.model, self.counts = model, bool(counts)
         self.drives = cast(Sequence[Drive], nn.ModuleList(drives))
         self.n_neurons: int | None = min(widths, default=None)  # a lone network does not say
         self.unit_ids: tuple[int | str, ...] | None = None
@@ -91,11 +101,13 @@ class Conditional(nn.Module):
     def logits(self, raster: Raster, *, without: str | None = None) -> Tensor:
         """Returns the sum of the drives in each bin, `[patterns, neurons]`, with no gradient.
 
+        For a model of counts these are log rates, in spikes for each bin.
+
         Args:
             without: a covariate whose drives are left out. The raster need not have it.
         """
         drives = [drive for drive in self.drives if without not in drive.covariates]
-        context = Context.of(raster_for(self, raster), drives)
+        context = Context.of(raster_for(self, raster), drives, observation_of(self))
         logits = contract.like(self).new_zeros(context.patterns.shape)
         for rows, values in context.stream(drives, np.arange(len(context))):
             logits[rows] = values.to(logits)
@@ -103,7 +115,7 @@ class Conditional(nn.Module):
 
     def given(
         self, raster: Raster, *, n_chains: int | None = None, seed: int | None = None
-    ) -> PatternDistribution:
+    ) -> PatternDistribution | CountDistribution:
         """Returns each bin's distribution, as a torch distribution with the batch `[patterns]`.
 
         It is differentiable in the drives and the energy, which run in eval mode. `n_chains` and
@@ -123,7 +135,10 @@ class Conditional(nn.Module):
         energy = self.model
         if energy is None:  # an untrained model of independent neurons has the energy 0
             energy = Independent(logits.shape[1]).to(logits).requires_grad_(False)
-        return energy.given(logits, n_chains=n_chains, seed=seed)
+        if not self.counts:
+            return energy.given(logits, n_chains=n_chains, seed=seed)
+        patterns = energy.given(COUNTS.log_odds(logits), n_chains=n_chains, seed=seed)
+        return CountDistribution(patterns, logits, seed)
 
     def log_prob(self, raster: Raster, *, seed: int | None = 0) -> Tensor:
         """Returns log p of each pattern given its context, in nats, `[patterns]`.
@@ -145,19 +160,17 @@ class Conditional(nn.Module):
         Neurons that excite themselves into firing without pause raise a `RunawayWarning`.
         """
         recorded = Binwise(self, raster)
-        data, simulated = recorded.context, copy.copy(recorded.raster)
-        simulated.patterns, simulated.origin = torch.zeros_like(simulated.patterns), "simulated"
-        context = Context(simulated.patterns.numpy(), data.depth, data.covariates)
-        run_forward(self.model, self.drives, context, context.patterns, seeding.generator(seed))
-        if reach := parts_of(self).reach:
-            pastless = Context(data.patterns, np.zeros_like(data.depth), data.covariates)
-            stream = partial(pastless.stream, self.drives)
-            report_runaway(context, data, reach, stream, simulated.unit_ids)
+        context = blank(recorded.context)
+        run_forward(self.model, self.drives, context, context, seeding.generator(seed))
+        if parts_of(self).reach:
+            report_runaway(context, recorded.context, self.drives, recorded.raster.unit_ids)
+        simulated = recorded.raster.with_counts(context.observed)
+        simulated.origin = "simulated"
         return simulated
 
     def _spike_log_odds(self, x: Patterns) -> Tensor:
         raster = raster_for(self, x)
-        logits = self.logits(raster)
+        logits = observation_of(self).log_odds(self.logits(raster))
         if self.model is None:
             return logits
         return logits + energy_log_odds(self.model, raster.patterns).to(logits)
@@ -171,17 +184,20 @@ class Conditional(nn.Module):
         return [*([] if self.model is None else [self.model]), *self.drives]
 
     def get_extra_state(self) -> Tensor:
-        return pack_json({"calibrations": self.calibrations})
+        return pack_json({"calibrations": self.calibrations} | self.rebuild_settings())
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.calibrations = unpack_json(state)["calibrations"]
+        stored = unpack_json(state)
+        if stored.get("counts", False) != self.counts:
+            raise ValueError(f"These weights are those of a model with counts={not self.counts}.")
+        self.calibrations = stored["calibrations"]
 
     def rebuild_settings(self) -> dict[str, Any]:
-        """Returns no settings: the `parts` are all that a file needs.
+        """Returns what a file needs beside the `parts`.
 
         :meta private:
         """
-        return {}
+        return {"counts": True} if self.counts else {}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], *parts: Any) -> Self:
@@ -189,4 +205,4 @@ class Conditional(nn.Module):
 
         :meta private:
         """
-        return cls(None, *parts) if isinstance(parts[0], Drive) else cls(*parts)
+        return cls(*([None] if isinstance(parts[0], Drive) else []), *parts, **settings)

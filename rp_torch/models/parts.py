@@ -9,6 +9,7 @@ from rp_torch.contract.matching import HasUnits, Patterns
 from rp_torch.data import Raster
 from rp_torch.models.base import EnergyModel
 from rp_torch.models.drives.base import Drive
+from rp_torch.models.observations import COUNTS, PATTERNS, Observation
 
 if TYPE_CHECKING:
     from rp_torch.models.conditional import Conditional
@@ -42,6 +43,11 @@ def parts_of(model: object) -> Parts:
         )
     conditional = cast("Conditional", model)
     return Parts(conditional.model, tuple(conditional.drives))
+
+
+def observation_of(model: object) -> Observation:
+    """Whether the model describes patterns or counts, and what follows from that."""
+    return COUNTS if parts_of(model).drives and cast("Conditional", model).counts else PATTERNS
 
 
 def energy_alone(model: object) -> EnergyModel:

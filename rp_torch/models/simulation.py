@@ -1,6 +1,7 @@
 """Running a conditional model forward in time, and telling when it has run away."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -19,6 +20,8 @@ from rp_torch.sampling import Gibbs
 
 _SATURATED = 0.95  # the share of a stretch's bins in which a stuck neuron fires
 _SHORTEST_STRETCH = 50  # bins
+_CERTAIN = 1e4  # log odds beyond which nothing changes
+_EXPLOSION = 10  # times the largest recorded count
 
 
 class RunawayWarning(ResultWarning):
@@ -29,33 +32,43 @@ class RunawayWarning(ResultWarning):
         self.units, self.start = tuple(units), start
 
 
+def blank(context: Context) -> Context:
+    """The same bins and covariates, without a spike."""
+    counts = None if context.counts is None else np.zeros(context.counts.shape, np.int32)
+    return replace(context, patterns=np.zeros_like(context.patterns), counts=counts)
+
+
 @torch.no_grad()
 def run_forward(
     energy: EnergyModel | None,
     drives: Sequence[Drive],
     context: Context,
-    out: np.ndarray,
+    out: Context,
     rng: np.random.Generator,
 ) -> None:
-    """Draw each bin's pattern into `out`.
+    """Draw each bin's pattern, and its counts, into `out`.
 
-    If that is the context's own patterns, all trials and segments advance a bin at a time.
+    If that is the context itself, all trials and segments advance a bin at a time.
     """
     stages = [np.arange(len(context))]
-    if out is context.patterns and any(drive.reach for drive in drives):
+    if out is context and any(drive.reach for drive in drives):
         order = np.argsort(context.depth, kind="stable")
         stages = np.split(order, np.cumsum(np.bincount(context.depth))[:-1])
     sampler = None if energy is None else _Sampler(energy, rng)
     batch_size = context.batch_size(drives)
     with evaluating(nn.ModuleList([*drives, *filter(None, [energy])])):
         for rows in (rows for stage in stages for rows in batches(stage, batch_size)):
-            logits = context.logits(drives, rows).float().numpy(force=True)
-            if np.isnan(logits).any():
+            logits = context.logits(drives, rows).float().cpu()
+            log_odds = context.observation.log_odds(logits).numpy().clip(max=_CERTAIN)
+            if np.isnan(log_odds).any():
                 raise ValueError("The drives give NaN logits. Check their weights.")
             if sampler is None:
-                out[rows] = rng.random(logits.shape) < expit(logits)
+                patterns = torch.from_numpy(rng.random(log_odds.shape) < expit(log_odds))
             else:
-                out[rows] = sampler.draw(logits).numpy()
+                patterns = sampler.draw(log_odds)
+            out.patterns[rows] = patterns.numpy()
+            if out.counts is not None:
+                out.counts[rows] = context.observation.draw(logits, patterns, rng).numpy()
 
 
 class _Sampler:
@@ -89,38 +102,47 @@ class _Sampler:
 
 
 def report_runaway(
-    simulated: Context,
-    data: Context,
-    reach: int,
-    pastless: Callable[[np.ndarray], Iterable[tuple[np.ndarray, Tensor]]],
-    unit_ids: Sequence[UnitId],
+    simulated: Context, data: Context, drives: Sequence[Drive], unit_ids: Sequence[UnitId]
 ) -> None:
-    """Warn of neurons that fire in nearly every bin of a stretch, far more often than in `data`.
+    """Warn of neurons that their past drives to far more spikes than they have in `data`."""
+    if simulated.counts is None:
+        is_stuck, start = _saturated(simulated, data, drives)
+        what = "fire in nearly every bin for far longer than in the data"
+    else:
+        is_high = simulated.counts > _EXPLOSION * max(int(data.observed.max()), 10)
+        is_stuck, start = is_high.any(axis=0), int(is_high.any(axis=1).argmax())
+        what = f"reach over {_EXPLOSION} times the largest count in the data"
+    if is_stuck.any():
+        units = [unit_ids[i] for i in np.flatnonzero(is_stuck).tolist()]
+        message = (
+            f"The simulation ran away: from bin {start:,} on, {len(units)} of {len(unit_ids)} "
+            f"neurons ({abridge(units)}) {what}. The model's likelihoods still hold. To simulate, "
+            "refit with a stronger l2, fewer edges, coupled=False or a hidden layer."
+        )
+        warn(RunawayWarning(message, units, start))
 
-    `pastless` gives batches of rows with their logits after silence, which may explain it too.
+
+def _saturated(
+    simulated: Context, data: Context, drives: Sequence[Drive]
+) -> tuple[np.ndarray, int]:
+    """Which neurons fire in nearly every bin of a stretch, far more often than in `data`, and when.
+
+    A stretch does not count if the neuron would also be likely to fire there after silence.
     """
+    reach, n = max(drive.reach for drive in drives), data.patterns.shape[1]
     length = min(max(_SHORTEST_STRETCH, 2 * reach), max((data.depth.max() + 1) // 2, 20))
     ends = np.flatnonzero(data.depth % length == length - 1)
     if not len(ends):
-        return
+        return np.zeros(n, bool), 0
 
     def saturated(context: Context) -> np.ndarray:
-        counts = np.zeros((len(ends), len(unit_ids)), np.int32)
+        counts = np.zeros((len(ends), n), np.int32)
         for lag in range(length):
             counts += context.patterns[ends - lag]
         return counts >= _SATURATED * length
 
-    is_quiet = torch.cat([logits.cpu() < 0 for _, logits in pastless(ends - length // 2)])
-    ours = saturated(simulated) & is_quiet.numpy()
+    pastless = replace(data, depth=np.zeros_like(data.depth)).stream(drives, ends - length // 2)
+    ours = saturated(simulated) & torch.cat([logits.cpu() < 0 for _, logits in pastless]).numpy()
     usual = saturated(data).mean(axis=0)
     is_stuck = ours.mean(axis=0) > np.minimum(10 * usual, (1 + usual) / 2)
-    if is_stuck.any():
-        units = [unit_ids[i] for i in np.flatnonzero(is_stuck).tolist()]
-        start = int(ends[ours[:, is_stuck].any(axis=1)][0]) - length + 1
-        message = (
-            f"The simulation ran away: from bin {start:,} on, {len(units)} of {len(unit_ids)} "
-            f"neurons ({abridge(units)}) fire in nearly every bin for far longer than in the data. "
-            "The model's likelihoods still hold. To simulate, refit with a stronger l2, fewer "
-            "edges, coupled=False or a hidden layer."
-        )
-        warn(RunawayWarning(message, units, start))
+    return is_stuck, int(ends[ours[:, is_stuck].any(axis=1).argmax()]) - length + 1

@@ -21,6 +21,9 @@ def identify(
         "data set": f"{size} with checksum {checksum(raster):08x}",
         "rule": _call(rule, given),
     }
+    if getattr(model, "counts", False) is True:  # under a key that every release compares
+        identity["model"] += " of counts"
+        identity["counts"] = f"those with checksum {checksum(raster.counts.numpy()):08x}"
     if context:
         arrays = sorted({"runs": raster.runs, **raster.covariates}.items())
         identity["context"] = ", ".join(f"{k} with checksum {checksum(v):08x}" for k, v in arrays)

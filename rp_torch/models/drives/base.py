@@ -15,6 +15,7 @@ from rp_torch.contract import evaluating, like
 from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.models.drives.terms import Term
+from rp_torch.models.observations import COUNTS, PATTERNS, Observation
 
 _AT_ONCE = 2**21  # numbers in a batch of inputs
 
@@ -28,26 +29,40 @@ class Context:
         depth: `[patterns]`, how many bins come before each since the last gap or start of a trial.
             A drive looks no further back.
         covariates: by name, `[patterns, ...]`.
+        counts: the spike counts `[patterns, neurons]` for a model of counts, and otherwise None.
     """
 
     patterns: np.ndarray
     depth: np.ndarray
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
+    counts: np.ndarray | None = None
 
     @classmethod
-    def of(cls, raster: Raster, drives: Sequence["Drive"] = ()) -> Self:
+    def of(
+        cls, raster: Raster, drives: Sequence["Drive"] = (), observation: Observation = PATTERNS
+    ) -> Self:
         """The context of each bin, once `drives` have checked that they can read it."""
         if any(drive.looks_back for drive in drives):
             raster.check_past()
         runs = raster.runs
         depth = np.arange(len(raster)) - np.searchsorted(runs, runs)
-        context = cls(raster.patterns.numpy(), depth, raster.covariates)
+        counts = raster.counts.numpy() if observation.counts else None
+        context = cls(raster.patterns.numpy(), depth, raster.covariates, counts)
         for drive in drives:
             drive.check(context)
         return context
 
     def __len__(self) -> int:
         return len(self.depth)
+
+    @property
+    def observation(self) -> Observation:
+        return PATTERNS if self.counts is None else COUNTS
+
+    @property
+    def observed(self) -> np.ndarray:
+        """What the model describes: the counts, or else the patterns."""
+        return self.patterns if self.counts is None else self.counts
 
     def covariate(self, name: str) -> np.ndarray:
         if name not in self.covariates:
@@ -127,6 +142,8 @@ class Drive(nn.Module):
     silent before a trial and across a gap. Integer covariates stay integers if the drive has an
     `nn.Embedding`; all else comes in the drive's dtype.
 
+    In a model of counts the past holds the counts, and the logits are log rates.
+
     A fit starts from the drive's present weights. A file never rebuilds your code, so load a saved
     model with `rp.load(path, into=model)`.
 
@@ -189,7 +206,7 @@ class Drive(nn.Module):
         """
         inputs = [self._as_tensor(context.covariate(name)[rows]) for name in self.covariates]
         if self.reach:
-            past = context.earlier(context.patterns, rows, range(self.reach, 0, -1))
+            past = context.earlier(context.observed, rows, range(self.reach, 0, -1))
             inputs.insert(0, torch.from_numpy(past).to(like(self)))
         return tuple(inputs)
 

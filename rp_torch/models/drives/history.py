@@ -15,6 +15,8 @@ from rp_torch.kernels import drives as kernels
 from rp_torch.models.drives.base import Context, Drive, batches, zeros
 from rp_torch.models.drives.terms import Curvature, Solve, Term
 
+LEVELS = np.log2(1 + np.arange(256, dtype=np.float32))  # what a count adds; the last serves beyond
+
 _DROPOUT = 0.15
 _FAN_IN = 400  # the most inputs of a hidden unit that keep their full size
 _SPARSE = 2**21  # from this many couplings, only those of the neurons that fired are read
@@ -28,7 +30,9 @@ class History(Drive):
 
         logit_i = bias_i + Σ_k own[k, i] c[k, i] + Σ_kj coupling[k, j, i] c[k, j] + hidden(c)_i
 
-    Before the first bin of a trial, and after a gap, the past is silent.
+    Before the first bin of a trial, and after a gap, the past is silent. In a model of counts a bin
+    with n spikes adds log₂(1 + n) to c. A rate then grows as a power of the earlier counts, and
+    not exponentially, which would let one burst run away.
 
     Args:
         n_neurons: the width of a pattern.
@@ -96,9 +100,11 @@ class History(Drive):
 
         :meta private:
         """
-        edges, work = np.array(self.edges), np.empty(self.n_neurons, np.uint16)
+        edges, levels = np.array(self.edges), None if context.counts is None else LEVELS
+        work = np.empty(self.n_neurons, np.uint16 if levels is None else np.float32)
         out = np.empty((len(rows), len(edges), self.n_neurons), np.float32)
-        kernels.count_windows(context.patterns, context.depth, rows, edges, self.scales, work, out)
+        past = context.observed, levels, context.depth
+        kernels.count_windows(*past, rows, edges, self.scales, work, out)
         return out
 
     def reset(self, context: Context) -> None:
@@ -219,6 +225,8 @@ class _Windows(Term):
     ) -> None:
         super().__init__(parameter)
         self.drive, self.context, self.spikes = drive, context, spikes
+        counts = None if context.counts is None else context.counts[spikes[:, 0], spikes[:, 1]]
+        self.heights = None if counts is None else LEVELS.take(counts, mode="clip")
         self.starts = np.r_[0, np.cumsum(np.bincount(spikes[:, 0], minlength=len(context)))]
         self.crossings, self.scales = np.r_[0, drive.edges] + 1, drive.scales[:, None, None]
 
@@ -241,8 +249,9 @@ class _Windows(Term):
     def _arguments(self, rows: slice, neurons: np.ndarray) -> tuple[object, ...]:
         depth = self.context.depth
         origin = rows.start - min(depth[rows.start], self.drive.reach)
-        spikes = self.spikes[self.starts[origin] : self.starts[rows.stop]]
-        return spikes, depth, self.crossings, self._columns(neurons), rows.start
+        seen = slice(self.starts[origin], self.starts[rows.stop])
+        heights = None if self.heights is None else self.heights[seen]
+        return self.spikes[seen], heights, depth, self.crossings, self._columns(neurons), rows.start
 
     def _columns(self, neurons: np.ndarray) -> np.ndarray:
         return np.empty(0, np.int32)

@@ -17,7 +17,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rp_torch import contract, losses
 from rp_torch.backends import Backend, select
@@ -215,10 +215,12 @@ class AdamFit:
         """Of the mean −log p over the whole minibatch, of which these rows are this rank's."""
         logits = self.context.logits(drives, rows)
         x = torch.from_numpy(self.context.patterns[rows])
-        expected = expected_patterns(backend, x, logits.detach(), SWEEPS, rng)
-        loss = (logits * (expected.to(logits) - x.to(logits))).sum()
+        observed, observation = self.context.observed[rows], self.context.observation
+        active = expected_patterns(backend, x, observation.log_odds(logits.detach()), SWEEPS, rng)
+        expected = observation.mean(logits.detach(), active)
+        loss = (logits * (expected - torch.from_numpy(observed).to(logits))).sum()
         if backend is not None:
-            loss = loss + energy_gap(backend, x, expected)
+            loss = loss + energy_gap(backend, x, active)
         gradients = torch.autograd.grad(
             loss / self.batch_size, self.parameters, materialize_grads=True
         )
@@ -253,16 +255,18 @@ class AdamFit:
 
     @torch.no_grad()
     def _held_out_loss(self) -> float:
-        total, energy = 0.0, self.model.model
+        total, energy, observation = 0.0, self.model.model, self.context.observation
         rows = self.held_out[self.ranks.share(len(self.held_out))]
         with seeded(np.random.default_rng(self.seed)):
             for batch, logits in self.context.stream(self.model.drives, rows):
-                x = torch.from_numpy(self.context.patterns[batch]).to(logits)
+                observed = torch.from_numpy(self.context.observed[batch]).to(logits)
                 if energy is None:
-                    each = nn.functional.logsigmoid(logits * (2 * x - 1))
-                    total -= float(each.sum(1).cpu().double().sum())
+                    each = observation.log_prob(logits, observed)
                 else:
-                    total += len(batch) * float(losses.conditional(energy, x, logits))
+                    each = observation.log_prob_given_pattern(logits, observed)
+                    x, log_odds = observed.clamp(max=1), observation.log_odds(logits)
+                    total += len(batch) * float(losses.conditional(energy, x, log_odds))
+                total -= float(each.sum(1).cpu().double().sum())
         return float(self.ranks.sum(np.array([total]))[0]) / len(self.held_out)
 
 

@@ -16,6 +16,7 @@ from rp_torch.models.binwise import Binwise
 from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives import Tuning
 from rp_torch.models.drives.base import Context
+from rp_torch.models.parts import observation_of
 from rp_torch.optim.algorithm import FitReport, Metrics, State
 from rp_torch.optim.conditional.adam import AdamFit, backend_of, seeded
 from rp_torch.optim.conditional.energy import (
@@ -89,7 +90,7 @@ class ConditionalFit:
             raster.check_past()
         self.model, self.raster, self.options = model, raster, options
         self.seed, self.ranks, self.iteration = seed, ranks, 0
-        self.context = context = Context.of(raster)
+        self.context = context = Context.of(raster, (), observation_of(model))
         for name in model.covariates:
             context.covariate(name)  # before anything of the model is cleared
         if not any(p.requires_grad for p in model.parameters()):
@@ -102,7 +103,7 @@ class ConditionalFit:
             for drive in self.fresh:
                 drive.reset(context)
                 if isinstance(drive, Tuning):
-                    choose_basis(drive, raster)
+                    choose_basis(drive, raster, context.observation)
         for drive in model.drives:
             drive.check(context)
         next(context.stream(model.drives, np.arange(2)))  # a network of the wrong shape fails here
@@ -230,9 +231,11 @@ class ConditionalFit:
         rows = np.sort(rng.permutation(len(patterns))[: max(_JUDGED // patterns.shape[1], 1024)])
         gap, variance = np.zeros((2, patterns.shape[1]))
         for batch, logits in self.context.stream(self.model.drives, rows):
-            x = torch.from_numpy(patterns[batch])
-            expected = expected_patterns(backend_of(self.model), x, logits, 8, rng)
-            misses = (expected.cpu().double() - x).numpy()
+            x, observation = torch.from_numpy(patterns[batch]), self.context.observation
+            log_odds = observation.log_odds(logits)
+            active = expected_patterns(backend_of(self.model), x, log_odds, 8, rng)
+            expected = observation.mean(logits, active).cpu().double().numpy()
+            misses = expected - self.context.observed[batch]
             gap, variance = gap + misses.sum(0), variance + np.square(misses).sum(0)
         return np.abs(gap) / np.sqrt(variance + 1)
 

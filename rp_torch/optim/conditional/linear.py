@@ -1,4 +1,4 @@
-"""The fit of the drives' linear terms, which is convex: a Bernoulli GLM.
+"""The fit of the drives' linear terms, which is convex: a Bernoulli or Poisson GLM.
 
 It starts with the intercept and each neuron's own past. The other terms then join one at a time,
 from zero, each with the strength of penalty that does best on the held-out bins. A large
@@ -77,8 +77,8 @@ class LinearFit:
         width = min(_GROUP, max(32, _WEIGHTS // (1 + sum(term.size for term in terms))))
         n_groups = math.ceil(n / width)
         self.groups = [np.arange(k, n, n_groups) for k in range(n_groups)]
-        counts = context.patterns.sum(axis=0, dtype=np.int64) + 0.5
-        self.log_odds = np.log(counts / (n_bins + 1 - counts)).astype(np.float32)
+        spikes = context.observed.sum(axis=0, dtype=np.int64)
+        self.baseline = context.observation.constant_logits(spikes, n_bins).astype(np.float32)
         strengths = [t.strength if t.is_pooled else l2.get(t.name, t.strength) for t in self.terms]
         self.progress = _Progress(
             [np.full(t.size, s, np.float32) for t, s in zip(self.terms, strengths, strict=True)],
@@ -90,7 +90,7 @@ class LinearFit:
     @torch.no_grad()
     def clear(self) -> None:
         """Put the model where the fit starts: at each neuron's mean rate."""
-        self.bias.copy_(torch.from_numpy(self.log_odds))
+        self.bias.copy_(torch.from_numpy(self.baseline))
         for term in self.terms:
             term.parameter.zero_()
 
@@ -115,13 +115,13 @@ class LinearFit:
         with one_blas_thread():
             progress = self.progress
             if self.solver is None:
-                self._descend(self.log_odds[None, self.groups[progress.group]])
+                self._descend(self.baseline[None, self.groups[progress.group]])
             assert self.solver is not None
             self.solver.step()
             progress.steps += 1
             state, n_bins = self.solver.state, self.solver.objective.n_bins
             self._write(state.weights)
-            scale = len(self.log_odds) / len(state.loss) / math.log(2)
+            scale = len(self.baseline) / len(state.loss) / math.log(2)
             metrics = {"train_bits": -scale * float(state.loss.sum()) / n_bins}
             tolerance = _TOLERANCE * max(n_bins, _FEWEST_BINS) * (1 if progress.is_last else _ROUGH)
             has_settled = state.gain.mean() < tolerance and state.gain.max() < 10 * tolerance
@@ -214,7 +214,7 @@ class LinearFit:
             [[0], *progress.centres[: progress.n_terms]], dtype=np.float32, casting="unsafe"
         )
         centres = np.repeat(centre[:, None], len(neurons), axis=1)
-        centres[0] = self.log_odds[neurons]
+        centres[0] = self.baseline[neurons]
         return Prior(strength.astype(np.float32)[:, None], centres)
 
     @torch.no_grad()

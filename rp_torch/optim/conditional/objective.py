@@ -1,10 +1,11 @@
-"""The Bernoulli likelihood of the drives' linear terms, for a group of neurons."""
+"""The Bernoulli or Poisson likelihood of the drives' linear terms, for a group of neurons."""
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
 from rp_torch.kernels.drives import bernoulli_terms
 from rp_torch.kernels.runtime import in_parallel
@@ -21,7 +22,7 @@ class Sums(NamedTuple):
 
     loss: np.ndarray  # −log p in nats, [neurons]
     gradient: np.ndarray  # [weights, neurons]
-    variances: np.ndarray  # the features weighted by p (1 − p), [weights, neurons]
+    variances: np.ndarray  # the features weighted by the variance, [weights, neurons]
     products: list[np.ndarray]  # each term's own further sums
 
 
@@ -40,7 +41,8 @@ class Objective:
         ranks: Ranks,
     ) -> None:
         self.terms, self.neurons, self.ranks = terms, neurons, ranks
-        self.patterns, self.n_bins = context.patterns, int(mask.sum())
+        self.observed, self.n_bins = context.observed, int(mask.sum())
+        self.likelihood = _bernoulli if context.counts is None else _poisson
         self.blocks = blocks_of(terms)
         self.size = 1 + sum(term.size for term in terms)
         length = max(256, min(_CHUNK // len(neurons), 4096))
@@ -76,28 +78,41 @@ class Objective:
         nothing = np.zeros((0, width), np.float32)
         products = [term.products(nothing, slice(0, 0), neurons) for term in self.terms]
         for rows in chunks:
-            x = self.patterns[rows]
+            x = self.observed[rows]
             x = x if width == x.shape[1] else x.take(neurons, axis=1)
             logits = np.repeat(bias[None], len(x), axis=0)
             for term, array in zip(self.terms, encoded, strict=True):
                 term.add(array, rows, neurons, logits)
-            odds = np.exp(-np.abs(logits).clip(max=30))
-            logs = np.log(1 + odds)
-            bernoulli_terms(x.ravel(), logits.ravel(), odds.ravel(), logs.ravel())
+            losses, errors, variances = self.likelihood(x, logits)
             ones = np.ones(len(x), np.float32)
-            loss += ones @ logs
-            totals += [ones @ logits, ones @ odds]
-            for values, arrays in zip((logits, odds), sums, strict=False):
+            loss += ones @ losses
+            totals += [ones @ errors, ones @ variances]
+            for values, arrays in zip((errors, variances), sums, strict=False):
                 for term, array in zip(self.terms, arrays, strict=True):
                     term.collect(values, rows, neurons, array)
             if order == 2:
                 for term, array in zip(self.terms, products, strict=True):
-                    array += term.products(odds, rows, neurons)
+                    array += term.products(variances, rows, neurons)
         moments = [nothing, nothing]
         for k, arrays in enumerate(sums):
             decoded = [term.decode(array) for term, array in zip(self.terms, arrays, strict=True)]
             moments[k] = np.concatenate([totals[k][None], *decoded], dtype=np.float32)
         return [loss, *moments, *products]
+
+
+def _bernoulli(x: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, ...]:
+    """−log p and its first two derivatives by the logits, which are overwritten."""
+    odds = np.exp(-np.abs(logits).clip(max=30))
+    logs = np.log(1 + odds)
+    bernoulli_terms(x.ravel(), logits.ravel(), odds.ravel(), logs.ravel())
+    return logs, logits, odds
+
+
+def _poisson(counts: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The same for counts. The rates are bounded, so that a step too far has a finite loss."""
+    n, rates = counts.astype(np.float32), np.exp(logits.clip(-30, 20, out=logits))
+    log_factorials = gammaln(np.arange(int(counts.max()) + 1) + 1).astype(np.float32)
+    return rates - n * logits + log_factorials.take(counts), rates - n, rates
 
 
 def blocks_of(terms: Sequence[Term]) -> list[slice]:

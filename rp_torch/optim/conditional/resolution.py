@@ -17,6 +17,7 @@ from rp_torch.data.folds import Folds, splits_needed
 from rp_torch.models.drives import Tuning, splines
 from rp_torch.models.drives.base import Context
 from rp_torch.models.drives.splines import Axes
+from rp_torch.models.observations import PATTERNS, Observation
 
 _MOST_STEPS = 12  # at one resolution
 _MOST_NEURONS = 256  # a larger population is represented by so many
@@ -25,7 +26,7 @@ _LEAST_GAIN = 1e-3  # nats for each held-out pattern, which a finer resolution m
 _LEAST_TOTAL = 4.0  # nats over all of them
 
 
-def choose_basis(tuning: Tuning, raster: Raster) -> None:
+def choose_basis(tuning: Tuning, raster: Raster, observation: Observation = PATTERNS) -> None:
     """Refine a tuning that was just reset, unless the user has set its resolution.
 
     The folds have a fixed seed, so that fits to one raster have one shape and can be averaged.
@@ -37,14 +38,14 @@ def choose_basis(tuning: Tuning, raster: Raster) -> None:
     rows = context.at_lags(np.arange(len(raster)), [lags[len(lags) // 2]])[0].ravel()
     values = [context.covariate(name)[rows] for name in tuning.covariates]
     groups, _, points = tuning.locate(values)
-    patterns = raster.patterns.numpy()[:, :: math.ceil(raster.n_neurons / _MOST_NEURONS)]
+    patterns = observation.of(raster).numpy()[:, :: math.ceil(raster.n_neurons / _MOST_NEURONS)]
     # A last neuron that always fires counts the bins in every sum.
     x = sparse.csr_array(np.c_[patterns, np.ones(len(patterns), patterns.dtype)])
     is_alone = len(values) == 1
     if is_alone and tuning.could_be_categories(values[0]) and _is_unordered(points[:, 0], x, folds):
         tuning.set_basis(categories=np.unique(context.covariate(tuning.covariate)))
     elif len(candidates := splines.refinements(tuning.axes, points)) > 1:
-        axes = _finest_useful(candidates, points, groups, x, folds)
+        axes = _finest_useful(candidates, points, groups, x, folds, observation.counts)
         tuning.set_basis(axes, tuning.categories)
         if axes == candidates[-1] and len(axes) == 1:
             tuning.is_smooth = not _is_unordered(splines.cells(axes, points, groups), x, folds)
@@ -72,6 +73,7 @@ def _finest_useful(
     groups: np.ndarray,
     x: sparse.csr_array,
     folds: Folds,
+    counts: bool,
 ) -> Axes:
     """The finest candidate that improves on the coarser ones, for `points [patterns, axes]`."""
     cell_of = splines.cells(candidates[-1], points, groups)
@@ -85,22 +87,25 @@ def _finest_useful(
     )
 
     def score(logits: np.ndarray) -> float:
-        each = held_out[..., :-1] * logits - held_out[..., -1:] * np.logaddexp(0, logits)
+        log_z = np.exp(logits) if counts else np.logaddexp(0, logits)
+        each = held_out[..., :-1] * logits - held_out[..., -1:] * log_z
         return float(each.sum(dtype=np.float64))
 
-    def log_odds(spikes: np.ndarray, bins: np.ndarray) -> np.ndarray:
-        return np.log((spikes + _PSEUDOCOUNT) / ((bins - spikes).clip(min=0) + _PSEUDOCOUNT))
+    def link(spikes: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        rest = bins if counts else (bins - spikes).clip(min=0)
+        return np.log((spikes + _PSEUDOCOUNT) / (rest + _PSEUDOCOUNT))
 
     spikes, bins = fitted[..., :-1], fitted[..., -1:]
-    logits = log_odds(spikes.sum(0), bins.sum(0)) + np.zeros_like(spikes)
+    logits = link(spikes.sum(0), bins.sum(0)) + np.zeros_like(spikes)
     chosen, best = candidates[0], score(logits)
     least = max(_LEAST_GAIN * held_out[..., -1].sum(), _LEAST_TOTAL)
     for axes in candidates:
         basis, before = splines.matrix(axes, centres, group_of), best
         under = _product(basis.T, fitted)
-        observed = log_odds(under[..., :-1], under[..., -1:])
+        observed = link(under[..., :-1], under[..., -1:])
         for _ in range(_MOST_STEPS):
-            expected = log_odds(_product(basis.T, bins * expit(logits)), under[..., -1:])
+            rates = np.exp(logits) if counts else expit(logits)
+            expected = link(_product(basis.T, bins * rates), under[..., -1:])
             moved = logits + _product(basis, observed - expected)
             if (gain := score(moved) - best) > 0:
                 logits, best = moved, best + gain
