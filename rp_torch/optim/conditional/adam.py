@@ -126,7 +126,7 @@ class AdamFit:
         return {name: -min(loss, 2 * progress.best) / math.log(2)}
 
     def state_dict(self) -> State:
-        state = {"optimizer": self.optimizer.state_dict(), "weights": self.weights}
+        state: State = {"optimizer": self.optimizer.state_dict(), "weights": self.weights}
         state["centres"] = self.prior and self.prior.centres
         return copy.deepcopy(state) | {"progress": asdict(self.progress)}
 

@@ -143,8 +143,8 @@ class ConditionalFit:
             final = self.fitted | is_linear  # Adam stops by the held-out bins, so needs them unseen
             self.linear = LinearFit(self.context, biases[0], terms, *masks, final, drives_l2, ranks)
         if not is_linear:
-            settings = options.lr, options.batch_size, seed, ranks
-            self.adam = AdamFit(model, self.context, self.linear, self.prior, *masks, *settings)
+            settings = *masks, options.lr, options.batch_size, seed, ranks
+            self.adam = AdamFit(model, self.context, self.linear, self.prior, *settings)
         self.stages = [s for s in (self.search, self.linear, self.adam) if s is not None]
 
     @property
