@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from rp_torch.optim.algorithm import FitReport
     from rp_torch.selection import autofit
     from rp_torch.storage import load, save
+    from rp_torch.stream import Stream
 
 __version__ = "0.3.0"
 
@@ -70,6 +71,7 @@ __all__ = [
     "RPClassifier",
     "Raster",
     "ReshapedRP",
+    "Stream",
     "Synchrony",
     "analysis",
     "autofit",
@@ -106,6 +108,7 @@ _HOMES = (
     "decoding",
     "evaluation",
     "fitting",
+    "stream",
     "selection",
 )
 

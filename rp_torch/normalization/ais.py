@@ -120,15 +120,7 @@ def anneal_rows(
     """
     some = logits[rng.permutation(len(logits))[:64]]
     fields, n_steps = plan_rows(model, some, rng)
-    busiest = silent_chains(model, 128, rng, logits[None, expit(logits - fields).sum(1).argmax()])
-    busiest.sweep(32)
-    if misses_a_mode(model, busiest, rng):
-        warn(
-            NormalizerWarning(
-                "Under these logits the model has another mode of activity, which annealing may "
-                "miss, so log Z may be too low. Refit with a stronger l2 or synchrony features."
-            )
-        )
+    check_modes(model, logits, fields, rng)
     patterns, log_weights = [], []
     size = max(min(_AT_ONCE // model.n_neurons, 2**14) // n_chains, 1)
     for start in steps(range(0, len(logits), size), "log Z"):
@@ -139,6 +131,21 @@ def anneal_rows(
         packed = np.packbits(chains.patterns().numpy()[:total], axis=1)
         patterns.append(packed.reshape(n_chains, len(rows), -1).swapaxes(0, 1))
     return np.concatenate(patterns), np.concatenate(log_weights)
+
+
+def check_modes(
+    model: Energy, logits: np.ndarray, fields: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Warn if chains miss a mode under the row of `logits` that makes the most neurons fire."""
+    busiest = silent_chains(model, 128, rng, logits[None, expit(logits - fields).sum(1).argmax()])
+    busiest.sweep(32)
+    if misses_a_mode(model, busiest, rng):
+        warn(
+            NormalizerWarning(
+                "Under these logits the model has another mode of activity, which annealing may "
+                "miss, so log Z may be too low. Refit with a stronger l2 or synchrony features."
+            )
+        )
 
 
 def check_backward(
