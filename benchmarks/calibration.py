@@ -23,7 +23,7 @@ from scipy import signal, stats
 from scipy.special import expit, gammaln, logsumexp, softmax
 
 import rp_torch as rp
-from rp_torch import evaluation
+from rp_torch import analysis, evaluation
 
 Rng = np.random.Generator
 N = 6
@@ -237,6 +237,75 @@ def decoded_region(rng: Rng):
     return decoded.covers(angle[2000:], 0.9)
 
 
+@cache
+def planted(seed: int, density: float) -> tuple[np.ndarray, np.ndarray, rp.Raster]:
+    """Fields, couplings and 30,000 bins of 30 neurons, each redrawn once in five bins."""
+    rng, n, n_chains = np.random.default_rng(seed), 30, 100
+    couplings = np.triu(rng.normal(0, 0.4, (n, n)) * (rng.random((n, n)) < density), 1)
+    fields, couplings = rng.normal(-1.5, 0.4, n), couplings + couplings.T
+    x, states = np.zeros((n_chains, n)), []
+    for _ in range(400):
+        for i, (due, noise) in enumerate(rng.random((n, 2, n_chains))):
+            x[:, i] = np.where(due < 0.2, noise < expit(fields[i] + x @ couplings[i]), x[:, i])
+        states.append(x.astype(np.uint8))
+    return fields, couplings, rp.Raster(np.stack(states[100:], 1).reshape(-1, n))
+
+
+@cache
+def found(seed: int, density: float, kind: str) -> analysis.Couplings:
+    raster = planted(seed, density)[2]
+    model = rp.RPCircuit(30, 600, seed=seed) if kind == "circuit" else rp.Pairwise(30)
+    rp.fit(model, raster, seed=seed, progress=False, normalize=False)
+    return analysis.couplings(model, raster)
+
+
+def planted_couplings(what: str, density: float, kind: str, rng: Rng):
+    seed, pairs = seed_of(rng), np.triu_indices(30, 1)
+    (fields, truth, _), result = planted(seed, density), found(seed, density, kind)
+    if what == "fields":
+        return covers(result.fields, result.field_stderr, fields)
+    if what == "true discoveries":
+        claimed = truth[result.q_values <= 0.05]
+        return claimed != 0 if len(claimed) else True
+    return covers(result.couplings, result.stderr, truth)[pairs]
+
+
+def no_noise_coupling(rng: Rng):
+    """Independent neurons share their tuning to a slow covariate."""
+    x = slow(rng, 3000, 20)
+    raster = rp.Raster(rng.random((3000, N)) < expit(1.5 * x - 1.5)[:, None]).with_covariates(x=x)
+    model = fitted(rp.Conditional(rp.Pairwise(N), rp.drives.Tuning(N, "x")), raster, rng)
+    return analysis.couplings(model, raster).q_values.min() > 0.05
+
+
+def no_rare_coupling(rng: Rng):
+    """Independent neurons, each with about 20 bursts, so that most pairs never fire together."""
+    raster = rp.Raster(np.column_stack([slow(rng, 4000, 30) > 2.2 for _ in range(N)]))
+    return analysis.couplings(fitted(rp.Pairwise(N), raster, rng), raster).q_values.min() > 0.05
+
+
+def no_excess(recording, rng: Rng):
+    return analysis.surprise_by_neuron(small()[0], recording(rng))["q_value"].min() > 0.05
+
+
+def captured(refit: bool, duration: float, rng: Rng):
+    """The truth is pairwise, so it captures everything, and so does its family."""
+    raster = bins(rng, 20_000, duration)
+    model = fitted(rp.Pairwise(N), raster, rng) if refit else small()[0]
+    return covers(*analysis.information(model, raster), 1)
+
+
+def sampled_heat_capacity(rng: Rng):
+    """24 neurons whose energy depends on the spike count alone."""
+    n, k, temperatures = 24, np.arange(25), np.array([0.8, 1.3])
+    model = pairwise(np.full(n, 2.0), np.full(math.comb(n, 2), -0.1))
+    energies = 2 * k - 0.1 * k * (k - 1) / 2
+    p = softmax(-energies / temperatures[:, None] - gammaln(k + 1) - gammaln(n - k + 1), axis=1)
+    table = analysis.heat_capacity(model, temperatures, seed=seed_of(rng))
+    truth = (p @ energies**2 - (p @ energies) ** 2) / temperatures**2
+    return covers(table["heat_capacity"], table["stderr"], truth).to_numpy()
+
+
 def each(name: str, check: Callable, recordings=SOME) -> dict[str, Row]:
     return {f"{name}: {key}": Row(partial(check, RECORDINGS[key])) for key in recordings}
 
@@ -261,6 +330,22 @@ CHECKS = {
     "decode: 90% region": Row(decoded_region, 0.9),
     "explained_bits: no false past": Row(partial(nothing_explained, False), 0.975),
     "explained_bits: no false interactions": Row(partial(nothing_explained, True), 0.975, every=10),
+    **{
+        f"planted {what}: {name}": Row(partial(planted_couplings, what, density, kind), every=10)
+        for name, density, kind, whats in [
+            ("dense", 1.0, "pairwise", ["couplings"]),
+            ("sparse", 0.2, "pairwise", ["couplings", "fields", "true discoveries"]),
+            ("circuit", 0.2, "circuit", ["couplings", "true discoveries"]),
+        ]
+        for what in whats
+    },
+    "couplings: no false pair under drives": Row(no_noise_coupling, every=10),
+    "couplings: no false pair among bursts": Row(no_rare_coupling, every=2),
+    **each("no false excess surprise", no_excess),
+    "information: independent bins": Row(partial(captured, False, 1)),
+    "information: slow bins": Row(partial(captured, False, 10)),
+    "information: slow bins, of the fit": Row(partial(captured, True, 10), every=2),
+    "heat_capacity: a model's draws": Row(sampled_heat_capacity),
 }
 # These fall short of their stated rates, as docs/evaluation.md says. They must not fall further.
 SHORTFALLS = {

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 from scipy import stats
-from scipy.special import entr
 from torch import Tensor, nn
 
 from rp_torch.checks import check_memory
@@ -38,8 +37,8 @@ def attribution(model: nn.Module, data: Patterns) -> np.ndarray:
     shape = bins.raster.patterns.shape
     check_memory(4 * shape.numel(), "The attribution", "Pass a part of the recording.")
     surprise = np.empty(shape, np.float32)
-    for rows, log_odds in _log_odds(bins):
-        surprise[rows] = _surprise(bins.raster.patterns[rows], log_odds)
+    for rows, _, values in _surprises(bins):
+        surprise[rows] = values
     return surprise
 
 
@@ -53,7 +52,8 @@ def surprise_by_neuron(model: nn.Module, data: Patterns) -> "pd.DataFrame":
         A row for each `unit`, in nats per bin. `surprise` is the mean, and `alone` what the
         neuron's rate by itself would give. `excess` is the surprise less the entropy of the
         model's predictions, and `stderr` its error over blocks of the recording. `p_value` tests
-        for an excess above 0, and `q_value` is its Benjamini–Hochberg adjustment.
+        for an excess above 0, and `q_value` is its Benjamini–Hochberg adjustment. With counts, the
+        excess concerns only whether the neuron is above zero.
 
     Example:
         >>> table = rp.analysis.surprise_by_neuron(rp.Independent(8), rp.data.synthetic(8, 500))
@@ -64,19 +64,22 @@ def surprise_by_neuron(model: nn.Module, data: Patterns) -> "pd.DataFrame":
 
     bins = Binwise(model, data)
     x, blocks = bins.raster.patterns, blocks_of(bins.raster)
-    surprise, excess = np.zeros(x.shape[1]), np.zeros((len(blocks.sizes), x.shape[1]))
-    for rows, log_odds in _log_odds(bins):
-        surprise += _surprise(x[rows], log_odds).sum(0, dtype=torch.float64).numpy()
+    (surprise, alone), excess = np.zeros((2, x.shape[1])), np.zeros((len(blocks.sizes), x.shape[1]))
+    spikes = bins.observed.numpy().sum(0, dtype=float)
+    constant = torch.from_numpy(bins.observation.constant_logits(spikes, len(x))).float()
+    for rows, log_odds, values in _surprises(bins):
+        surprise += values.sum(0, dtype=float)
+        alone -= bins.observation.log_prob(constant, bins.observed[rows]).sum(0).double().numpy()
         each = ((log_odds.sigmoid() - x[rows]) * log_odds).nan_to_num(0.0).double()
         torch.from_numpy(excess).index_add_(0, torch.from_numpy(blocks.numbers[rows]), each)
     total, others = excess.sum(0), np.maximum(len(x) - blocks.sizes, 1)[:, None]
-    mean, rates = jackknife(total / len(x), (total - excess) / others, blocks), x.numpy().mean(0)
+    mean = jackknife(total / len(x), (total - excess) / others, blocks)
     p_values = stats.t.sf(mean.value / np.sqrt(mean.variance + 1e-24), mean.dof)
     return pd.DataFrame(
         {
             "unit": bins.raster.unit_ids,
             "surprise": surprise / len(x),
-            "alone": entr(rates) + entr(1 - rates),
+            "alone": alone / len(x),
             "excess": mean.value,
             "stderr": mean.stderr,
             "p_value": p_values,
@@ -85,17 +88,16 @@ def surprise_by_neuron(model: nn.Module, data: Patterns) -> "pd.DataFrame":
     )
 
 
-def _log_odds(bins: Binwise) -> Iterator[tuple[np.ndarray, Tensor]]:
-    """Yields batches of bins with each neuron's log odds given the others."""
+def _surprises(bins: Binwise) -> Iterator[tuple[np.ndarray, Tensor, np.ndarray]]:
+    """Yields batches of bins with each neuron's log odds and surprise, given the others."""
     x = bins.raster.patterns
     pieces = batches(np.arange(len(x)), max(_AT_ONCE // x.shape[1], 1))
     for rows in steps(list(pieces), "Attribution"):
-        log_odds = bins.logits(rows).float()
+        logits = bins.logits(rows).float()
+        log_odds = bins.observation.log_odds(logits)
         if bins.energy is not None:
             with torch.no_grad():
                 log_odds = log_odds + energy_log_odds(bins.energy, x[rows]).float().cpu()
-        yield rows, log_odds
-
-
-def _surprise(x: Tensor, log_odds: Tensor) -> Tensor:
-    return nn.functional.softplus(torch.where(x > 0, -log_odds, log_odds))
+        active = nn.functional.softplus(log_odds * (1 - 2 * x[rows].float()))
+        count = bins.observation.log_prob_given_pattern(logits, bins.observed[rows])
+        yield rows, log_odds, (active - count).numpy()

@@ -255,7 +255,7 @@ def _sums(bins: Binwise, chosen: np.ndarray, mean: np.ndarray, blocks: Blocks) -
     for block in steps(range(n_blocks), "Couplings"):
         pairs, series = np.zeros((4, n, n)), []
         for rows in batches(np.flatnonzero(blocks.numbers == block), size):
-            x, drive = patterns[rows].take(chosen, axis=1), bins.logits(rows).float().numpy()
+            x, drive = patterns[rows].take(chosen, axis=1), bins.log_odds(rows).float().numpy()
             log_odds = drive = drive.take(chosen, axis=1)
             if energy is not None:
                 log_odds = drive + _log_odds(energy, patterns[rows], chosen)

@@ -47,7 +47,8 @@ def heat_capacity(
     Args:
         temperatures: by default 25, from 0.5 to 2 in equal ratios.
         data: the recording, which a model with drives needs. The energy then includes −logits · x,
-            and the result is the mean over bins of each bin's own heat capacity.
+            and the result is the mean over bins of each bin's own heat capacity. For a model
+            of counts it is that of the pattern of active neurons.
         seed: fixes the draws.
 
     Returns:
@@ -78,7 +79,7 @@ def heat_capacity(
             )
         else:
             bins = Binwise(model, data)
-            logits = bins.logits(rng.integers(len(bins.raster), size=n_pairs)).float().numpy()
+            logits = bins.log_odds(rng.integers(len(bins.raster), size=n_pairs)).float().numpy()
         variance, stderr = _sampled(energy or Independent(logits.shape[1]), logits, betas, rng)
     columns = {"heat_capacity": variance * betas**2, "stderr": stderr * betas**2}
     return pd.DataFrame({"temperature": np.array(given, float), **columns})

@@ -44,7 +44,7 @@ def information(
     groups of 10 neurons. That says nothing of larger groups, in which the share is usually lower.
     Beyond 20 neurons and under drives, a group's probabilities come from the model's draws, pooled
     over the bins. The error includes the choice of groups, the draws, and the bias that the rarest
-    patterns may leave. The model need not be normalized.
+    patterns may leave. Counts are read as 0 or 1, and the model need not be normalized.
 
     Args:
         group_size: the neurons in a group, from 2 to 20. Smaller groups need fewer patterns.
@@ -144,7 +144,7 @@ def _model_patterns(
     n_patterns, n = bins.raster.patterns.shape
     if bins.drives or bins.energy is None:
         seeds = rng.integers(2**62, size=math.ceil(_DRAWS / n_patterns))
-        return np.concatenate([bins.draw(int(seed)).numpy() for seed in seeds]), None
+        return np.concatenate([(bins.draw(int(seed)) > 0).numpy() for seed in seeds]), None
     if n <= MOST_ENUMERATED:
         every = Enumeration(bins.energy)
         return every.patterns.numpy(), every.weights

@@ -5,7 +5,7 @@ import pytest
 
 from rp_torch.evaluation.errors import Measured
 
-COSTLY = ("bimodal", "decode", "explained_bits")
+COSTLY = ("bimodal", "decode", "explained_bits", "planted", "couplings", "information")
 
 
 @pytest.mark.parametrize("name", [n for n in calibration.CHECKS if not n.startswith(COSTLY)])
