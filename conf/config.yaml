@@ -13,6 +13,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0  # of the model and the fit
+counts: false  # model how many spikes a bin holds, and not just whether it holds any
 
 split:
   test_fraction: 0.25

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from rp_torch import training as training
     from rp_torch.data import Raster, bin_spikes, load_raster
     from rp_torch.decoding import Decoding, decode
-    from rp_torch.evaluation import Evaluation, evaluate
+    from rp_torch.evaluation import Evaluation, evaluate, predict
     from rp_torch.fitting import fit
     from rp_torch.models import (
         AdaptedRP,
@@ -93,6 +93,7 @@ __all__ = [
     "normalization",
     "normalize",
     "optim",
+    "predict",
     "sampling",
     "save",
 ]

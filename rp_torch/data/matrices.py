@@ -53,7 +53,8 @@ def warn_of_clipping(raster: Raster) -> None:
     if lost := describe_lost_spikes(raster):
         warn(
             f"Counts above 1 are clipped to 1 in the patterns, with {lost}; the largest was "
-            f"{int(raster.counts.max())}. If that is too much to lose, use smaller bins."
+            f"{int(raster.counts.max())}. The counts are kept, and a model with counts=True reads "
+            "them. Otherwise use smaller bins, if that is too much to lose."
         )
 
 

@@ -1,11 +1,9 @@
 """Trials that repeat one another, and the shuffle among them that removes noise correlations."""
 
-import copy
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from rp_torch.data.raster import Raster
 
@@ -31,13 +29,11 @@ def find_repeats(raster: Raster, covariates: Sequence[str]) -> list[np.ndarray]:
 
 def shuffle_trials(raster: Raster, repeats: list[np.ndarray], rng: np.random.Generator) -> Raster:
     """`raster` with the trials of each set of `repeats` in another order for each neuron."""
-    patterns = raster.patterns.numpy().copy()
+    counts = raster.counts.numpy().copy()
     for rows in repeats:
-        for neuron in patterns.T:
+        for neuron in counts.T:
             neuron[rows] = neuron[rng.permutation(rows)]
-    shuffled = copy.copy(raster)
-    shuffled.patterns = torch.from_numpy(patterns)
-    return shuffled
+    return raster.with_counts(counts)
 
 
 def _codes(values: np.ndarray) -> np.ndarray:

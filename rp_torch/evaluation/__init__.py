@@ -15,6 +15,7 @@ from rp_torch.evaluation.information import (
 from rp_torch.evaluation.likelihood import Evaluation, compare, evaluate
 from rp_torch.evaluation.match import Match
 from rp_torch.evaluation.means import FeatureMeans, feature_means
+from rp_torch.evaluation.prediction import cosmoothing, predict
 from rp_torch.evaluation.statistics import funnel
 from rp_torch.evaluation.surrogates import SurrogateTest, surrogate_test
 
@@ -25,6 +26,7 @@ __all__ = [
     "Match",
     "SurrogateTest",
     "compare",
+    "cosmoothing",
     "empirical_distribution",
     "entropy",
     "evaluate",
@@ -35,5 +37,6 @@ __all__ = [
     "js_divergence",
     "kl_divergence",
     "multi_information",
+    "predict",
     "surrogate_test",
 ]

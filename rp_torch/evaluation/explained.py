@@ -5,20 +5,20 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.special import logit
 
 from rp_torch import seeding
-from rp_torch.contract import write_readout
+from rp_torch.contract import like, write_readout
 from rp_torch.data import Raster
 from rp_torch.data.repeats import find_repeats, shuffle_trials
 from rp_torch.errors import ArgumentError
 from rp_torch.evaluation.likelihood import Evaluation, difference, evaluate
-from rp_torch.models import Conditional, EnergyModel, Estimate, Independent
+from rp_torch.models import Conditional, EnergyModel, Estimate, Independent, Model
+from rp_torch.models.drives import Constant
 from rp_torch.models.drives.base import Drive
-from rp_torch.models.parts import parts_of, raster_for
+from rp_torch.models.observations import PATTERNS, Observation
+from rp_torch.models.parts import observation_of, parts_of, raster_for
 from rp_torch.normalization import normalize
 from rp_torch.optim.loop import Loop
-from rp_torch.sampling.modes import fields_of
 
 
 def explained_bits(
@@ -30,6 +30,9 @@ def explained_bits(
     rate for all neurons; `"covariates"`; `"past"`; and `"interactions"` within the bin. They add
     up to the model's gain over that one rate. Each smaller model is fitted anew to `train`, with
     the default options.
+
+    For counts, an energy can also make a neuron silent more or less often than a Poisson one of
+    its rate. That is no interaction, so it comes before them, as `"dispersion"`.
 
     What the covariates and the past both tell goes to the first of them. So a model with both also
     gets `"covariates_beyond_past"`, which is what the past cannot stand in for.
@@ -59,22 +62,27 @@ def explained_bits(
 def explained_bits_of(whole: Evaluation, train: Raster, seed: int | None) -> dict[str, Estimate]:
     """`explained_bits`, given the model's own evaluation."""
     train, test = raster_for(whole.model, train), whole.raster
-    energy, drives = parts_of(whole.model)
+    (energy, drives), observation = parts_of(whole.model), observation_of(whole.model)
+
+    def refitted(energy: EnergyModel | None, some: Sequence[Drive], data: Raster) -> Conditional:
+        return _refitted(Conditional(energy, *some, counts=observation.counts), data, seed)
 
     def score(some: Sequence[Drive]) -> Evaluation:
         if energy is None and len(some) == len(drives):
             return whole
-        return evaluate(_refitted(None, some, train, seed), test)
+        return evaluate(refitted(None, some, train), test)
 
-    patterns = train.patterns.numpy()
-    shared = -logit((np.count_nonzero(patterns) + 0.5) / (patterns.size + 1))
-    before = evaluate(independent_neurons(np.full(train.n_neurons, shared)), test)
-    steps = {"rates": evaluate(independent_neurons(fields_of(patterns)), test)}
+    before = evaluate(independent_model(train, observation, shared=True), test)
+    steps = {"rates": evaluate(independent_model(train, observation), test)}
     past = [drive for drive in drives if drive.reach]
-    if covariates := [drive for drive in drives if not drive.reach]:
+    if covariates := [drive for drive in drives if drive.covariates and not drive.reach]:
         steps["covariates"] = score(covariates)
     if past:
         steps["past"] = score(drives)
+    unconnected = Independent(train.n_neurons).to(like(whole.model)) if observation.counts else None
+    if energy is not None and unconnected is not None:
+        steps["dispersion"] = evaluate(refitted(unconnected, drives, train), test, seed=seed)
+    uncoupled = list(steps.values())[-1].model
     if energy is not None:
         steps["interactions"] = whole
 
@@ -86,16 +94,25 @@ def explained_bits_of(whole: Evaluation, train: Raster, seed: int | None) -> dic
     if energy is not None and (shuffled := _shuffled(whole, train, seed)):
         train, test = shuffled
         # Drives that read no earlier spikes see the same responses as before, and need no new fit.
-        without = _refitted(None, drives, train, seed) if past else steps["covariates"].model
-        with_energy = evaluate(_refitted(energy, drives, train, seed), test, seed=seed)
+        without = refitted(unconnected, drives, train) if past else uncoupled
+        with_energy = evaluate(refitted(energy, drives, train), test, seed=seed)
         bits["interactions_shuffled"] = difference(with_energy, evaluate(without, test))
     return bits
 
 
-def independent_neurons(fields: np.ndarray) -> Independent:
-    """The normalized model in which each neuron's log-odds of firing are −`fields`."""
-    model = Independent(len(fields)).double()
-    write_readout(model, fields)
+def independent_model(
+    raster: Raster, observation: Observation = PATTERNS, *, shared: bool = False
+) -> Model:
+    """Independent neurons with the raster's rates, or with one `shared` rate, ready to score."""
+    spikes, n = observation.of(raster).numpy().sum(0, dtype=np.int64), raster.n_neurons
+    totals = (np.full(n, spikes.sum()), n * len(raster)) if shared else (spikes, len(raster))
+    logits = observation.constant_logits(*totals)
+    if observation.counts:
+        rates = Constant(n).double()
+        rates.bias.detach().copy_(torch.from_numpy(logits))
+        return Conditional(None, rates, counts=True)
+    model = Independent(n).double()
+    write_readout(model, -logits)
     normalize(model, "exact")
     return model
 
@@ -110,12 +127,9 @@ def _shuffled(whole: Evaluation, train: Raster, seed: int | None) -> list[Raster
     return [shuffle_trials(*pair, rng) for pair in zip(rasters, repeats, strict=True)]
 
 
-def _refitted(
-    energy: EnergyModel | None, drives: Sequence[Drive], train: Raster, seed: int | None
-) -> Conditional:
-    """A copy of these parts, fitted to `train`. It is only scored, and so gets no decoder."""
-    energy, drives = copy.deepcopy((energy, drives))
-    model = Conditional(energy, *drives)
+def _refitted(model: Conditional, train: Raster, seed: int | None) -> Conditional:
+    """A copy of the model, fitted to `train`. It is only scored, and so gets no decoder."""
+    model = copy.deepcopy(model)
     if model.model is not None and all(p.requires_grad for p in model.model.parameters()):
         with torch.random.fork_rng(devices=[]):  # a fit would start from the learned interactions
             torch.default_generator.manual_seed(seed or 0)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
+import torch
 
 from rp_torch import contract, seeding
 from rp_torch.checks import check_count
@@ -18,7 +19,7 @@ from rp_torch.evaluation.match import Match
 from rp_torch.evaluation.samples import Sample, sample_of
 from rp_torch.models import Estimate, Model
 from rp_torch.models.binwise import Binwise
-from rp_torch.models.parts import energy_alone, parts_of
+from rp_torch.models.parts import energy_alone, observation_of, parts_of
 
 LN2 = math.log(2)
 
@@ -29,7 +30,8 @@ class Evaluation:
 
     The methods set a statistic of the data beside the model's. The first of them to be called
     enumerates or samples the model, and the others share that work. A `Conditional` is sampled
-    once in each bin, given that bin's recorded past and covariates.
+    once in each bin, given that bin's recorded past and covariates. For a model of counts, the
+    likelihood is that of the counts, and the statistics concern which neurons are active.
 
     Attributes:
         bits_per_pattern: the mean log₂ p of the patterns. Higher is better.
@@ -52,6 +54,23 @@ class Evaluation:
     def raster(self) -> Raster:
         """The data, with the model's units in the model's order."""
         return self._sides.raster
+
+    @property
+    def bits_per_spike(self) -> float:
+        """The gain over neurons that fire at their mean rates in this data, for each spike.
+
+        For a model of patterns an active bin is one spike. It is NaN if there is no spike.
+        """
+        observation, n_bins = observation_of(self.model), len(self.raster)
+        observed = observation.of(self.raster).numpy()
+        spikes = observed.sum(0, dtype=np.int64)
+        if not spikes.any():
+            return math.nan
+        logits = torch.from_numpy(observation.constant_logits(spikes, n_bins, prior=1e-9))
+        silence = observation.log_prob(logits, torch.zeros_like(logits)).sum()
+        factorials = torch.from_numpy(observed[observed > 1] + 1.0).lgamma().sum()
+        constant = float(logits.numpy() @ spikes) + float(n_bins * silence - factorials)
+        return float((self.log_probs.sum() - constant) / spikes.sum() / LN2)
 
     def rates(self) -> Match:
         """Returns each neuron's probability of firing in a bin. The items are their positions."""
@@ -118,7 +137,8 @@ class Sides:
         energy, drives = parts_of(self.unchanged())
         if energy is not None and not drives:  # one distribution serves every bin
             return sample_of(energy, self.n_samples, self.seed)
-        return Sample(Binwise(self.model, self.raster).draw(self.seed), self.data.blocks)
+        active = Binwise(self.model, self.raster).draw(self.seed) > 0
+        return Sample(active.view(torch.uint8), self.data.blocks)
 
 
 def evaluate(
@@ -153,6 +173,7 @@ def compare(model_a: Model, model_b: Model, data: Patterns) -> Estimate:
     The difference is taken pattern by pattern, so the noise that both scores share cancels. The
     error is usually far below that of either score. It includes those of both normalizers.
     """
+    _check_comparable(model_a, model_b)
     first, second = Binwise(model_a, data), Binwise(model_b, data)
     if set(first.raster.unit_ids) != set(second.raster.unit_ids):
         raise ValueError("Expected two models of the same units. Their likelihoods are of others.")
@@ -162,6 +183,7 @@ def compare(model_a: Model, model_b: Model, data: Patterns) -> Estimate:
 
 def difference(a: Evaluation, b: Evaluation) -> Estimate:
     """`compare`, for two models that have been evaluated on the same patterns."""
+    _check_comparable(a.model, b.model)
     error = math.hypot(a._normalizer_error, b._normalizer_error)  # noqa: SLF001 (as in sides_of)
     return _mean_bits(a.log_probs - b.log_probs, a.raster, error)
 
@@ -169,6 +191,14 @@ def difference(a: Evaluation, b: Evaluation) -> Estimate:
 def sides_of(evaluation: Evaluation) -> Sides:
     """The samples behind an evaluation, for further statistics."""
     return evaluation._sides  # noqa: SLF001 (of the class above)
+
+
+def _check_comparable(a: Model, b: Model) -> None:
+    if observation_of(a) is not observation_of(b):
+        raise ValueError(
+            "One model describes spike counts and the other 0/1 patterns, so their likelihoods are "
+            "of different data. Fit both with counts=True, or both without."
+        )
 
 
 def _mean_bits(nats: np.ndarray, raster: Raster, normalizer_error: float) -> Estimate:

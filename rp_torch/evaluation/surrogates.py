@@ -86,7 +86,8 @@ def surrogate_test(
         )
     raster = contract.matched(model if isinstance(model, Simulator) else energy_alone(model), data)
     contract.check_bin_size(model, raster)
-    observed = _measure(statistic, _with_patterns(raster, raster.patterns.clone()), "the data")
+    described = raster.counts if getattr(model, "counts", False) is True else raster.patterns
+    observed = _measure(statistic, raster.with_counts(described.clone()), "the data")
     surrogates = _surrogates(model, raster, n, seeding.generator(seed))
     null = np.stack([_measure(statistic, x, "a surrogate", observed.shape) for x in surrogates])
 

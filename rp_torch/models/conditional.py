@@ -16,6 +16,7 @@ from rp_torch.models.baselines import Independent
 from rp_torch.models.binwise import Binwise
 from rp_torch.models.distribution import PatternDistribution
 from rp_torch.models.drives.base import Context, Drive, batches, pack_json, unpack_json
+from rp_torch.models.drives.constant import Constant
 from rp_torch.models.observations import COUNTS, CountDistribution
 from rp_torch.models.parts import observation_of, parts_of, raster_for
 from rp_torch.models.simulation import blank, report_runaway, run_forward
@@ -34,7 +35,7 @@ class Conditional(nn.Module):
         drives: one or more of `rp.drives`, or subclasses of `rp.drives.Drive`. Their logits add.
         counts: whether it describes `raster.counts` in place of the 0/1 patterns. The logits are
             then log rates for one bin, and the energy acts on which neurons are active. With no
-            energy that is a Poisson GLM.
+            energy that is a Poisson GLM, and with no drives it gets a `rp.drives.Constant`.
 
     Attributes:
         unit_ids, bin_size: those of the raster that it was fitted to, or None.
@@ -66,6 +67,8 @@ class Conditional(nn.Module):
                 "rp.Conditional(None, drive) for no energy.",
                 "model",
             )
+        if counts and model is not None and not drives:
+            drives = (Constant(model.n_neurons).to(contract.like(model)),)
         if not drives or not all(isinstance(drive, Drive) for drive in drives):
             raise ArgumentError(
                 "Expected one or more drives after the model, such as rp.drives.History(n). Wrap "

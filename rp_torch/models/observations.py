@@ -52,9 +52,11 @@ class Observation:
         """The expected value with no energy, or with these probabilities of being `active`."""
         return logits.sigmoid() if active is None else active.to(logits)
 
-    def constant_logits(self, spikes: np.ndarray, n_bins: np.ndarray | int) -> np.ndarray:
-        """The logits that give so many spikes in so many bins. Half a spike keeps them finite."""
-        return np.log((spikes + 0.5) / (n_bins - spikes + 0.5))
+    def constant_logits(
+        self, spikes: np.ndarray, n_bins: np.ndarray | int, prior: float = 0.5
+    ) -> np.ndarray:
+        """The logits that give so many spikes in so many bins. `prior` spikes keep them finite."""
+        return np.log((spikes + prior) / (n_bins - spikes + prior))
 
     def draw(self, logits: Tensor, patterns: Tensor, rng: np.random.Generator) -> Tensor:
         """Values for the neurons that `patterns` has active."""
@@ -84,8 +86,10 @@ class Counts(Observation):
             return logits.exp()
         return active.to(logits) * (logits - _log_active(logits)).exp()
 
-    def constant_logits(self, spikes: np.ndarray, n_bins: np.ndarray | int) -> np.ndarray:
-        return np.log((spikes + 0.5) / (n_bins + 1))
+    def constant_logits(
+        self, spikes: np.ndarray, n_bins: np.ndarray | int, prior: float = 0.5
+    ) -> np.ndarray:
+        return np.log((spikes + prior) / (n_bins + 2 * prior))
 
     def draw(self, logits: Tensor, patterns: Tensor, rng: np.random.Generator) -> Tensor:
         # The first spike comes at a time drawn within the bin, and the rest are Poisson after it.

@@ -12,12 +12,11 @@ from rp_torch.decoding import Decoding, decode
 from rp_torch.decoding.grid import Categories, Grid
 from rp_torch.decoding.posterior import calibration_of
 from rp_torch.evaluation import evaluate
-from rp_torch.evaluation.explained import explained_bits_of
+from rp_torch.evaluation.explained import explained_bits_of, independent_model
 from rp_torch.evaluation.likelihood import difference
 from rp_torch.evaluation.samples import default_size
 from rp_torch.models import Conditional, Estimate, Model
-from rp_torch.models.parts import parts_of, raster_for
-from rp_torch.report.verdict import independent_model
+from rp_torch.models.parts import observation_of, parts_of, raster_for
 
 _DECODED = 2**25  # bins times points, at most
 
@@ -51,7 +50,7 @@ class Assessment:
     """A model on its test data, and on its training data if that is known.
 
     Attributes:
-        parts: the model's energy and drives.
+        parts, observation: the model's energy and drives, and whether it describes counts.
         plain: the model's energy if it has no drives, so that one distribution serves every bin.
         evaluation, trained: the model's scores on the test and the training data.
         independent, gain: the test score of independent neurons, and the model's gain over it.
@@ -61,6 +60,7 @@ class Assessment:
         self, model: Model, test: Patterns, train: Patterns | None, seed: int | None
     ) -> None:
         self.model, self.parts, self.seed = model, parts_of(model), seed
+        self.observation = observation_of(model)
         self.plain = None if self.parts.drives else self.parts.energy
         self.test = raster_for(model, test)
         self.train = None if train is None else raster_for(model, train)
@@ -70,7 +70,7 @@ class Assessment:
             draws = min(max(10 * len(self.test), 10_000), default_size(self.plain))
         self.evaluation = evaluate(model, self.test, n_samples=draws, seed=seed)
         self.trained = None if self.train is None else evaluate(model, self.train, seed=seed)
-        self.baseline = independent_model(self.train or self.test)
+        self.baseline = independent_model(self.train or self.test, self.observation)
         self.independent = evaluate(self.baseline, self.test, n_samples=draws, seed=seed)
         self.gain = difference(self.evaluation, self.independent)
 

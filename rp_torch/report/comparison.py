@@ -18,6 +18,7 @@ def plot_comparison(axes: Axes, rows: Iterable[Mapping[str, Any]]) -> None:
     about 0.3 inches of height for each row.
     """
     runs = sorted(rows, key=lambda row: -_number(row, "test_bits_per_pattern", -math.inf))
+    runs.sort(key=lambda row: bool(row.get("counts")))  # their likelihoods are of other data
     if all(math.isnan(_number(row, "test_bits_per_pattern")) for row in runs):
         draw_note(axes, "No run has a test likelihood to compare.")
         return
@@ -38,6 +39,7 @@ def plot_comparison(axes: Axes, rows: Iterable[Mapping[str, Any]]) -> None:
             markerfacecolor=colour if converged else "white",
         )
         remark = f"{bits:.3f}".replace("-", "−") + ("" if converged else ", not converged")
+        remark += ", of counts" * bool(row.get("counts"))
         axes.annotate(remark, (1.02, place), **beside)
         if not math.isnan(baseline := _number(row, "independent_bits_per_pattern")):
             baselines[place] = baseline

@@ -16,6 +16,7 @@ _WORDS = {
     "rates": "beyond one rate for all neurons",
     "covariates": "beyond the rates",
     "past": "beyond all of the above",
+    "dispersion": "from being silent more or less often than a Poisson neuron",
     "interactions": "beyond neurons that are independent given their context",
 }
 
@@ -49,7 +50,7 @@ def judge_interactions(bits: Mapping[str, Estimate]) -> Finding | None:
 
 
 def _panels(assessed: Assessment) -> Iterator[Panel]:
-    test = assessed.test
+    test, logit = assessed.test, "log rate" if assessed.observation.counts else "log-odds"
     if assessed.explained:
         yield draw_panel(
             "explained",
@@ -82,9 +83,9 @@ def _panels(assessed: Assessment) -> Iterator[Panel]:
         yield draw_panel(
             "history" + (f"_{k + 1}" if k else ""),
             "History filters",
-            "What one spike adds to the log-odds of firing in later bins. Below 0 it "
+            f"What one spike adds to the {logit} of firing in later bins. Below 0 it "
             "suppresses." + " The hidden layer's share is not shown." * bool(drive.hidden),
-            partial(figures.plot_filters, drive, test),
+            partial(figures.plot_filters, drive, test, logit),
         )
 
 

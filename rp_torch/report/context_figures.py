@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
-from scipy.special import expit, logit
 
 from rp_torch.checks import check_positive
 from rp_torch.data import Raster
@@ -18,6 +18,7 @@ from rp_torch.decoding.grid import Categories, Grid, Lattice
 from rp_torch.decoding.posterior import calibration_of, grid_of
 from rp_torch.models import Conditional, Estimate
 from rp_torch.models.drives import History
+from rp_torch.models.parts import observation_of
 from rp_torch.report.style import PALETTE, activity_unit, literal, make_figure
 from rp_torch.report.verdict import with_error
 
@@ -25,10 +26,11 @@ PARTS = {
     "rates": "rates",
     "covariates": "covariates",
     "past": "the past",
+    "dispersion": "departure from Poisson counts",
     "interactions": "interactions within the bin",
 }
 _COLOURS = dict(
-    zip(PARTS, ("#888888", *map(PALETTE.get, ("green", "orange", "blue"))), strict=True)
+    zip(PARTS, ("#888888", *map(PALETTE.get, ("green", "orange", "purple", "blue"))), strict=True)
 )
 _WIDTH = 10.5  # inches
 _NEURONS, _COLUMNS = 18, 6  # whose tuning is shown
@@ -66,22 +68,25 @@ def plot_explained(bits: Mapping[str, Estimate]) -> Figure:
 
 def plot_tuning(model: Conditional, covariate: str, train: Raster, test: Raster) -> Figure:
     """The rates of the most strongly tuned neurons, at the values that `train` has visited."""
-    calibration, patterns = calibration_of(model, covariate), test.patterns.numpy()
-    grid = calibration.grid
+    calibration, observation = calibration_of(model, covariate), observation_of(model)
+    grid, patterns = calibration.grid, observation.of(test).numpy()
     cells, index = (_cells(grid, raster.covariates[covariate]) for raster in (train, test))
     visits = np.bincount(cells[cells >= 0], minlength=len(grid))
     if isinstance(grid, Lattice):  # a spline is a guess where the animal only passed by
         visits[visits < _RARE * np.median(visits[visits > 0])] = 0
     occupancy = visits / visits.sum()
     logits = curves_of(model, covariate, calibration.values, train.n_neurons)
-    means = (train.patterns.numpy().sum(0) + 0.5) / (len(train) + 1)
+    means = (observation.of(train).numpy().sum(0) + 0.5) / (len(train) + 1)
     for _ in range(20):  # the rest of the model becomes a constant that keeps the mean rate
-        logits += logit(means) - logit((occupancy @ expit(logits)).clip(1e-12, 1 - 1e-12))
-    rates = expit(logits)
+        rates = observation.mean(torch.from_numpy(logits)).numpy()
+        wanted, found = (
+            observation.constant_logits(m, 1, 1e-12) for m in (means, occupancy @ rates)
+        )
+        logits += wanted - found
     information = occupancy @ (rates * np.log(rates.clip(min=1e-30) / means))
     shown = np.sort(np.argsort(-information)[:_NEURONS])
 
-    scale, unit = activity_unit(test)
+    scale, unit = activity_unit(test, observation.counts)
     columns = min(_COLUMNS, len(shown))
     rows = math.ceil(len(shown) / columns)
     figure, panels = make_figure(rows, columns, panel_size=(_WIDTH / columns, 1.2 + 0.5 / rows))
@@ -147,7 +152,7 @@ def _draw_curve(
         axes.set_xlim(-0.5, len(grid) - 0.5)
 
 
-def plot_filters(drive: History, raster: Raster) -> Figure:
+def plot_filters(drive: History, raster: Raster, logit: str = "log-odds") -> Figure:
     """Each neuron's effect on itself over the lags, and its mean effect on each of the others."""
     n_panels = 1 + drive.coupled
     figure, panels = make_figure(1, n_panels, panel_size=(_WIDTH / n_panels, 3.2))
@@ -162,7 +167,7 @@ def plot_filters(drive: History, raster: Raster) -> Figure:
         axes.stairs(column, edges, baseline=None, color=PALETTE["orange"], alpha=0.45)
     axes.stairs(np.median(own, 1), edges, baseline=None, color="black", linewidth=2, label="median")
     axes.axhline(0, color="#888888", linewidth=0.8)
-    axes.set(xscale="log", xlabel=f"lag ({unit})", ylabel="log-odds, from its own spike")
+    axes.set(xscale="log", xlabel=f"lag ({unit})", ylabel=f"{logit}, from its own spike")
     ticks = scale * np.array(drive.edges[:: math.ceil(len(drive.edges) / 8)])
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.minorticks_off()
@@ -174,7 +179,7 @@ def plot_filters(drive: History, raster: Raster) -> Figure:
         image = panels[1].imshow(mean, cmap="RdBu_r", vmin=-limit, vmax=limit)
         panels[1].set(xlabel="onto neuron", ylabel="from neuron")
         panels[1].locator_params(integer=True)
-        figure.colorbar(image, ax=panels[1], label="log-odds, mean over the lags")
+        figure.colorbar(image, ax=panels[1], label=f"{logit}, mean over the lags")
     return figure
 
 

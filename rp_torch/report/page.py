@@ -97,7 +97,9 @@ def write_page(
 
     findings = [
         verdict.judge_fit(fit),
-        verdict.judge_coding(test),
+        verdict.note_counts(assessed.evaluation)
+        if assessed.observation.counts
+        else verdict.judge_coding(test),
         verdict.judge_gain(model, assessed.gain, test, train),
         *(finding for section in sections for finding in section.findings),
         *(Finding("caution", "Part of this page is in doubt.", doubt) for doubt in doubts),

@@ -8,6 +8,8 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from rp_torch.data import Raster
+from rp_torch.models import Model
+from rp_torch.models.parts import parts_of
 
 __all__ = ["MODEL_COLOURS", "PALETTE", "make_figure", "shades"]
 
@@ -62,14 +64,17 @@ _LABELS = {
 }
 
 
-def activity_unit(raster: Raster) -> tuple[float, str]:
+def activity_unit(raster: Raster, counts: bool = False) -> tuple[float, str]:
     """The factor and the unit with which a probability of firing in a bin is shown.
 
-    It is a firing rate only if no bin holds two spikes of one neuron.
+    It is a firing rate only for an expected count, or if no bin holds two spikes of one neuron.
     """
     if not raster.bin_size:
         return 1.0, "per bin"
-    return 1 / raster.bin_size, "Hz" if raster.counts is raster.patterns else "active bins/s"
+    return (
+        1 / raster.bin_size,
+        "Hz" if counts or raster.counts is raster.patterns else "active bins/s",
+    )
 
 
 def make_figure(
@@ -104,6 +109,8 @@ def shades(n: int) -> list[str]:
 
 def name_of(model: object) -> str:
     """The config name of a built-in model, and the class name of any other."""
+    if isinstance(model, Model) and (parts := parts_of(model)).energy is None:
+        return type(model).__name__ if parts.covariates or parts.reach else "independent"
     return _CONFIG_NAMES.get(type(model).__name__, type(model).__name__)
 
 

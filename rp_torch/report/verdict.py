@@ -8,14 +8,12 @@ import torch
 from rp_torch.data import Raster
 from rp_torch.data.raster import describe_lost_spikes, lost_spikes
 from rp_torch.evaluation import Evaluation, evaluate
-from rp_torch.evaluation.explained import independent_neurons
 from rp_torch.evaluation.likelihood import difference
-from rp_torch.models import EnergyModel, Estimate, Independent, Model
+from rp_torch.models import Estimate, Model
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report.figures import FEWEST_PATTERNS
 from rp_torch.report.misses import Check
 from rp_torch.report.style import name_of
-from rp_torch.sampling.modes import fields_of
 
 _RICHER = {
     "independent": "Fit a model of interactions: model=rp or model=kpairwise.",
@@ -35,11 +33,6 @@ class Finding(NamedTuple):
     text: str = ""
     points: tuple[tuple[str, str], ...] = ()
     advice: str = ""
-
-
-def independent_model(raster: Raster) -> Independent:
-    """Independent neurons with the raster's rates, normalized."""
-    return independent_neurons(fields_of(raster.patterns.numpy()))
 
 
 def with_error(estimate: Estimate, sign: str = "") -> str:
@@ -70,7 +63,17 @@ def judge_coding(test: Raster) -> Finding | None:
         "The patterns leave out many spikes.",
         f"A pattern says whether a neuron fired, not how often: {describe_lost_spikes(test)}, in "
         "the test data. The model's rates are therefore shares of active bins.",
-        advice="Use smaller bins, if the number of spikes in a bin matters.",
+        advice="If the number of spikes in a bin matters, use counts=true or smaller bins.",
+    )
+
+
+def note_counts(evaluation: Evaluation) -> Finding:
+    return Finding(
+        "neutral",
+        "The model describes spike counts.",
+        f"It gains {with_error(Estimate(evaluation.bits_per_spike, 0))} bits per spike over "
+        "constant rates. Its likelihoods are those of the counts, and cannot be set beside those "
+        "of a model of 0/1 patterns. The statistics below concern which neurons are active.",
     )
 
 
@@ -97,7 +100,7 @@ def judge_gain(model: Model, gain: Estimate, test: Raster, train: Raster | None)
 
 
 def judge_generalization(
-    trained: Evaluation, baseline: EnergyModel, gain: Estimate, test: Raster
+    trained: Evaluation, baseline: Model, gain: Estimate, test: Raster
 ) -> Finding | None:
     """A finding only if the test data is not held out, or much of the gain fails to carry over.
 

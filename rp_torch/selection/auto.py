@@ -22,6 +22,7 @@ def autofit(
     seed: int | None = None,
     *,
     given: str | Sequence[str] | None = None,
+    counts: bool = False,
     time_budget: float = 300.0,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
@@ -39,6 +40,7 @@ def autofit(
         seed: fixes every draw, and so the result, unless the budget cuts the search short.
         given: `"past"` and names of the raster's covariates. The result is then an
             `rp.Conditional`, chosen among GLMs and a hidden layer over a k-pairwise energy.
+        counts: model `raster.counts`, with such an `rp.Conditional` even if nothing is given.
         time_budget: seconds for the search and the last fit together. The search ends sooner if
             nothing promising is left, and warns if it had to leave candidates out.
         checkpoint: a file that keeps the search's progress. If it holds that of the same data and
@@ -57,9 +59,10 @@ def autofit(
     budget, raster = Budget(check_positive("time_budget", time_budget)), as_raster(data)
     names = conditional.check_given(given, raster) if given else ()
     covariates = [raster.covariates[name] for name in names if name != conditional.PAST]
-    kept = Checkpoint(checkpoint, raster, seed, [raster.runs, *covariates] if names else [])
-    if names:
-        simplest = conditional.ConditionalDesign.simplest(raster, names)
+    context = [raster.runs, *covariates] if names else []
+    kept = Checkpoint(checkpoint, raster, seed, context + [raster.counts.numpy()] * bool(counts))
+    if names or counts:
+        simplest = conditional.ConditionalDesign.simplest(raster, names, counts)
         splits, explore = simplest.splits(raster, kept.seed), simplest.explore
     else:
         splits, explore = families.splits(raster, kept.seed), families.explore

@@ -19,7 +19,7 @@ from rp_torch.data.covariates import period_of
 from rp_torch.errors import ArgumentError
 from rp_torch.fitting import calibrate_decoders
 from rp_torch.models import Conditional, KPairwise
-from rp_torch.models.drives import History, Tuning
+from rp_torch.models.drives import Constant, History, Tuning
 from rp_torch.models.drives.history import mean_history
 from rp_torch.optim.algorithm import State
 from rp_torch.optim.conditional.fit import ConditionalFit, hold_out
@@ -59,23 +59,24 @@ class ConditionalDesign(Design):
     coupled: bool = False
     hidden: int = 0
     has_energy: bool = False
+    counts: bool = False
     keeps_lead = is_stored_whole = True
     must_converge = False
     refit_cost = 0.0  # its validation fit can be returned, so a richer design may use all the time
 
     @classmethod
-    def simplest(cls, raster: Raster, names: Sequence[str]) -> Self:
+    def simplest(cls, raster: Raster, names: Sequence[str], counts: bool = False) -> Self:
         longest = min(_LONGEST_LAG, np.bincount(raster.runs).max(), len(raster) // 64 + 1)
         # With nearly as many counts as bins, a hidden layer learns the bins by heart.
         n_windows = min(int(longest).bit_length(), max(6, len(raster) // (6 * raster.n_neurons)))
         periods = {k: None if k == PAST else period_of(raster.covariates[k]) for k in names}
-        return cls(periods, tuple(2**k for k in range(n_windows) if PAST in names))
+        return cls(periods, tuple(2**k for k in range(n_windows) if PAST in names), counts=counts)
 
     def __str__(self) -> str:
         past = "everyone's past" if self.coupled else "own past"
         past += f" + {self.hidden} hidden units" if self.hidden else ""
         parts = [past if name == PAST else f"tuning to {name}" for name in self.periods]
-        return " + ".join([*parts, *["k-pairwise"] * self.has_energy])
+        return " + ".join([*(parts or ["constant rates"]), *["k-pairwise"] * self.has_energy])
 
     @property
     def family(self) -> str:  # type: ignore[override]
@@ -93,7 +94,8 @@ class ConditionalDesign(Design):
             else Tuning(n, name, period=period)
             for name, period in self.periods.items()
         ]
-        return Conditional(KPairwise(n) if self.has_energy else None, *drives), {}
+        energy = KPairwise(n) if self.has_energy else None
+        return Conditional(energy, *drives or [Constant(n)], counts=self.counts), {}
 
     def splits(self, raster: Raster, seed: int) -> list[Split]:
         """The split that a conditional model's own fit makes, with only some bins scored."""
@@ -155,7 +157,7 @@ def _mean_model(members: list[Conditional]) -> Conditional:
         parts.append(copy.deepcopy(alike[0]))  # its output is linear in its parameters
         for name, parameter in parts[-1].named_parameters():
             parameter.copy_(torch.stack([part.get_parameter(name) for part in alike]).mean(0))
-    model = Conditional.from_settings({}, *parts)
+    model = Conditional.from_settings(first.rebuild_settings(), *parts)
     model.unit_ids, model.bin_size = first.unit_ids, first.bin_size
     model.calibrations = first.calibrations
     return model

@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.linear_model import PoissonRegressor
 
 import rp_torch as rp
-from rp_torch.models.drives import History, Tuning
+from rp_torch.models.drives import Constant, History, Tuning
 from rp_torch.models.observations import COUNTS
 
 GRID = np.array(list(itertools.product(range(30), repeat=3)))
@@ -130,3 +130,61 @@ def test_counts_that_explode_are_reported():
     with pytest.warns(rp.errors.ResultWarning, match="ran away") as caught:
         model.simulate(rp.Raster(np.full((200, 2), 2)), seed=0)
     assert caught[0].message.units == (1,)
+
+
+def test_bits_per_spike_are_the_gain_over_the_mean_rates(coupled):
+    model, raster = coupled
+    counts, x = raster.counts.numpy(), raster.patterns.numpy()
+    result = rp.evaluate(model, raster, seed=0)
+    gain = result.log_probs.sum() - stats.poisson.logpmf(counts, counts.mean(0)).sum()
+    assert_allclose(result.bits_per_spike, gain / counts.sum() / np.log(2))
+    assert result.rates().model.max() <= 1
+
+    binary = rp.Conditional(model.model, *model.drives)
+    result = rp.evaluate(binary, raster)
+    gain = result.log_probs.sum() - stats.bernoulli.logpmf(x, x.mean(0)).sum()
+    assert_allclose(result.bits_per_spike, gain / x.sum() / np.log(2))
+    with pytest.raises(ValueError, match="different data"):
+        rp.evaluation.compare(model, binary, raster)
+
+
+def test_regular_neurons_are_not_taken_for_interacting_ones():
+    counts = np.random.default_rng(0).binomial(3, 0.5, (3000, 4))
+    train, test = rp.Raster(counts).split(seed=0)
+    model = rp.Conditional(rp.Pairwise(4), counts=True)
+    rp.fit(model, train, seed=0, progress=False)
+    bits = rp.evaluation.explained_bits(model, train, test)
+    assert list(bits) == ["rates", "dispersion", "interactions"]
+    assert bits["dispersion"].value > 5 * bits["dispersion"].stderr
+    assert bits["interactions"].value < 2 * bits["interactions"].stderr
+
+
+def test_surrogates_of_counts_are_set_against_the_counts():
+    raster = rp.Raster(np.random.default_rng(0).poisson(1, (500, 3)))
+    model = rp.Conditional(None, Constant(3), counts=True)
+    test = rp.evaluation.surrogate_test(
+        model, raster, lambda r: r.counts.sum(), n_surrogates=99, seed=0
+    )
+    assert test.observed == raster.counts.sum()
+    assert test.pvalue > 0.05
+
+
+@pytest.mark.parametrize("given", [None, "side"])
+def test_autofit_returns_a_model_of_counts(given, tmp_path):
+    raster = counted(600, 2)
+    rp.save(rp.autofit(raster, 0, given=given, counts=True, progress=False), tmp_path / "model.pt")
+    means = rp.load(tmp_path / "model.pt").given(raster).mean.detach().mean(0)
+    assert_allclose(means, raster.counts.float().mean(0), rtol=0.05)
+
+
+def test_predicted_counts_are_those_of_enumeration(coupled):
+    model, raster = coupled
+    agrees = GRID[:, 1] == raster.counts[:, 1:2].numpy()
+    weights = np.exp(enumerated(model, raster)) * agrees
+    expected = weights @ GRID[:, [2, 0]] / weights.sum(1, keepdims=True)
+    assert_allclose(rp.predict(model, raster, [2, 0]), expected, rtol=1e-4)
+
+    seen = raster.counts.numpy()[:, [2, 0]]
+    gain = stats.poisson.logpmf(seen, expected) - stats.poisson.logpmf(seen, seen.mean(0))
+    score = rp.evaluation.cosmoothing(model, raster, [2, 0])
+    assert_allclose(score.value, gain.sum() / seen.sum() / np.log(2), rtol=1e-3)

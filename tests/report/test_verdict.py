@@ -6,6 +6,7 @@ from scipy import stats
 
 import rp_torch as rp
 from rp_torch.evaluation import compare
+from rp_torch.evaluation.explained import independent_model
 from rp_torch.report import misses, verdict
 
 NAMES = ["pattern_frequencies", "synchrony", "rates", *(f"correlations_{k}" for k in (2, 3, 4))]
@@ -87,7 +88,7 @@ def test_a_unit_that_changed_is_named(population):
 def test_overfitting_and_testing_on_training_data_are_pointed_out(population):
     def judge(train, test):
         model = fit(rp.RPCircuit(8, 100, seed=0), train, l2=0.01)
-        baseline = verdict.independent_model(train)
+        baseline = independent_model(train)
         gain = compare(model, baseline, test)
         return verdict.judge_generalization(rp.evaluate(model, train), baseline, gain, test)
 

@@ -59,7 +59,9 @@ def compare_jobs(sweep: Path) -> str:
         lines[0].insert(2, "validation")
         for line, row in zip(lines[1:], rows, strict=True):
             line.insert(2, _estimate(row, "validation_bits_per_pattern", "validation_bits_stderr"))
-    if not comparable:
+    if len({bool(row.get("counts")) for row in fits}) > 1:
+        note = ". Some are of spike counts and some of 0/1 patterns, so the jobs are not ranked."
+    elif not comparable:
         note = ". The jobs were tested on different patterns, so they are not ranked."
     else:
         note = "; higher is better." + " The jobs are ranked by validation." * validated
@@ -83,7 +85,8 @@ def read_rows(sweep: Path) -> list[Row]:
 
 def _add_gaps(sweep: Path, fits: list[Row]) -> bool:
     """Add each fit's paired difference from the first, if all share their test patterns."""
-    if len({(row["test_checksum"], row.get("n_validation_patterns")) for row in fits}) > 1:
+    shared = ("test_checksum", "n_validation_patterns")
+    if len({(*map(row.get, shared), bool(row.get("counts"))) for row in fits}) > 1:
         return False
     if len(fits) == 1:
         return True

@@ -10,7 +10,9 @@ from rp_torch.data.units import abridge
 from rp_torch.models.drives.base import Drive
 
 
-def with_drives(energy: rp.EnergyModel, section: Config, train: rp.Raster) -> rp.Conditional:
+def with_drives(
+    energy: rp.EnergyModel, section: Config, train: rp.Raster, counts: bool
+) -> rp.Conditional:
     """`energy` under the section's drives. They hold the rates, so `Independent` is left out."""
     if unknown := section.keys() - choices_of("drive")["both"].keys():
         raise ValueError(f"There is no key drive.{min(unknown)}. See rp-train drive=both --help.")
@@ -30,7 +32,8 @@ def with_drives(energy: rp.EnergyModel, section: Config, train: rp.Raster) -> rp
             values = train.covariates[name]
             options["period"] = None if options["categorical"] else period_of(values)
         drives.append(rp.drives.Tuning(n, name, **options))
-    return rp.Conditional(None if type(energy) is rp.Independent else energy, *drives)
+    kept = None if type(energy) is rp.Independent else energy
+    return rp.Conditional(kept, *drives or [rp.drives.Constant(n)], counts=counts)
 
 
 def given(section: Config, train: rp.Raster) -> list[str]:

@@ -40,13 +40,13 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
     checkpoint = find_checkpoint(source) if source else None
     with stage("Reading the recording", progress):
         split = load_split(config)
-    make, drive = target(config["model"]), config["drive"]
+    make, drive, counts = target(config["model"]), config["drive"], config["counts"]
     if make.func is rp.autofit:
         _check_nothing_is_chosen(config)
         if source and not source.samefile(folder) and (source / _SEARCH).exists():
             (folder / _SEARCH).parent.mkdir(exist_ok=True)
             shutil.copyfile(source / _SEARCH, folder / _SEARCH)
-        options: Config = {"checkpoint": folder / _SEARCH}
+        options: Config = {"checkpoint": folder / _SEARCH, "counts": counts}
         if drive:
             options["given"] = drives.given(drive, split.train)
         with naming_keys(config, "model"):
@@ -57,8 +57,8 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
         wired_for = {"data": split.train} if make.func is rp.selection.circuit else {}
         model = make(n_neurons=split.train.n_neurons, **wired_for)
     with naming_keys(config, "rule", "prune", "drive"):
-        if drive:
-            model = drives.with_drives(model, drive, split.train)
+        if drive or counts:
+            model = drives.with_drives(model, drive, split.train, counts)
         module = target(without_nulls(config["rule"]))(model, seed=config["seed"])
         module.normalize = functools.partial(
             normalize_for, split, seed=config["seed"], progress=progress
@@ -66,7 +66,9 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
         schedule = target(without_nulls(config["prune"]))() if config["prune"] else None
         held_out = split.held_out
         watched = np.linspace(0, len(held_out) - 1, min(len(held_out), _WATCHED)).astype(int)
-        shown = held_out[:_WATCHED] if drive else held_out[watched]  # a bin needs its past
+        shown = (
+            held_out[:_WATCHED] if drive or counts else held_out[watched]
+        )  # a bin needs its past
         data = training.RasterDataModule(split.train, shown)
         work = functools.partial(_train, module, data, schedule, settings, folder, checkpoint)
         try:

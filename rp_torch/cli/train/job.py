@@ -125,6 +125,9 @@ def _resolve(settings: DictConfig) -> Config:
         if not isinstance(config.get(section), dict):
             raise ValueError(f"Expected {section} to have keys, got {config.get(section)!r}.")
     check_count("seed", config["seed"], minimum=0)
+    check_switch("counts", config.setdefault("counts", False))
+    if config["counts"] and config.get("experiment"):
+        raise ValueError("The experiments are on 0/1 patterns. Leave out counts=true.")
     check_switch("overwrite", config["overwrite"])
     check_switch("trainer.enable_progress_bar", config["trainer"]["enable_progress_bar"])
     return config

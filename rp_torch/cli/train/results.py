@@ -16,6 +16,8 @@ from rp_torch.cli.train.config import Config, flatten
 from rp_torch.cli.train.folder import SUMMARY, write_whole
 from rp_torch.cli.train.split import Split
 from rp_torch.data.checksum import checksum
+from rp_torch.data.raster import lost_spikes
+from rp_torch.evaluation.explained import independent_model
 from rp_torch.evaluation.likelihood import LN2
 from rp_torch.models import Model
 from rp_torch.normalization import default_tolerance
@@ -25,7 +27,6 @@ from rp_torch.report.context import judge_interactions
 from rp_torch.report.context_figures import PARTS
 from rp_torch.report.page import write_page
 from rp_torch.report.style import name_of
-from rp_torch.report.verdict import independent_model
 
 _SCORES = (
     "test_bits_per_pattern",
@@ -88,7 +89,8 @@ def write_results(
         logger.log_metrics(scores, fit.iterations)
         logger.finalize("success")
     lines = [str(model.search)] if "search" in metrics else []
-    return "\n".join([*lines, _summarize(type(model).__name__, metrics), *_of_context(assessed)])
+    lines += [_summarize(type(model).__name__, metrics), *_of_counts(metrics, split.train)]
+    return "\n".join([*lines, *_of_context(assessed)])
 
 
 def _measure(assessed: Assessment, fit: rp.FitReport, split: Split) -> dict[str, Any]:
@@ -101,6 +103,8 @@ def _measure(assessed: Assessment, fit: rp.FitReport, split: Split) -> dict[str,
         "model": name_of(model),
         "test_bits_per_pattern": ours.bits_per_pattern,
         "test_bits_stderr": ours.stderr,
+        "test_bits_per_spike": ours.bits_per_spike,
+        "counts": assessed.observation.counts,
         "train_bits_per_pattern": trained.bits_per_pattern,
         "independent_bits_per_pattern": assessed.independent.bits_per_pattern,
         "gain_bits_per_pattern": gain.value,
@@ -116,7 +120,7 @@ def _measure(assessed: Assessment, fit: rp.FitReport, split: Split) -> dict[str,
         "n_neurons": train.n_neurons,
         "n_train_patterns": len(train),
         "n_test_patterns": len(test),
-        "test_checksum": f"{checksum(test):08x}",
+        "test_checksum": f"{checksum(assessed.observation.of(test).numpy()):08x}",
     }
     if validation is not None:
         score = rp.evaluate(model, validation)
@@ -164,6 +168,17 @@ def _summarize(name: str, metrics: dict[str, Any]) -> str:
         f"{metrics['test_bits_per_pattern']:.3f} ± {metrics['test_bits_stderr']:.3f} bits per "
         f"pattern (independent neurons: {metrics['independent_bits_per_pattern']:.3f}).\n{verdict}"
     )
+
+
+def _of_counts(metrics: dict[str, Any], train: rp.Raster) -> Iterator[str]:
+    """The line of the summary on spike counts, if they were modelled or matter."""
+    if metrics["counts"]:
+        yield (
+            "These are likelihoods of spike counts. The gain over constant rates is "
+            f"{metrics['test_bits_per_spike']:.3f} bits per spike."
+        )
+    elif (share := lost_spikes(train)[0]) > 0.1:
+        yield f"The 0/1 patterns lose {share:.0%} of the spikes. To model them, add counts=true."
 
 
 def _of_context(assessed: Assessment) -> Iterator[str]:

@@ -27,6 +27,7 @@ _SECTIONS = {
     "experiment": "experiment",
     "model": "model",
     "drive": "drive",
+    "counts": "kind of data",
     "rule": "rule",
     "prune": "pruning schedule",
     "seed": "seed",
@@ -79,7 +80,7 @@ def check_same_run(folder: Path, config: Config) -> None:
     """Refuse to go on with the run in `folder` under settings that would change its result."""
     if (recorded := read_record(folder, "config")) is None:
         return
-    theirs, ours = flatten(recorded), flatten(config)
+    theirs, ours = ({"counts": False} | flatten(each) for each in (recorded, config))
     for section, name in _SECTIONS.items():
         if section == "model" and recorded.get("seed") != config["seed"]:
             section, name = "seed", "seed"  # name the cause, not the model.seed that follows it

@@ -94,6 +94,12 @@ def _prepare_optuna(config: DictConfig) -> None:
         sweeper.direction = "maximize"
     if sweeper.sampler.get("seed", 0) is None:
         sweeper.sampler.seed = config.seed
+    swept = [word for word in config.hydra.overrides.task if "," in word]
+    if "counts" in (*map(key_of, swept), *(sweeper.get("params") or ())):
+        raise ValueError(
+            "Likelihoods of counts and of 0/1 patterns cannot be compared, so counts cannot be "
+            "tuned. Give counts=true or counts=false."
+        )
     if config.split.get("validation_fraction") is None and "split.validation_fraction" not in typed:
         raise ValueError(
             "Tuning on the test patterns would flatter the test likelihood. Add "

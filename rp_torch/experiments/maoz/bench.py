@@ -13,13 +13,13 @@ from rp_torch import seeding
 from rp_torch.checks import check_choice, check_count
 from rp_torch.data import Raster, as_raster
 from rp_torch.evaluation import Evaluation, compare, evaluate
+from rp_torch.evaluation.explained import independent_model
 from rp_torch.experiments import journal
 from rp_torch.experiments.result import Result
 from rp_torch.fitting import fit
 from rp_torch.models import EnergyModel, Independent, KPairwise, Pairwise, RPCircuit
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report.style import colour_of, label_of
-from rp_torch.report.verdict import independent_model
 from rp_torch.studies._arguments import check_list
 
 BASELINES = {"independent": Independent, "pairwise": Pairwise, "kpairwise": KPairwise}

@@ -250,7 +250,9 @@ class AdamFit:
         logits = torch.cat([v.cpu() for _, v in self.context.stream(self.model.drives, rows)])
         if (energy := self.model.model) is not None:
             some = x[:: math.ceil(len(x) / 256)]
-            logits -= select(energy).spike_costs(some).mean(0).to(logits).nan_to_num(0, 0, 0)
+            costs = select(energy).spike_costs(some).mean(0).to(logits).nan_to_num(0, 0, 0)
+            # The log odds rise with the logits by the mean count of an active neuron.
+            logits -= costs / self.context.observation.mean(target, torch.ones(())).mean(0)
         self.linear.bias.add_((target - logits).mean(0).to(self.linear.bias))
 
     @torch.no_grad()
