@@ -186,7 +186,7 @@ class Raster:
             clock, a likely placeholder and steps that were interpolated also give one.
         """
         bins = covariates.Bins(
-            len(self), self._starts(), self.bin_size or 0.0, self.one_clock, self._recorded
+            len(self), self.starts, self.bin_size or 0.0, self.one_clock, self._recorded
         )
         options = {"missing": missing, "interpolation": interpolation}
         raster, kept, lacking = copy.copy(self), np.ones(len(self), bool), []
@@ -378,7 +378,7 @@ class Raster:
                 "Keep at least one pattern and one neuron."
             )
         raster = copy.copy(self)
-        if self._recorded is None and (starts := self._starts()) is not None:
+        if self._recorded is None and (starts := self.starts) is not None:
             raster._recorded = starts.min(), starts.max() + (self.bin_size or 0)
         raster.patterns = torch.from_numpy(np.ascontiguousarray(patterns))
         if self._counts is not None and (counts := take(self._counts.numpy())).max() > 1:
@@ -389,8 +389,12 @@ class Raster:
         raster.covariates = {name: values[rows] for name, values in self.covariates.items()}
         return raster
 
-    def _starts(self) -> np.ndarray | None:
-        """The start of each bin in seconds; from 0 if only the bin size is known."""
+    @property
+    def starts(self) -> np.ndarray | None:
+        """The start of each bin in seconds; from 0 if only the bin size is known.
+
+        :meta private:
+        """
         if self.times is None and self.bin_size is not None:
             return self._ticks * self.bin_size
         return self.times

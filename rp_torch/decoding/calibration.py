@@ -1,19 +1,23 @@
 """What a decoder learns from the training data, and how its posterior is calibrated.
 
-Two things are chosen on held-out bins, one after the other. The motion and the weight of each
-bin's evidence are chosen for the smallest error, and they alone decide the estimate. The posterior
-is then still too sure on real data, because the population's code drifts against the measured
-covariate. So it is widened until its 90% region holds the truth in 90% of those bins. Widening
-moves a posterior's mean toward the middle of the grid, so the estimate is taken before it.
+Two things are chosen on held-out bins, one after the other. The motion, the weight of each bin's
+evidence and whether a regression replaces both are chosen for the smallest error, and they alone
+decide the estimate.
+
+The posterior is then still too sure on real data, because the population's code drifts against the
+measured covariate. So it is widened until its 90% region holds the truth in 90% of those bins.
+Widening moves a posterior's mean toward the middle of the grid, so the estimate is taken before it.
 """
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
 from rp_torch.decoding.grid import Categories, Grid, Lattice, is_covered
 from rp_torch.decoding.motion import Motion
+from rp_torch.decoding.regression import Regression
+from rp_torch.decoding.wiener import Wiener
 from rp_torch.models.drives.splines import Axis
 
 LEVEL = 0.9
@@ -26,6 +30,14 @@ _NARROWEST, _FLATTEST = -2.5, 6.0  # the range of spreads by tempering
 _LEAST = 1e-20
 
 
+class Alternative(NamedTuple):
+    """A regression that decodes better than the likelihood, and the arguments that `widen` it."""
+
+    regression: Regression
+    spread: float
+    blurs: bool
+
+
 @dataclass(frozen=True)
 class Calibration:
     """All that decoding needs beside the weights. A model keeps it as plain values.
@@ -34,9 +46,12 @@ class Calibration:
         shape: that of one value of the covariate.
         anchors: those of the `Evidence`.
         weight: of each bin's log-likelihood, where bins are combined.
-        spreads, blurs: for each of `MODES`, the arguments of `_widened`.
+        spreads, blurs: for each of `MODES`, the arguments that `widen` the result of `infer`.
         window: the bins in each window that `novelty` measures, or 0 in a model without `limits`.
         limits: for each of `MODES`, those of `novelty`'s two measures.
+        filters: by mode, the Wiener filter. Categories have none.
+        alternatives: by mode, the regression on that filter's outputs, where it was chosen.
+        repeats: the share of an active neuron's training bins that held several spikes.
     """
 
     grid: Grid
@@ -48,6 +63,9 @@ class Calibration:
     blurs: tuple[bool, ...] = (True, True, True)
     window: int = 0
     limits: tuple[list[float], ...] = ()
+    filters: dict[str, Wiener] = field(default_factory=dict)
+    alternatives: dict[str, Alternative] = field(default_factory=dict)
+    repeats: float = 0.0
 
     @property
     def values(self) -> np.ndarray:
@@ -58,17 +76,15 @@ class Calibration:
         """Turn log-likelihoods `float32 [bins, points]` into uncalibrated posteriors, in place."""
         if mode == "alone":
             starts = np.ones_like(starts)
-        else:
-            scores *= np.float32(self.weight)
-        np.exp(np.maximum(scores, np.float32(np.log(_LEAST)), out=scores), out=scores)
+        to_likelihoods(scores, 1.0 if mode == "alone" else self.weight)
         self.motion.infer(self.grid, scores, starts, causal=mode != "smoothed")
         return scores
 
-    def widen(self, posterior: np.ndarray, mode: str) -> None:
-        """Calibrate the result of `infer`, in place."""
-        if spread := self.spreads[MODES.index(mode)]:
-            for part in np.array_split(posterior, 1 + posterior.size // 2**22):
-                part[:] = _widened(self.grid, part, spread, self.blurs[MODES.index(mode)])
+    def spread(self, mode: str, by_regression: bool) -> tuple[float, bool]:
+        """The arguments that `widen` a posterior."""
+        if by_regression:
+            return self.alternatives[mode][1:]
+        return self.spreads[MODES.index(mode)], self.blurs[MODES.index(mode)]
 
     def to_dict(self) -> dict[str, Any]:
         grid = self.grid
@@ -79,6 +95,12 @@ class Calibration:
             "motion": asdict(self.motion),
             "weight": self.weight,
             "window": self.window,
+            "filters": {mode: _to_plain(wiener) for mode, wiener in self.filters.items()},
+            "alternatives": {
+                mode: [_to_plain(regression), *rest]
+                for mode, (regression, *rest) in self.alternatives.items()
+            },
+            "repeats": self.repeats,
         } | {name: list(getattr(self, name)) for name in ("shape", "spreads", "blurs", "limits")}
 
     @classmethod
@@ -90,7 +112,45 @@ class Calibration:
         blurs, limits = tuple(plain.get("blurs", cls.blurs)), tuple(plain.get("limits", ()))
         shape, spreads = tuple(plain["shape"]), tuple(plain["spreads"])
         window = plain.get("window", 0)
-        return cls(grid, shape, anchors, motion, plain["weight"], spreads, blurs, window, limits)
+        filters = {mode: Wiener(**_arrays(its)) for mode, its in plain.get("filters", {}).items()}
+        alternatives = {
+            mode: Alternative(Regression(cast(Lattice, grid), **_arrays(its)), *rest)
+            for mode, (its, *rest) in plain.get("alternatives", {}).items()
+        }
+        chain = plain["weight"], spreads, blurs, window, limits
+        return cls(
+            grid, shape, anchors, motion, *chain, filters, alternatives, plain.get("repeats", 0)
+        )
+
+
+def _to_plain(part: Wiener | Regression) -> dict[str, object]:
+    """The numbers in its fields. Five digits of a float are enough, and halve the size."""
+    rounded = np.vectorize(lambda x: float(f"{x:.5g}"))
+    arrays = {f.name: np.asarray(getattr(part, f.name)) for f in fields(part) if f.name != "grid"}
+    return {name: (rounded(a) if a.dtype.kind == "f" else a).tolist() for name, a in arrays.items()}
+
+
+def _arrays(plain: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.array(its) if isinstance(its, list) else its for name, its in plain.items()}
+
+
+def to_likelihoods(scores: np.ndarray, weight: float) -> None:
+    """Turn float32 log-likelihoods, none above 0, into likelihoods to this power, in place."""
+    scores *= np.float32(weight)
+    np.exp(np.maximum(scores, np.float32(np.log(_LEAST)), out=scores), out=scores)
+
+
+def mean_error(grid: Grid, posterior: np.ndarray, truth: np.ndarray) -> float:
+    """The share of wrong categories, or the mean distance in cells: the axes' units may differ."""
+    estimate = grid.estimate(posterior)
+    if isinstance(grid, Categories):
+        return float(grid.errors(estimate, truth).mean())
+    return float(np.linalg.norm(grid.offsets(estimate, truth) / grid.spacing, axis=1).mean())
+
+
+def judged_rows(grid: Grid, n_rows: int) -> np.ndarray:
+    """An even sample of so many held-out bins, which is enough to judge a posterior by."""
+    return np.linspace(0, n_rows - 1, min(max(_JUDGED // len(grid), 2048), n_rows)).astype(np.intp)
 
 
 def choose_estimator(
@@ -104,11 +164,7 @@ def choose_estimator(
     grid = candidates[0].grid
 
     def error(candidate: Calibration) -> float:
-        estimate = grid.estimate(candidate.infer(scores.copy(), starts, "smoothed"))
-        if isinstance(grid, Categories):
-            return float(grid.errors(estimate, truth).mean())
-        cells = grid.offsets(estimate, truth) / grid.spacing  # the axes' units may differ
-        return float(np.linalg.norm(cells, axis=1).mean())
+        return mean_error(grid, candidate.infer(scores.copy(), starts, "smoothed"), truth)
 
     best, least = candidates[0], error(candidates[0])
     for weight in _WEIGHTS[1:].tolist():
@@ -122,14 +178,12 @@ def choose_estimator(
 
 
 def choose_spread(grid: Grid, posterior: np.ndarray, truth: np.ndarray) -> tuple[float, bool]:
-    """The arguments of `_widened` that calibrate the posteriors of held-out bins.
+    """The arguments of `widen` that calibrate the posteriors of held-out bins.
 
     Blurring suits errors that land near the truth, and tempering those that land on a second peak,
     such as another arm of a maze. Each is set to cover `LEVEL`, and the lower log-loss decides.
     """
-    n_rows = min(max(_JUDGED // len(grid), 2048), len(truth))
-    rows = np.linspace(0, len(truth) - 1, n_rows).astype(np.intp)
-    posterior, index = posterior[rows], grid.nearest(truth[rows])
+    n_rows, index = len(truth), grid.nearest(truth)
 
     def log_loss(spread: float, blurs: bool = False) -> float:
         own = _widened(grid, posterior, spread, blurs)[np.arange(n_rows), index]
@@ -155,6 +209,12 @@ def choose_spread(grid: Grid, posterior: np.ndarray, truth: np.ndarray) -> tuple
     if excess(widest := max(grid.shape) / 4, True) >= 0:
         ways.append(bisect(0, widest, True))
     return min(ways, key=lambda way: log_loss(*way))
+
+
+def widen(grid: Grid, posterior: np.ndarray, spread: float, blurs: bool) -> None:
+    """Calibrate a posterior `[bins, points]`, in place."""
+    for part in np.array_split(posterior, 1 + posterior.size // 2**22) if spread else ():
+        part[:] = _widened(grid, part, spread, blurs)
 
 
 def _widened(grid: Grid, posterior: np.ndarray, spread: float, blurs: bool) -> np.ndarray:

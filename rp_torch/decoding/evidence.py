@@ -10,7 +10,10 @@ anchor a it is extrapolated as if the neurons were independent, with their rates
 
     log Z(b + c) ≈ log Z(a + c) + Σ_i log(1 − m_i + m_i exp(b_i − a_i))
 
-This has the right value and slope at the anchor, and is exact if there is no other drive.
+This has the right value and slope at the anchor, and is exact if there is no other drive. For a
+model of counts, x holds the counts, m their means, and each term is m_i (exp(b_i − a_i) − 1).
+
+A drive with lags is read as if the covariate had held its value over all of them.
 """
 
 from collections.abc import Iterator
@@ -18,15 +21,18 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from scipy.special import expit, logit
+from torch import Tensor
 
 from rp_torch import contract
 from rp_torch.backends import select
 from rp_torch.checks import MOST_ENUMERATED
 from rp_torch.errors import ArgumentError
 from rp_torch.kernels.decoding import sum_softplus
+from rp_torch.models.base import EnergyModel
 from rp_torch.models.conditional import Conditional
+from rp_torch.models.drives import Network
 from rp_torch.models.drives.base import Context, Drive, batches
-from rp_torch.models.parts import parts_of
+from rp_torch.models.parts import observation_of, parts_of
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.sampling.conditional import energy_log_odds
 
@@ -44,8 +50,7 @@ class Evidence:
         anchors: `[anchors, neurons]`, from `choose_anchors`.
 
     Attributes:
-        curves: the covariate's logits, `[points, neurons]`. They may be replaced by slightly
-            different ones, and log Z then follows as it does for a change of b.
+        curves: the covariate's logits, `[points, neurons]`.
     """
 
     def __init__(
@@ -54,49 +59,66 @@ class Evidence:
         energy, n = parts_of(model).energy, anchors.shape[1]
         self.energy, self.others, self.anchors = energy, divide_drives(model, covariate)[1], anchors
         self.curves = self._anchored_curves = curves_of(model, covariate, values, n)
+        self.observation, self._centre = observation_of(model), self.curves.mean(0)
         self.patterns: np.ndarray | None = None
-        if energy is None:
-            self.log_odds = anchors[:, None] + self.curves
-            self.log_z = np.zeros(self.log_odds.shape[:2])
-        elif n <= MOST_SUMMED and self.others:
+        # The logits at which independent neurons have the model's means, and the rest of log Z.
+        self._effective = anchors[:, None] + self.curves
+        self.log_z = np.zeros(self._effective.shape[:2])
+        if energy is not None and n <= MOST_SUMMED and self.others and not self.observation.counts:
             patterns = torch.cat(list(all_patterns(n)))
             self.patterns, self.energies = patterns.numpy(), select(energy).energies(patterns)
-        else:
-            logits = anchors[:, None] + self.curves
-            n_chains = min(max(_CHAINS // logits[..., 0].size, 32), 4096)
-            rows = torch.from_numpy(logits).to(contract.like(energy).device)
-            with torch.no_grad():
-                given = energy.given(rows, n_chains=n_chains, seed=0)
-                log_z, rates = given.log_normalizer.value.cpu().numpy(), given.mean.cpu().numpy()
-            if n > MOST_ENUMERATED:
-                # The chains may never see a rare neuron fire. So its rate is shrunk toward the
-                # one that the logits give, shifted to the chains' mean over all points.
-                guess = expit(logits + logit(_mean(rates)) - logit(_mean(expit(logits))))
-                trust = n_chains * guess * (1 - guess)
-                rates = (trust * rates + guess) / (trust + 1)
-            self.log_odds = logit(rates.clip(1e-12, 1 - 1e-12))
-            self.log_z = log_z - np.logaddexp(0, self.log_odds).sum(2)
+        elif energy is not None:
+            logits = torch.from_numpy(self._effective)
+            log_z, rates = _normalize(energy, self.observation.log_odds(logits))
+            if self.observation.counts:
+                means = self.observation.mean(logits, torch.from_numpy(rates)).numpy()
+                self._effective, self.log_z = np.log(means), log_z - means.sum(2)
+            else:
+                self._effective, self.log_z = logit(rates), log_z + np.log1p(-rates).sum(2)
+        self.shift(self.curves)
 
     def stream(self, context: Context, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of `rows` with their log-likelihoods `[batch, points]`, each row's largest 0."""
         n_points, n = self.curves.shape
         size = max(_AT_ONCE // max(n_points, n, 0 if self.patterns is None else 2**n), 16)
-        fixed = None if self.others else self._log_z(np.zeros((1, n)))
         for batch in batches(rows, size):
-            scores = context.patterns[batch].astype(np.float64) @ self.curves.T
-            if fixed is None:
-                scores -= self._log_z(_logits(context, batch, self.others))
-            else:
-                scores -= fixed
-            yield batch, (scores - scores.max(1, keepdims=True)).astype(np.float32)
+            logits = _logits(context, batch, self.others) if self.others else None
+            yield batch, self.scores(context.observed[batch], logits)
 
-    def other_log_odds(self, context: Context, rows: np.ndarray) -> np.ndarray:
-        """What the other drives and neurons add to each neuron's log odds, `[rows, neurons]`."""
-        log_odds = _logits(context, rows, self.others)
+    def scores(self, observed: np.ndarray, logits: np.ndarray | None) -> np.ndarray:
+        """`float32 [rows, points]`, from `[rows, neurons]` and the logits of any other drives."""
+        if logits is None and self._log_z_alone is None:
+            self._log_z_alone = self._log_z(np.zeros((1, observed.shape[1])))
+        scores = observed.astype(np.float64) @ self.curves.T
+        scores -= self._log_z_alone if logits is None else self._log_z(logits)
+        return (scores - scores.max(1, keepdims=True)).astype(np.float32)
+
+    def shift(self, curves: np.ndarray) -> None:
+        """Replace `curves` by slightly different ones. log Z follows as for a change of b."""
+        self.curves, self._log_z_alone = curves, None
+        odds = _exp(self._effective + curves - self._anchored_curves).transpose(0, 2, 1)
+        self._odds = np.ascontiguousarray(np.concatenate([odds, odds.max(2, keepdims=True)], 2))
+
+    def expected(self, context: Context, rows: np.ndarray, posteriors: np.ndarray) -> np.ndarray:
+        """Each neuron's spikes over `rows`, given the others: `[..., rows, points]` → `[..., n]`.
+
+        The rates are averaged over the posterior at the rows' mean of the other logits, and each
+        bin's departure from that mean is added afterwards.
+        """
+        others, added = _logits(context, rows, self.others), np.zeros(1)
         if self.energy is not None:
             x = torch.from_numpy(context.patterns[rows])
-            log_odds += energy_log_odds(self.energy, x).double().numpy(force=True)
-        return log_odds
+            added = energy_log_odds(self.energy, x).double().numpy(force=True)
+        if self.observation.counts:
+            rates = posteriors @ _exp(self.curves) * _exp(others)
+            logits = torch.from_numpy(np.log(rates))
+            active = (self.observation.log_odds(logits) + torch.from_numpy(added)).sigmoid()
+            return self.observation.mean(logits, active).sum(-2).numpy()
+        others += added
+        rates = posteriors @ expit(self.curves + others.mean(0)).astype(np.float32)
+        rates = rates.astype(np.float64).clip(1e-9, 1 - 1e-9)
+        scaled = rates * _exp(others - others.mean(0))
+        return (scaled / (1 - rates + scaled)).sum(-2)
 
     def _log_z(self, logits: np.ndarray) -> np.ndarray:
         """`[rows, neurons]` → `[rows, points]`, up to a constant in each row."""
@@ -105,18 +127,34 @@ class Evidence:
             top = right.max(0)
             product = np.exp(left - left.max(1, keepdims=True)) @ np.exp(right - top)
             return np.log(product.clip(min=1e-300)) + top
-        centre = self._anchored_curves.mean(0)
-        ours, theirs = _place(logits + centre), _place(self.anchors + centre)
+        ours, theirs = _place(logits + self._centre), _place(self.anchors + self._centre)
         nearest = (np.square(theirs).sum(1) - 2 * ours @ theirs.T).argmin(1)
         log_z = np.empty((len(logits), len(self.curves)))
         for k in np.unique(nearest):
-            odds = _exp(self.log_odds[k] + self.curves - self._anchored_curves).T
             gains = _exp(logits[nearest == k] - self.anchors[k])
             sums = np.tile(self.log_z[k], (len(gains), 1))
-            odds = np.ascontiguousarray(np.c_[odds, odds.max(1)])
-            sum_softplus(gains, odds, np.empty(odds.shape[1]), sums)
+            if self.observation.counts:
+                sums += gains @ self._odds[k, :, :-1]
+            else:
+                sum_softplus(gains, self._odds[k], np.empty(len(self.curves) + 1), sums)
             log_z[nearest == k] = sums
         return log_z
+
+
+@torch.no_grad()
+def _normalize(energy: EnergyModel, log_odds: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """log Z and the probability that each neuron is active, for `[anchors, points, neurons]`."""
+    n_chains = min(max(_CHAINS // log_odds[..., 0].numel(), 32), 4096)
+    given = energy.given(log_odds.to(contract.like(energy).device), n_chains=n_chains, seed=0)
+    log_z, rates = (x.double().numpy(force=True) for x in (given.log_normalizer.value, given.mean))
+    if energy.n_neurons > MOST_ENUMERATED:
+        # The chains may never see a rare neuron fire. So its rate is shrunk toward the one that
+        # the logits give, shifted to the chains' mean over all points.
+        logits = log_odds.numpy()
+        guess = expit(logits + logit(_mean(rates)) - logit(_mean(expit(logits))))
+        trust = n_chains * guess * (1 - guess)
+        rates = (trust * rates + guess) / (trust + 1)
+    return log_z, rates.clip(1e-12, 1 - 1e-12)
 
 
 def choose_anchors(
@@ -152,15 +190,22 @@ def divide_drives(model: Conditional, covariate: str) -> tuple[list[Drive], list
 
 
 def reads_one_value(drive: Drive) -> bool:
-    """Whether the drive's logits depend on nothing but one covariate in the bin itself."""
-    return not drive.looks_back and len(drive.covariates) == 1
+    """Whether the drive's logits depend on nothing but one covariate, which may be held still.
+
+    A network over several bins is left out, since it may respond to nothing but their differences.
+    """
+    is_filter = isinstance(drive, Network) and drive.looks_back
+    return not (drive.reach or is_filter) and len(drive.covariates) == 1
 
 
 def curves_of(model: Conditional, covariate: str, values: np.ndarray, n: int) -> np.ndarray:
     """The logits of the covariate's drives at these values, `[points, neurons]`."""
-    rows = np.arange(len(values))
-    context = Context(np.zeros((len(values), n), np.uint8), 0 * rows, {covariate: values})
-    return _logits(context, rows, divide_drives(model, covariate)[0])
+    drives = divide_drives(model, covariate)[0]
+    lags = [0, *(lag for drive in drives for lag in drive.covariate_lags)]
+    length = max(lags) - min(lags) + 1  # of a segment in which the covariate holds one value
+    depth, held = np.tile(np.arange(length), len(values)), np.repeat(values, length, axis=0)
+    context = Context(np.zeros((len(held), n), np.uint8), depth, {covariate: held})
+    return _logits(context, np.flatnonzero(depth == max(lags)), drives)
 
 
 def _logits(context: Context, rows: np.ndarray, drives: list[Drive]) -> np.ndarray:

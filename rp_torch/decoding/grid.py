@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,27 +55,35 @@ class Lattice:
 
     def estimate(self, posterior: np.ndarray) -> np.ndarray:
         """The mean, `[rows, dimensions]`, which on an axis that wraps is the circular one."""
-        places = (self.points - self.low) / self.extent
-        turns = 2 * math.pi * places
-        moments = posterior @ np.c_[places, np.cos(turns), np.sin(turns)].astype(posterior.dtype)
-        mean, cosine, sine = np.split(moments.astype(np.float64), 3, axis=1)
-        circular = np.arctan2(sine, cosine) / (2 * math.pi) % 1
-        return self.low + self.extent * np.where(self.wraps, circular, mean)
+        return self.from_coordinates(posterior @ self._places.astype(posterior.dtype))
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return self.coordinates(self.points)
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """`values [rows, dimensions]` in a space with no wrap, where every axis has the length 1.
+
+        An angle takes two coordinates on a circle, of which the second ones come last.
+        """
+        places = (values - self.low) / self.extent
+        circle = np.exp(2j * math.pi * places) / (2 * math.pi)
+        return np.c_[np.where(self.wraps, circle.real, places), circle.imag[:, self.wraps]]
+
+    def from_coordinates(self, coordinates: np.ndarray) -> np.ndarray:
+        """The inverse of `coordinates`. Further columns are ignored."""
+        places, rest = np.split(coordinates.astype(np.float64), [len(self.axes)], axis=1)
+        angles = np.arctan2(rest[:, : self.wraps.sum()], places[:, self.wraps])
+        places[:, self.wraps] = angles / (2 * math.pi) % 1
+        return self.low + self.extent * places
 
     def diffusion(self, widths: ArrayLike) -> list[np.ndarray]:
         """For each axis, the matrix of a random step with an SD of so many cells.
 
         It solves the heat equation on the lattice, and so has that SD even below one cell.
         """
-        matrices = []
-        for axis, width in zip(self.axes, np.broadcast_to(widths, len(self.axes)), strict=True):
-            links = np.eye(axis.size, k=1)
-            links[-1, 0] = axis.is_periodic
-            links += links.T
-            rates, modes = linalg.eigh(links - np.diag(links.sum(1)))
-            matrix = (modes * np.exp(rates * width**2 / 2)) @ modes.T
-            matrices.append(np.where(matrix > 1e-7, matrix, 0).astype(np.float32))
-        return matrices
+        each = zip(self.axes, np.broadcast_to(widths, len(self.axes)).tolist(), strict=True)
+        return [_diffusion(axis.size, axis.is_periodic, width) for axis, width in each]
 
     def blurred(self, masses: np.ndarray, widths: ArrayLike) -> np.ndarray:
         """`masses [rows, points]` after a step of `diffusion`."""
@@ -83,6 +91,22 @@ class Lattice:
         for matrix in self.diffusion(widths):  # each axis in turn goes to the end
             array = np.tensordot(array, matrix, (1, 0))
         return array.reshape(masses.shape)
+
+
+@lru_cache(maxsize=8)
+def _diffusion(size: int, is_periodic: bool, width: float) -> np.ndarray:
+    rates, modes = _modes(size, is_periodic)
+    matrix = (modes * np.exp(rates * width**2 / 2)) @ modes.T
+    return np.where(matrix > 1e-7, matrix, 0).astype(np.float32)
+
+
+@lru_cache(maxsize=4)
+def _modes(size: int, is_periodic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of the Laplacian of a line or a ring."""
+    links = np.eye(size, k=1)
+    links[-1, 0] = is_periodic
+    links += links.T
+    return linalg.eigh(links - np.diag(links.sum(1)))
 
 
 class Categories:

@@ -35,17 +35,26 @@ class Motion:
         """A mask `[points]` of those whose prior is little more than its uniform part."""
         return np.array(self.prior) < 1.5 * _ANYWHERE / len(self.prior)
 
+    @property
+    def occupancy(self) -> np.ndarray:
+        """The prior without its uniform part, `[points]`."""
+        return (np.array(self.prior) - _ANYWHERE / len(self.prior)) / (1 - _ANYWHERE)
+
     def infer(self, grid: Grid, beliefs: np.ndarray, starts: np.ndarray, causal: bool) -> None:
         """Turn likelihoods `float32 [bins, points]` into posteriors, in place: forward–backward.
 
         Nothing is carried into the bins of the mask `starts`.
         """
         jumps = np.where(starts, 1, self.jump).astype(np.float32)
-        chain = _by_diagonals(self.matrices(grid)), np.array(self.prior, np.float32), jumps
+        chain = *self.arrays(grid), jumps
         work = np.empty((2, len(grid)), np.float32)
         forward(*chain, beliefs, work)
         if not causal:
             backward(*chain, beliefs, work)
+
+    def arrays(self, grid: Grid) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        """The step and the prior, as the compiled loops take them."""
+        return _by_diagonals(self.matrices(grid)), np.array(self.prior, np.float32)
 
     def matrices(self, grid: Grid) -> list[sparse.coo_array]:
         """Matrices `[from, to]` whose product is the step."""

@@ -12,7 +12,7 @@ Held-out windows of the training data give the usual range of both.
 """
 
 import numpy as np
-from scipy.special import bdtrc, expit, kl_div, logit
+from scipy.special import bdtrc, kl_div
 
 from rp_torch.checks import warn
 from rp_torch.decoding.calibration import Calibration
@@ -22,6 +22,7 @@ from rp_torch.models.drives.base import Context
 _SPIKES = 10  # of an average neuron in a window
 _FEWEST_WINDOWS, _MOST_WINDOWS = 50, 200
 _TAIL, _MARGIN = 0.05, 1.5  # a limit is this multiple of the training windows' upper quantile
+_REPEATS = 0.02  # below this share of bins with several spikes, clipping them hardly matters
 _TOLERATED = 0.1  # the share of windows that may pass a limit
 
 
@@ -53,20 +54,26 @@ def unvisited_masses(
 
 
 def deviance(
-    evidence: Evidence, context: Context, rows: np.ndarray, posterior: np.ndarray
-) -> float:
-    """That of a window's spike counts, given its uncalibrated posterior."""
-    # The rates are averaged over the posterior at the window's mean of the other log odds, and
-    # each bin's departure from that mean is added afterwards.
-    others = evidence.other_log_odds(context, rows)
-    rates = posterior @ expit(evidence.curves + others.mean(0))
-    expected = expit(logit(rates.clip(1e-9, 1 - 1e-9)) + others - others.mean(0)).sum(0)
-    return 2 * float(kl_div(context.patterns[rows].sum(0), expected).sum())
+    evidence: Evidence, context: Context, rows: np.ndarray, posteriors: np.ndarray
+) -> np.ndarray:
+    """That of a window's spike counts, for uncalibrated posteriors `[..., rows, points]`."""
+    expected = evidence.expected(context, rows, posteriors)
+    return 2 * kl_div(context.observed[rows].sum(0), expected).sum(-1)
 
 
 def find_limits(measures: np.ndarray) -> list[float]:
     """The limits of held-out `[windows, (deviance, mass)]`. That of the mass is at least a half."""
     return np.maximum(_MARGIN * np.quantile(measures, 1 - _TAIL, axis=0), [0, 0.5]).tolist()
+
+
+def warn_if_clipped(counts: np.ndarray, repeats: float) -> None:
+    """Warn of 0/1 patterns, if a decoder of counts would expect many bins of several spikes."""
+    if repeats > _REPEATS and counts.max() == 1 and repeats * np.count_nonzero(counts) > 50:
+        warn(
+            f"The decoder was trained on spike counts, with several spikes in {repeats:.0%} of a "
+            "neuron's active bins, and these data hold only 0s and 1s. If the counts were clipped, "
+            "the estimates are wrong. Pass the raster itself, and not raster.patterns."
+        )
 
 
 def warn_if_novel(covariate: str, measures: np.ndarray, limits: list[float]) -> None:

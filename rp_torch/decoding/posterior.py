@@ -1,62 +1,20 @@
-"""`rp.decode` and its result."""
+"""`rp.decode`."""
 
-from dataclasses import dataclass, field
+from copy import copy
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from rp_torch.checks import check_memory, check_probability
+from rp_torch.checks import check_memory
 from rp_torch.contract.matching import Patterns
 from rp_torch.decoding import novelty
-from rp_torch.decoding.calibration import MODES, Calibration
+from rp_torch.decoding.calibration import MODES, Calibration, widen
 from rp_torch.decoding.evidence import Evidence, divide_drives, reads_one_value
-from rp_torch.decoding.grid import Grid, as_rows, is_covered
+from rp_torch.decoding.grid import Lattice
+from rp_torch.decoding.result import Decoding
 from rp_torch.errors import ArgumentError
 from rp_torch.models.conditional import Conditional
-from rp_torch.models.drives.base import Context, batches
-from rp_torch.models.parts import raster_for
-
-
-@dataclass(frozen=True, eq=False)
-class Decoding:
-    """What the patterns say of a covariate in each bin. `rp.decode` makes it.
-
-    Attributes:
-        grid: the values that it may take, `[points, dimensions]`: an even lattice over the range
-            of the training data with the last dimension running fastest, or the categories.
-        posterior: their calibrated probabilities, `float32 [patterns, points]`.
-        estimate: `[patterns, dimensions]`: the mean of the posterior before calibration, which for
-            an angle is the circular mean, or the most probable category.
-
-    Example:
-        >>> raster = rp.Raster(np.tile(np.eye(2), (50, 1))).with_covariates(cue=[0, 1] * 50)
-        >>> model = rp.Conditional(None, rp.drives.Tuning(2, "cue"))
-        >>> fit = rp.fit(model, raster, seed=0)
-        >>> float(rp.decode(model, raster, "cue").errors(raster.covariates["cue"]).mean())
-        0.0
-    """
-
-    grid: np.ndarray
-    posterior: np.ndarray
-    estimate: np.ndarray
-    _space: Grid = field(repr=False)
-
-    def __repr__(self) -> str:
-        return f"Decoding({len(self.posterior):,} patterns on {len(self.grid):,} points)"
-
-    def errors(self, truth: ArrayLike) -> np.ndarray:
-        """Returns each estimate's distance from `truth`, `[patterns]`, in the covariate's units.
-
-        Angles go the short way round, and a wrong category counts 1.
-        """
-        return self._space.errors(self.estimate, as_rows(self._space, truth, len(self.estimate)))
-
-    def covers(self, truth: ArrayLike, level: float = 0.9) -> np.ndarray:
-        """Returns whether `truth` is in the smallest region of mass `level`, `bool [patterns]`."""
-        level = check_probability("level", level)
-        index = self._space.nearest(as_rows(self._space, truth, len(self.estimate)))
-        parts = batches(np.arange(len(index)), 4096)
-        return np.concatenate([is_covered(self.posterior[p], index[p], level) for p in parts])
+from rp_torch.models.drives.base import Context
+from rp_torch.models.parts import observation_of, raster_for
 
 
 def decode(
@@ -66,21 +24,26 @@ def decode(
     *,
     smooth: bool = True,
     causal: bool = False,
+    method: str = "auto",
 ) -> Decoding:
     """Returns the `Decoding` of a covariate from the patterns: its posterior in each bin.
 
-    The covariate is taken to move as it did in training, and nothing is carried over a gap or
-    the edge of a trial. The fit has calibrated the posterior on held-out data, so that its 90%
-    region holds the truth about 90% of the time in data like those. Patterns that are clearly
-    unlike them, as at values that training never saw, raise a `ResultWarning`.
+    The evidence is the model's likelihood, with the covariate moving as it did in training, or
+    else a regression on the spike counts, if that did clearly better on held-out training data.
+    Nothing is carried over a gap or the edge of a trial. The posterior is calibrated on the same
+    data, so that its 90% region holds the truth about 90% of the time in data like those. Patterns
+    that are clearly unlike them, as at values that training never saw, raise a `ResultWarning`.
 
     Args:
-        model: fitted by `rp.fit`, with a `Tuning` of the covariate or a `Network` without lags.
+        model: fitted by `rp.fit`, with a `Tuning` or `Linear` of this covariate alone, or a
+            `Network` without lags.
         raster: patterns in time order, with the model's other covariates. This one is never read.
         covariate: its name.
         smooth: whether neighbouring bins count. Turn it off for replay, which is faster than
             behaviour. A bin's own past then still enters through a `History`.
         causal: use only the bin itself and earlier ones, as in a closed loop.
+        method: `"auto"` takes the evidence that the fit chose. `"likelihood"` always takes the
+            model's, as when models are compared by how well they decode.
 
     Example:
         >>> side = np.repeat(["left", "right"] * 10, 50)
@@ -91,9 +54,13 @@ def decode(
         >>> rp.decode(model, spikes, "side").estimate[[25, 75], 0].tolist()
         ['left', 'right']
     """
-    calibration = calibration_of(model, covariate)
+    if method not in ("auto", "likelihood"):
+        raise ArgumentError(
+            f"Expected method='auto' or 'likelihood', got {method!r:.40}.", "method"
+        )
+    calibration, raster = calibration_of(model, covariate), raster_for(model, raster)
     grid, (_, others) = calibration.grid, divide_drives(model, covariate)
-    context = Context.of(raster_for(model, raster), others)
+    context = Context.of(raster, others, observation_of(model))
     what = f"A posterior of {len(context):,} patterns on {len(grid):,} points"
     check_memory(4 * len(context) * len(grid), what, "Decode a part at a time: raster[start:stop].")
     scores = np.empty((len(context), len(grid)), np.float32)
@@ -108,14 +75,32 @@ def decode(
         deviances = [novelty.deviance(evidence, context, rows, posterior[rows]) for rows in parts]
         limits = calibration.limits[MODES.index(mode)]
         novelty.warn_if_novel(covariate, np.c_[deviances, masses], limits)
+
+    chance = grid.estimate(calibration.motion.occupancy[None]).repeat(len(raster), axis=0)
+    baselines, counts = {"chance": chance}, raster.counts.numpy()
+    alternative = calibration.alternatives.get(mode) if method == "auto" else None
+    if alternative or context.observation.counts:
+        novelty.warn_if_clipped(counts, calibration.repeats)
+    if (wiener := calibration.filters.get(mode)) and isinstance(grid, Lattice):
+        outputs = wiener.outputs(counts, raster.runs, np.arange(len(raster)))
+        baselines = {"wiener": grid.from_coordinates(outputs)} | baselines
+        if alternative:  # the chain has then served only to check for unfamiliar patterns
+            alternative.regression.posterior(outputs, out=posterior)
     estimate = grid.estimate(posterior)
-    calibration.widen(posterior, mode)
-    return Decoding(grid.points.copy(), posterior, estimate, grid)
-
-
-def grid_of(decoding: Decoding) -> Grid:
-    """The geometry behind a result's points, for drawing it."""
-    return decoding._space  # noqa: SLF001 (of the class above)
+    widen(grid, posterior, *calibration.spread(mode, alternative is not None))
+    return Decoding(
+        grid.points.copy(),
+        posterior,
+        estimate,
+        grid,
+        covariate=covariate,
+        method="regression" if alternative else "likelihood",
+        uses_later_bins=mode == "smoothed",
+        baselines=baselines,
+        times=copy(raster.starts),
+        trials=copy(raster.trials),
+        bin_size=raster.bin_size,
+    )
 
 
 def calibration_of(model: Conditional, covariate: str) -> Calibration:
@@ -123,7 +108,8 @@ def calibration_of(model: Conditional, covariate: str) -> Calibration:
     if not all(map(reads_one_value, divide_drives(model, covariate)[0])):
         raise ArgumentError(
             f"A drive reads {covariate!r} together with earlier values or another covariate, so "
-            "one bin's value cannot be decoded alone. Fit a model with rp.drives.Tuning of it.",
+            "one bin's value cannot be decoded alone. Fit a model with an rp.drives.Tuning of this "
+            "covariate only, which may have lags.",
             "covariate",
         )
     if covariate not in model.calibrations:

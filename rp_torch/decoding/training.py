@@ -7,16 +7,24 @@ Newton step from the fitted weights finds. A network has only the bins that its 
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 import torch
 
 from rp_torch import contract
 from rp_torch.data import Raster
-from rp_torch.data.folds import Folds
+from rp_torch.data.folds import MIN_PATTERNS, Folds
 from rp_torch.decoding import novelty
-from rp_torch.decoding.calibration import MODES, Calibration, choose_estimator, choose_spread
+from rp_torch.decoding.calibration import (
+    MODES,
+    Alternative,
+    Calibration,
+    choose_estimator,
+    choose_spread,
+    judged_rows,
+    mean_error,
+)
 from rp_torch.decoding.evidence import (
     Evidence,
     choose_anchors,
@@ -26,18 +34,23 @@ from rp_torch.decoding.evidence import (
 )
 from rp_torch.decoding.grid import Categories, Grid, Lattice
 from rp_torch.decoding.motion import learn_motions
+from rp_torch.decoding.regression import choose_centres, fit_regression
+from rp_torch.decoding.wiener import fit_wiener
 from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives import Tuning
 from rp_torch.models.drives.base import Context, Drive
 from rp_torch.models.drives.terms import Curvature, Term
-from rp_torch.models.parts import parts_of
+from rp_torch.models.parts import observation_of, parts_of
 from rp_torch.sampling.conditional import energy_log_odds
 
 N_FOLDS = 5
 _SCORES = 2**24  # bins times points, on which a decoder is calibrated
 _PIECES = 60  # of the recording, from which those bins come
 _MOST_DIMENSIONS = 3
+_FILTERED = 2**21  # bins times neurons, to which a Wiener filter is fitted
+_MOST_FILTERED, _FEWEST_FILTERED = 2**15, 2**14  # bins, if the recording has so many
+_CLEAR_GAIN = 0.03  # the share of the error that a regression must save
 
 
 @torch.no_grad()
@@ -56,7 +69,7 @@ def calibrate(
         if (grid := _grid(divide_drives(model, name)[0], name, context)) is not None:
             folds = Folds(raster, N_FOLDS).of
             with one_blas_thread(), contract.evaluating(model):
-                calibration = _calibrate(model, name, grid, context, folds, held_out, penalties)
+                calibration = _calibrate(model, name, grid, raster, folds, held_out, penalties)
             model.calibrations[name] = calibration.to_dict()
 
 
@@ -64,11 +77,12 @@ def _calibrate(
     model: Conditional,
     name: str,
     grid: Grid,
-    context: Context,
+    raster: Raster,
     folds: np.ndarray,
     held_out: np.ndarray,
     penalties: Mapping[str, float],
 ) -> Calibration:
+    context = Context.of(raster, (), observation_of(model))
     drives, recorded = divide_drives(model, name)[0], context.covariate(name)
     terms = [term for drive in drives for term in drive.terms(context)]
     terms = [term for term in terms if term.name in penalties and term.parameter.requires_grad]
@@ -83,7 +97,7 @@ def _calibrate(
     scores, curves = np.empty((len(rows), len(grid)), np.float32), []
     for fold in _leave_out(model, terms, penalties, folds, context):
         curves.append(curves_of(model, name, points, context.patterns.shape[1]))
-        evidence.curves = curves[fold]
+        evidence.shift(curves[fold])
         for batch, values in evidence.stream(context, rows[folds[rows] == fold]):
             scores[np.searchsorted(rows, batch)] = values
 
@@ -93,15 +107,57 @@ def _calibrate(
     window, chosen = novelty.choose_window(context.patterns, len(rows)), []
     parts = novelty.windows(np.argsort(folds[rows], kind="stable"), window)
     masses = novelty.unvisited_masses(best, scores, starts, parts)
+    judged, errors, windowed = judged_rows(grid, len(rows)), {}, []
     for mode in MODES:
-        posterior, deviances = best.infer(scores.copy(), starts, mode), []
-        for part in parts:
-            evidence.curves = curves[folds[rows[part[0]]]]
-            deviances.append(novelty.deviance(evidence, context, rows[part], posterior[part]))
-        its_limits = novelty.find_limits(np.c_[deviances, masses])
-        chosen.append((*choose_spread(grid, posterior, truth[rows]), its_limits))
-    spreads, blurs, limits = zip(*chosen, strict=True)
-    return replace(best, spreads=spreads, blurs=blurs, window=window, limits=limits)
+        posterior = best.infer(scores.copy(), starts, mode)
+        windowed.append(posterior[np.array(parts)])
+        chosen.append(choose_spread(grid, posterior[judged], truth[rows[judged]]))
+        errors[mode] = mean_error(grid, posterior[judged], truth[rows[judged]])
+    deviances = []
+    for fold, group in groupby(enumerate(parts), lambda pair: folds[rows[pair[1][0]]]):
+        evidence.shift(curves[fold])
+        for k, part in group:
+            posteriors = np.stack([each[k] for each in windowed])
+            deviances.append(novelty.deviance(evidence, context, rows[part], posteriors))
+    limits = tuple(novelty.find_limits(np.c_[its, masses]) for its in np.transpose(deviances))
+    spreads, blurs = zip(*chosen, strict=True)
+    best = replace(best, spreads=spreads, blurs=blurs, window=window, limits=limits)
+    return _with_filters(best, raster, truth, folds, rows[judged], errors)
+
+
+def _with_filters(
+    calibration: Calibration,
+    raster: Raster,
+    truth: np.ndarray,
+    folds: np.ndarray,
+    judged: np.ndarray,
+    errors: Mapping[str, float],
+) -> Calibration:
+    """Add each mode's Wiener filter, and its regression if that beats `errors` at `judged`."""
+    grid, counts = calibration.grid, raster.counts.numpy()
+    repeats = np.count_nonzero(counts > 1) / max(np.count_nonzero(counts), 1)
+    calibration = replace(calibration, repeats=repeats)
+    if not isinstance(grid, Lattice) or len(raster) < MIN_PATTERNS:
+        return calibration
+    n_rows = min(max(_FILTERED // raster.n_neurons, _FEWEST_FILTERED), _MOST_FILTERED)
+    rows = np.union1d(np.linspace(0, len(raster) - 1, n_rows).astype(np.intp), judged)
+    values, its_folds, is_judged = truth[rows], folds[rows], np.isin(rows, judged)
+    centres, filters, alternatives = choose_centres(grid, values), {}, {}
+    for mode, (wiener, outputs) in fit_wiener(
+        grid, counts, truth, raster.runs, folds, rows
+    ).items():
+        posterior = np.empty((len(judged), len(grid)), np.float32)
+        for fold in np.unique(folds[judged]):
+            is_held = its_folds == fold
+            regression = fit_regression(grid, centres, values[~is_held], outputs[~is_held])
+            posterior[folds[judged] == fold] = regression.posterior(outputs[is_held & is_judged])
+        if mean_error(grid, posterior, truth[judged]) < (1 - _CLEAR_GAIN) * errors[mode]:
+            regression = fit_regression(grid, centres, values, outputs)
+            spread = choose_spread(grid, posterior, truth[judged])
+            filters[mode], alternatives[mode] = wiener, Alternative(regression, *spread)
+        else:
+            filters[mode] = wiener.first(grid.coordinates(values[:1]).size)
+    return replace(calibration, filters=filters, alternatives=alternatives)
 
 
 def _grid(drives: list[Drive], name: str, context: Context) -> Grid | None:
@@ -145,15 +201,18 @@ def _leave_out(
 def _sums(
     model: Conditional, terms: list[Term], folds: np.ndarray, context: Context
 ) -> list[np.ndarray]:
-    """For each term, its features times p − x and times p (1 − p): `[2, folds, size, n]`."""
+    """For each term, its features times each residual and each variance: `[2, folds, size, n]`."""
     neurons, (energy, drives) = np.arange(context.patterns.shape[1]), parts_of(model)
     sums = [np.zeros((2, N_FOLDS, term.size, len(neurons)), np.float32) for term in terms]
     for batch, logits in context.stream(drives, np.arange(len(context))):
-        x = torch.from_numpy(context.patterns[batch]).to(logits)
+        active, observation = None, context.observation
         if energy is not None:  # each neuron given the others
-            logits = logits + energy_log_odds(energy, x).to(logits)
-        p = logits.sigmoid()
-        both = torch.stack([p - x, p * (1 - p)]).float().numpy(force=True)
+            added = energy_log_odds(energy, torch.from_numpy(context.patterns[batch]).to(logits))
+            active = (observation.log_odds(logits) + added.to(logits)).sigmoid()
+        mean = observation.mean(logits, active)
+        variance = mean * (1 - mean + (logits.exp() if observation.counts else 0))
+        residual = mean - torch.from_numpy(context.observed[batch]).to(logits)
+        both = torch.stack([residual, variance]).float().numpy(force=True)
         edges = np.flatnonzero(np.diff(folds[batch], prepend=-1, append=-1))
         for start, stop in pairwise(edges):
             rows = slice(batch[start], batch[stop - 1] + 1)

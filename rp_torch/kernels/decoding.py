@@ -74,6 +74,20 @@ def _weigh(belief: np.ndarray, weights: np.ndarray) -> None:
 
 
 @kernel
+def advance(
+    moves: tuple,
+    prior: np.ndarray,
+    jump: np.float32,
+    earlier: np.ndarray,
+    belief: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """One bin of `forward`, which leaves in work[0] the belief before that bin's evidence."""
+    _predict(moves, prior, jump, earlier, work)
+    _weigh(belief, work[0])
+
+
+@kernel
 def forward(
     moves: tuple, prior: np.ndarray, jumps: np.ndarray, beliefs: np.ndarray, work: np.ndarray
 ) -> None:

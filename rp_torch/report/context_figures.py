@@ -15,7 +15,8 @@ from rp_torch.data import Raster
 from rp_torch.decoding import Decoding
 from rp_torch.decoding.evidence import curves_of
 from rp_torch.decoding.grid import Categories, Grid, Lattice
-from rp_torch.decoding.posterior import calibration_of, grid_of
+from rp_torch.decoding.posterior import calibration_of
+from rp_torch.decoding.result import grid_of
 from rp_torch.models import Conditional, Estimate
 from rp_torch.models.drives import History
 from rp_torch.models.parts import observation_of
