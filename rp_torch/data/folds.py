@@ -38,8 +38,7 @@ class Folds:
         self, raster: Raster, n_folds: int = N_SPLITS, seed: int = 0, *, reach: int = 0
     ) -> None:
         self.n_folds, size = n_folds, len(raster)
-        clock, segments = _clock(raster), raster.runs
-        depth = np.arange(size) - np.searchsorted(segments, segments)
+        clock, depth = _clock(raster), raster.depth
         self._starts = clock - np.minimum(depth, min(reach, size // 10))
         self._stops = clock + raster.span - _TOUCHING
 

@@ -18,6 +18,8 @@ from rp_torch.data.splitting import hold_out_blocks, hold_out_groups, overlappin
 from rp_torch.data.units import UnitId, Units, check_unit_ids, find_units
 from rp_torch.errors import ArgumentError
 
+LONGEST_PAST = 1024  # of the bins left out before a pattern, this many are remembered
+
 
 class Raster:
     """A recording as patterns: which neurons fired in each time bin.
@@ -47,6 +49,9 @@ class Raster:
     _counts: torch.Tensor | None = None  # kept only if some bin has two spikes of one neuron
     _held: frozenset[str] = frozenset()  # the covariates that change in steps
     _recorded: tuple[float, float] | None = None  # the span in seconds that it was cut from
+    # The counts of bins that were left out, and for each pattern those directly before it.
+    _left_out: np.ndarray | None = None  # [bins, neurons]
+    _before: np.ndarray | None = None  # [patterns, 2]: the row after their last, and their number
 
     def __init__(
         self,
@@ -182,8 +187,9 @@ class Raster:
 
         Returns:
             A raster with these among its `covariates`. Bins with no value (NaN, outside the
-            samples, or in a gap of five usual intervals) are left out, with a warning. A doubtful
-            clock, a likely placeholder and steps that were interpolated also give one.
+            samples, or in a gap of five usual intervals) are left out, with a warning, but their
+            spikes remain the past of later bins. A doubtful clock, a likely placeholder and steps
+            that were interpolated also give a warning.
         """
         bins = covariates.Bins(
             len(self), self.starts, self.bin_size or 0.0, self.one_clock, self._recorded
@@ -204,7 +210,54 @@ class Raster:
         if not kept.any():
             raise ValueError(f"Every bin lacks a value of {names}. Check for NaN, and the clocks.")
         warn(f"{np.count_nonzero(~kept):,} of {len(self):,} bins lack {names} and were left out.")
-        return raster[kept]
+        whole, places = raster.unbroken()
+        return whole.keeping(places[kept])
+
+    def keeping(self, rows: np.ndarray) -> "Raster":
+        """Returns these rising `rows` of an `unbroken` raster. The others remain their past.
+
+        :meta private:
+        """
+        runs, raster = self.runs, self[rows]
+        depth = rows - np.searchsorted(runs, runs[rows])
+        n_before = np.minimum(np.diff(rows, prepend=-1) - 1, depth).clip(max=LONGEST_PAST)
+        if n_before.any():
+            raster._left_out = self.counts.numpy()[_ranges(rows, n_before)]
+            raster._before = np.column_stack([np.cumsum(n_before), n_before])
+        return raster
+
+    def unbroken(self) -> tuple["Raster", np.ndarray]:
+        """Returns the raster with the bins that lacked a covariate, and each pattern's row in it.
+
+        Those bins take the covariates of the next pattern.
+
+        :meta private:
+        """
+        if self._left_out is None or self._before is None:
+            return self, np.arange(len(self))
+        ends, n_before = self._before.T
+        places = np.cumsum(n_before + 1) - 1
+        owners = np.repeat(np.arange(len(self)), n_before + 1)
+        whole, lags = self[owners], places[owners] - np.arange(len(owners))
+        counts = whole.counts.numpy().astype(np.result_type(self._left_out, self.counts.numpy()))
+        counts[lags > 0] = self._left_out[_ranges(ends, n_before)]
+        whole = whole.with_counts(counts)
+        whole._positions, whole._ticks = whole._positions - lags, whole._ticks - lags
+        if whole.times is not None:
+            whole.times = whole.times - lags * (self.bin_size or 0)
+        whole._left_out = whole._before = None
+        return whole, places
+
+    @property
+    def depth(self) -> np.ndarray:
+        """How many bins directly before each pattern have known spikes, `[patterns]`.
+
+        :meta private:
+        """
+        sizes = 1 + self._n_before()
+        starts = np.cumsum(sizes) - sizes
+        breaks = np.r_[True, self._breaks(self.trials, in_spikes=True)]
+        return starts + sizes - 1 - np.maximum.accumulate(starts * breaks)
 
     def cut_from(self, first: float, last: float) -> "Raster":
         """Returns the raster, knowing that its recording ran between these times in seconds.
@@ -243,10 +296,7 @@ class Raster:
                 "These patterns are sliding windows, so each one's past would leak the pattern "
                 "itself. Use the raster as it was before window()."
             )
-        gaps = self._breaks()
-        if self.trials is not None:
-            gaps &= self.trials[1:] == self.trials[:-1]
-        if self._is_scattered or np.count_nonzero(gaps) > 20 + len(self) / 8:
+        if self._is_scattered or self._has_many_gaps(in_spikes=True):
             raise ArgumentError(
                 "These bins were picked or shuffled one by one, as by split(by='random'). The "
                 "past of each lies in the other part, so such a split would leak. Split by "
@@ -309,6 +359,8 @@ class Raster:
         """Returns the raster of some neurons: `unit_ids` in the order wanted, a slice or a mask."""
         columns = find_units(self.unit_ids, units)
         raster = self._derive(lambda x: x.take(columns, axis=1), slice(None))
+        if self._left_out is not None:
+            raster._left_out = self._left_out[:, columns]
         raster.unit_ids = check_unit_ids((self.unit_ids[i] for i in columns), len(columns))
         return raster
 
@@ -323,7 +375,7 @@ class Raster:
         joined = rows[:, None] + np.arange(n_bins)
         raster = self._derive(lambda x: x[joined].reshape(len(rows), -1), rows)
         if n_bins > 1:
-            raster.span = self.span + n_bins - 1
+            raster.span, raster._left_out, raster._before = self.span + n_bins - 1, None, None
             raster.unit_ids = tuple(f"{unit}@{k}" for k in range(n_bins) for unit in self.unit_ids)
         return raster
 
@@ -332,7 +384,8 @@ class Raster:
 
         Counts are summed, so a neuron is 1 if it fired in any of the merged bins. Merging starts
         afresh in each trial and after each gap; bins left over at the end of one are dropped.
-        Covariates are averaged, and categories are those of the middle bin.
+        Covariates are averaged, and categories are those of the middle bin. Lost frames that
+        are scattered throughout are no gaps: a wide bin is kept if most of it has covariates.
         """
         if (bin_size is None) == (factor is None):
             raise ValueError("Give rebin either bin_size or factor.")
@@ -347,8 +400,12 @@ class Raster:
                     "bin_size",
                 )
         factor = check_count("factor", factor)
-        rows = self._spans(factor)
-        rows = rows[(rows - self._segment_starts()[rows]) % factor == 0]
+        if self._before is not None and self._has_many_gaps():  # scattered lost frames
+            whole, places = self.unbroken()
+            first = whole._first_of_merged(factor)
+            n_known = np.searchsorted(places, first + factor) - np.searchsorted(places, first)
+            return whole.rebin(factor=factor).keeping(np.flatnonzero(2 * n_known > factor))
+        rows = self._first_of_merged(factor)
         patterns, counts = self.patterns.numpy(), self.counts.numpy()
         sums = np.zeros((len(rows), self.n_neurons), np.min_scalar_type(factor * int(counts.max())))
         for offset in range(factor):  # `patterns` decides, in case it was edited in place
@@ -363,6 +420,7 @@ class Raster:
         steps = np.where(np.diff(self._positions[rows], prepend=0) == factor, 1, 2)
         raster._positions = np.cumsum(steps)
         raster._ticks = self._ticks[rows] / factor
+        raster._left_out = raster._before = None
         if self.bin_size is not None:
             raster.bin_size = float(bin_size or f"{factor * self.bin_size:.12g}")
         return raster
@@ -383,7 +441,7 @@ class Raster:
         raster.patterns = torch.from_numpy(np.ascontiguousarray(patterns))
         if self._counts is not None and (counts := take(self._counts.numpy())).max() > 1:
             raster._counts = torch.from_numpy(np.ascontiguousarray(counts))
-        for name in ("trials", "labels", "times", "_positions", "_ticks"):
+        for name in ("trials", "labels", "times", "_positions", "_ticks", "_before"):
             if (values := getattr(self, name)) is not None:
                 setattr(raster, name, values[rows])
         raster.covariates = {name: values[rows] for name, values in self.covariates.items()}
@@ -399,9 +457,22 @@ class Raster:
             return self._ticks * self.bin_size
         return self.times
 
-    def _breaks(self, *groups: np.ndarray | None) -> np.ndarray:
-        """A mask `[patterns − 1]` of the steps that cross a gap or the edge of a group."""
-        breaks = np.diff(self._positions) != 1
+    def _n_before(self) -> np.ndarray:
+        """How many left-out bins are remembered before each pattern."""
+        return np.zeros(len(self), np.intp) if self._before is None else self._before[:, 1]
+
+    def _has_many_gaps(self, *, in_spikes: bool = False) -> bool:
+        gaps = self._breaks(in_spikes=in_spikes)
+        if self.trials is not None:
+            gaps &= self.trials[1:] == self.trials[:-1]
+        return bool(np.count_nonzero(gaps) > 20 + len(self) / 8)
+
+    def _breaks(self, *groups: np.ndarray | None, in_spikes: bool = False) -> np.ndarray:
+        """A mask `[patterns − 1]` of the steps that cross a gap or the edge of a group.
+
+        Bins that lacked a covariate are no gap `in_spikes`.
+        """
+        breaks = np.diff(self._positions) != 1 + (self._n_before()[1:] if in_spikes else 0)
         for values in groups:
             if values is not None:
                 breaks |= values[1:] != values[:-1]
@@ -411,6 +482,10 @@ class Raster:
         """For each pattern, the row at which its segment begins."""
         breaks = self._breaks(self.trials, self.labels)
         return np.maximum.accumulate(np.arange(len(self)) * np.r_[True, breaks])
+
+    def _first_of_merged(self, factor: int) -> np.ndarray:
+        rows = self._spans(factor)
+        return rows[(rows - self._segment_starts()[rows]) % factor == 0]
 
     def _spans(self, n_bins: int) -> np.ndarray:
         """The rows that begin `n_bins` consecutive bins."""
@@ -444,6 +519,11 @@ def describe_lost_spikes(raster: Raster) -> str:
         return ""
     worst = f" ({100 * shares.max():.3g}% for unit {raster.unit_ids[shares.argmax()]})"
     return f"{100 * share:.3g}% of spikes lost to 0/1 coding" + worst * (raster.n_neurons > 1)
+
+
+def _ranges(ends: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The `sizes` whole numbers below each of `ends`, one range after another."""
+    return np.arange(sizes.sum()) + np.repeat(ends - np.cumsum(sizes), sizes)
 
 
 def _count(n: int, noun: str) -> str:

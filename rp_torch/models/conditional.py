@@ -163,6 +163,9 @@ class Conditional(nn.Module):
         Neurons that excite themselves into firing without pause raise a `RunawayWarning`.
         """
         recorded = Binwise(self, raster)
+        whole, places = recorded.raster.unbroken()
+        if whole is not recorded.raster:  # bins that lack a covariate are drawn too, as the past
+            return self.simulate(whole, seed=seed).keeping(places)
         context = blank(recorded.context)
         run_forward(self.model, self.drives, context, context, seeding.generator(seed))
         if parts_of(self).reach:

@@ -66,7 +66,7 @@ class ConditionalDesign(Design):
 
     @classmethod
     def simplest(cls, raster: Raster, names: Sequence[str], counts: bool = False) -> Self:
-        longest = min(_LONGEST_LAG, np.bincount(raster.runs).max(), len(raster) // 64 + 1)
+        longest = min(_LONGEST_LAG, raster.depth.max() + 1, len(raster) // 64 + 1)
         # With nearly as many counts as bins, a hidden layer learns the bins by heart.
         n_windows = min(int(longest).bit_length(), max(6, len(raster) // (6 * raster.n_neurons)))
         periods = {k: None if k == PAST else period_of(raster.covariates[k]) for k in names}

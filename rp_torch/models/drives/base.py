@@ -27,15 +27,17 @@ class Context:
     Attributes:
         patterns: `uint8 [patterns, neurons]`.
         depth: `[patterns]`, how many bins come before each since the last gap or start of a trial.
-            A drive looks no further back.
         covariates: by name, `[patterns, ...]`.
         counts: the spike counts `[patterns, neurons]` for a model of counts, and otherwise None.
+        unbroken: if bins were left out for lack of a covariate, the context that includes them,
+            and each bin's row in it. Their spikes are still the past.
     """
 
     patterns: np.ndarray
     depth: np.ndarray
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
     counts: np.ndarray | None = None
+    unbroken: tuple["Context", np.ndarray] | None = None
 
     @classmethod
     def of(
@@ -48,6 +50,9 @@ class Context:
         depth = np.arange(len(raster)) - np.searchsorted(runs, runs)
         counts = raster.counts.numpy() if observation.counts else None
         context = cls(raster.patterns.numpy(), depth, raster.covariates, counts)
+        whole, places = raster.unbroken()
+        if whole is not raster:
+            context.unbroken = Context.of(whole, (), observation), places
         for drive in drives:
             drive.check(context)
         return context
@@ -74,11 +79,22 @@ class Context:
             )
         return self.covariates[name]
 
+    def past(self, rows: np.ndarray) -> tuple["Context", np.ndarray]:
+        """The context that has all the spikes before these rows, and their places in it."""
+        return (self, rows) if self.unbroken is None else (self.unbroken[0], self.unbroken[1][rows])
+
     def at_lags(self, rows: np.ndarray, lags: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The bin so many bins before each row, and whether its segment has it, `[rows, lags]`.
 
         A negative lag is a later bin. Beyond a segment, the bin is the segment's first or last.
+        For a bin that was left out, it is the next one toward the row.
         """
+        if self.unbroken is not None:
+            whole, places = self.unbroken
+            wanted, is_known = whole.at_lags(places[rows], lags)
+            sources = np.searchsorted(places, wanted)
+            is_kept = places[sources] == wanted
+            return sources - (~is_kept & (np.asarray(lags) < 0)), is_known & is_kept
         wanted = rows[:, None] - np.asarray(lags)
         sources = np.maximum(wanted, (rows - self.depth[rows])[:, None])
         if min(lags) < 0:
@@ -206,7 +222,8 @@ class Drive(nn.Module):
         """
         inputs = [self._as_tensor(context.covariate(name)[rows]) for name in self.covariates]
         if self.reach:
-            past = context.earlier(context.observed, rows, range(self.reach, 0, -1))
+            whole, places = context.past(rows)
+            past = whole.earlier(whole.observed, places, range(self.reach, 0, -1))
             inputs.insert(0, torch.from_numpy(past).to(like(self)))
         return tuple(inputs)
 

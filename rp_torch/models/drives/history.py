@@ -13,7 +13,7 @@ from rp_torch.checks import check_count, check_memory
 from rp_torch.errors import ArgumentError
 from rp_torch.kernels import drives as kernels
 from rp_torch.models.drives.base import Context, Drive, batches, zeros
-from rp_torch.models.drives.terms import Curvature, Solve, Term
+from rp_torch.models.drives.terms import AtRows, Curvature, Solve, Term
 
 LEVELS = np.log2(1 + np.arange(256, dtype=np.float32))  # what a count adds; the last serves beyond
 
@@ -100,6 +100,7 @@ class History(Drive):
 
         :meta private:
         """
+        context, rows = context.past(rows)
         edges, levels = np.array(self.edges), None if context.counts is None else LEVELS
         work = np.empty(self.n_neurons, np.uint16 if levels is None else np.float32)
         out = np.empty((len(rows), len(edges), self.n_neurons), np.float32)
@@ -113,6 +114,9 @@ class History(Drive):
             self.layer.reset(self.inputs(context, part).flatten(1) for part in batches(rows, 512))
 
     def terms(self, context: Context) -> list[Term]:
+        if context.unbroken is not None:
+            whole, places = context.unbroken
+            return [AtRows(term, places) for term in self.terms(whole)]
         spikes = _list_spikes(context.patterns)
         terms: list[Term] = [_Own(self.own, self, context, spikes)]
         if self.coupling is not None:

@@ -75,8 +75,14 @@ class Linear(LaggedDrive):
                 f"got {values.shape[1]}.",
                 "covariate",
             )
-        distances = np.abs(values - self.mean.numpy(force=True)) / self.scale.numpy(force=True)
-        if self.weight.any() and (np.median(distances, axis=0) > 5).any():
+        mean, scale = self.mean.numpy(force=True), self.scale.numpy(force=True)
+        usual, trained = (
+            middle + np.outer([-2, 2], spread)
+            for middle, spread in [(values.mean(0), values.std(0)), (mean, scale)]
+        )
+        if not self.weight.any() or self._check_unit(usual, trained, len(context)):
+            return
+        if (np.median(np.abs(values - mean) / scale, axis=0) > 5).any():
             warn(
                 f"Most values of {self.covariate!r} lie over 5 standard deviations from the mean "
                 "of the training data. Check its units."

@@ -71,3 +71,45 @@ class Term:
         `strength` is `[features, 1]`, and the same throughout unless the term is pooled.
         """
         raise NotImplementedError
+
+
+class AtRows(Term):
+    """A term of a longer recording, of which only the rising rows `places` are fitted."""
+
+    def __init__(self, term: Term, places: np.ndarray) -> None:
+        super().__init__(term.parameter)
+        self.term, self.places = term, places
+        self.name, self.strength, self.is_pooled = term.name, term.strength, term.is_pooled
+
+    def encode(self, weights: np.ndarray) -> np.ndarray:
+        return self.term.encode(weights)
+
+    def decode(self, sums: np.ndarray) -> np.ndarray:
+        return self.term.decode(sums)
+
+    def add(self, encoded: np.ndarray, rows: slice, neurons: np.ndarray, out: np.ndarray) -> None:
+        spread, span = self._spread(out, rows)
+        self.term.add(encoded, span, neurons, spread)
+        out[:] = spread[self.places[rows] - span.start]
+
+    def collect(
+        self, values: np.ndarray, rows: slice, neurons: np.ndarray, out: np.ndarray
+    ) -> None:
+        self.term.collect(*self._spread(values, rows), neurons, out)
+
+    def products(self, variances: np.ndarray, rows: slice, neurons: np.ndarray) -> np.ndarray:
+        return self.term.products(*self._spread(variances, rows), neurons)
+
+    def penalty(self, weights: np.ndarray) -> np.ndarray:
+        return self.term.penalty(weights)
+
+    def preconditioner(self, curvature: Curvature, strength: np.ndarray) -> Solve:
+        return self.term.preconditioner(curvature, strength)
+
+    def _spread(self, values: np.ndarray, rows: slice) -> tuple[np.ndarray, slice]:
+        """`values` with zeros in the rows between theirs, and the span of all those rows."""
+        places = self.places[rows]
+        span = slice(int(places[0]), int(places[-1]) + 1) if len(places) else rows
+        spread = np.zeros((span.stop - span.start, *values.shape[1:]), values.dtype)
+        spread[places - span.start] = values
+        return spread, span

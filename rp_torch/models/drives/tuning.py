@@ -67,6 +67,7 @@ class Tuning(LaggedDrive):
 
     n_neurons: int
     bias: nn.Parameter
+    _usual: list[list[float]] | None = None  # the range of most training values, on each axis
     is_smooth = True  # whether a fit penalizes the splines' roughness, or else only their size
     is_category: list[bool] | None = None  # of each of several covariates
 
@@ -136,6 +137,9 @@ class Tuning(LaggedDrive):
                 "effect. If it is a quantity, use Tuning(categorical=False).",
                 "categorical",
             )
+        trained = self._usual or [[a.low for a in self.axes], [a.high for a in self.axes]]
+        if self.axes and self._check_unit(_usual_range(points), np.array(trained), len(points)):
+            return
         for axis, column in zip(self.axes, points.T, strict=True):
             beyond = np.abs(2 * column - axis.low - axis.high) > 1.5 * (axis.high - axis.low)
             if not axis.is_periodic and beyond.mean() > 0.05:
@@ -157,6 +161,7 @@ class Tuning(LaggedDrive):
         labels = self._labels(values, is_category) if any(is_category) else None
         smooth = [its for its, is_one in zip(values, is_category, strict=True) if not is_one]
         axes = self._find_axes(self._points(smooth), is_category) if smooth else ()
+        self._usual = _usual_range(self._points(smooth)).tolist() if smooth else None
         self.set_basis(axes, None if labels is None else np.unique(labels))
 
     def terms(self, context: Context) -> list[Term]:
@@ -180,7 +185,7 @@ class Tuning(LaggedDrive):
 
     def get_extra_state(self) -> Tensor:
         categories = None if self.categories is None else self.categories.tolist()
-        flags = {"is_smooth": self.is_smooth, "is_category": self.is_category}
+        flags = {"is_smooth": self.is_smooth, "is_category": self.is_category, "usual": self._usual}
         return pack_json({"axes": self.axes, "categories": categories, **flags})
 
     def set_extra_state(self, state: Tensor) -> None:
@@ -188,6 +193,7 @@ class Tuning(LaggedDrive):
         categories = None if domain["categories"] is None else np.array(domain["categories"])
         self.set_basis(tuple(splines.Axis(*axis) for axis in domain["axes"]), categories)
         self.is_smooth, self.is_category = domain.get("is_smooth", True), domain.get("is_category")
+        self._usual = domain.get("usual")
 
     def set_basis(self, axes: splines.Axes = (), categories: np.ndarray | None = None) -> None:
         """Use these splines or categories, or both. Weights of another shape become zeros.
@@ -323,6 +329,11 @@ def _is_discrete(values: np.ndarray) -> bool:
     """Whether each row holds one name or whole number."""
     is_whole = values.dtype.kind != "f" or bool((values == values.round()).all())
     return is_whole and values.size == len(values)
+
+
+def _usual_range(points: np.ndarray) -> np.ndarray:
+    """The range `[2, axes]` without the rarest values, which may be a tracker's errors."""
+    return np.quantile(points, [0.01, 0.99], axis=0)
 
 
 def _make_room(tuning: Tuning, state: Mapping[str, Tensor], prefix: str, *_: object) -> None:
