@@ -27,6 +27,7 @@ examples:
   rp-inspect recording.nwb
   rp-inspect recording.nwb --trials trials --labels stimulus -o recording.png
   rp-inspect spikes.mat --variable spikes --neuron-axis 0
+  rp-inspect spikes.csv --covariates pose.csv:nose --frame-rate 30 -o recording.png
   rp-inspect suite2p/plane0 --threshold 2"""
 MOST_LINES = 40  # of a file's contents
 
@@ -102,9 +103,14 @@ def _describe(raster: Raster) -> list[str]:
         lines.append(f"trials: {len(lengths):,} of {span} bins")
     if raster.labels is not None:
         lines.append(f"labels: {abridge(np.unique(raster.labels).tolist())}")
-    if raster.covariates:
-        shapes = (f"{name} {list(values.shape)}" for name, values in raster.covariates.items())
-        lines.append(f"covariates: {', '.join(shapes)}")
+    for name, values in raster.covariates.items():
+        is_number = values.dtype.kind in "iuf"
+        held = (
+            f"{values.min():g} to {values.max():g}"
+            if is_number
+            else abridge(np.unique(values).tolist())
+        )
+        lines.append(f"covariate {name} {list(values.shape)}: {held}")
     return lines
 
 
@@ -167,7 +173,7 @@ def _parser() -> Parser:
         "--output",
         metavar="PICTURE",
         type=Path,
-        help="draw the raster, the rates and the trials, as .png, .pdf or .svg",
+        help="draw the raster, the covariates, the rates and the trials, as .png, .pdf or .svg",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace PICTURE if it exists")
     add_reader_options(parser)

@@ -13,29 +13,42 @@ from rp_torch.report.style import PALETTE, literal
 __all__ = ["plot_recording"]
 
 COLUMNS, ROWS = 700, 180  # of an image, about as many as it has pixels
+MOST_COVARIATES, MOST_CURVES = 8, 3  # that are drawn, and columns of each
 CLOSE_UP = 250  # bins
 MOST_VALUES = 12_000_000  # of a larger raster, only some bins of each column are counted
 
 
 def plot_recording(raster: Raster, test: Raster | None = None) -> Figure:
-    """Draw the whole raster, its first bins, the rate of each neuron, and the trials.
+    """Draw the whole raster above its covariates, its first bins, the rates, and the trials.
 
     Args:
         raster: the recording, or its training part.
         test: the part that was held out, which is put back in its place and marked.
 
     Returns:
-        A figure of 11 × 5.4 inches. Without trials, its last panel is the rate over time.
+        A figure of 11 × 5.4 inches, and an inch more for each of up to eight covariates. Without
+        trials, its last panel is the rate over time.
     """
     recording = _Joined([raster] if test is None else [raster, test])
-    figure = Figure(figsize=(11, 5.4), dpi=110, layout="constrained")
-    panels = figure.subplot_mosaic("WWWR;CCTT", width_ratios=[1, 1.2, 1.1, 0.9])
+    shared = [name for name in raster.covariates if test is None or name in test.covariates]
+    names = shared[:MOST_COVARIATES]
+    figure = Figure(figsize=(11, 5.4 + len(names)), dpi=110, layout="constrained")
+    panels = figure.subplot_mosaic(
+        ";".join(["WWWR", *(f"{k}{k}{k}." for k in range(len(names))), "CCTT"]),
+        width_ratios=[1, 1.2, 1.1, 0.9],
+        height_ratios=[1, *[0.36] * len(names), 1],
+    )
     for axes in panels.values():
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=9)
     edges = np.unique(np.linspace(0, len(recording), COLUMNS + 1).round().astype(int))
     activity = recording.mean(np.arange(len(recording)), edges)
     _draw_whole(panels["W"], recording, activity, edges)
+    above = panels["W"]
+    for k, name in enumerate(names):
+        above.set_xlabel("")
+        above.tick_params(labelbottom=False)
+        _draw_covariate(above := panels[str(k)], recording, name, edges)
     _draw_rates(panels["R"], recording)
     _draw_close_up(panels["C"], recording)
     if recording.trials is None:
@@ -65,6 +78,11 @@ class _Joined:
     def _column(self, name: str) -> np.ndarray | None:
         columns = [getattr(part, name) for part in self.parts]
         return None if any(c is None for c in columns) else np.concatenate(columns)[self.order]
+
+    def covariate(self, name: str) -> np.ndarray:
+        """Its first columns, `[patterns, columns]`."""
+        parts = [part.covariates[name].reshape(len(part), -1) for part in self.parts]
+        return np.concatenate([part[:, :MOST_CURVES] for part in parts])[self.order]
 
     def counts(self, rows: np.ndarray) -> np.ndarray:
         rows = self.order[rows]
@@ -148,6 +166,24 @@ def _draw_whole(axes: Axes, recording: _Joined, activity: np.ndarray, edges: np.
         strip.set_axis_off()
         title += "; those below orange are held out"
     _title(axes, title)
+
+
+def _draw_covariate(axes: Axes, recording: _Joined, name: str, edges: np.ndarray) -> None:
+    """The lowest and highest value between each two `edges`, so that no stray one is hidden."""
+    values = recording.covariate(name)
+    if values.dtype.kind not in "iuf":
+        categories, codes = np.unique(values, return_inverse=True)
+        values = codes.reshape(values.shape)
+        shown = range(0, len(categories), math.ceil(len(categories) / 5))
+        axes.set_yticks(shown, [literal(categories[k], 12) for k in shown])
+    for column, colour in zip(values.T, PALETTE.values(), strict=False):
+        ends = np.column_stack([f.reduceat(column, edges[:-1]) for f in (np.minimum, np.maximum)])
+        middles = np.repeat(edges[:-1] + np.diff(edges) / 2, 2)
+        axes.plot(middles, ends.ravel(), color=colour, linewidth=0.8)
+    width = recording.first.covariates[name][0].size
+    some = f"\n{MOST_CURVES} of {width:,}" * (width > MOST_CURVES)
+    axes.set_ylabel(literal(name, 12) + some)
+    recording.label_bins(axes, len(recording))
 
 
 def _draw_rates(axes: Axes, recording: _Joined) -> None:

@@ -30,7 +30,7 @@ def test_another_unit_is_noticed_by_a_saved_model(tmp_path, drive, values, facto
     model = rp.load(tmp_path / "model.pt")
     for part in (raster, raster[:5], raster[100:700]):
         model.log_prob(part)
-    with pytest.warns(UserWarning, match="unit is the same"):
+    with pytest.warns(UserWarning, match="mostly ranges"):
         model.log_prob(RASTER.with_covariates(x=values * factor))
 
 

@@ -48,9 +48,9 @@ class LaggedDrive(Drive):
             return False
         (low, high), (first, last) = usual[:, is_odd.argmax()], trained[:, is_odd.argmax()]
         warn(
-            f"The covariate {self.covariate!r} mostly has the range {low:.3g} to {high:.3g}, and "
-            f"in training had {first:.3g} to {last:.3g}. Check that its unit is the same, and not "
-            "degrees for radians or metres for centimetres."
+            f"The covariate {self.covariate!r} mostly ranges from {low:.3g} to {high:.3g}, and "
+            f"in training from {first:.3g} to {last:.3g}. Check its units: it may be in degrees "
+            "for radians, or in metres for centimetres."
         )
         return True
 
