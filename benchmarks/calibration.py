@@ -306,6 +306,33 @@ def sampled_heat_capacity(rng: Rng):
     return covers(table["heat_capacity"], table["stderr"], truth).to_numpy()
 
 
+def nothing_encoded(duration: float, rng: Rng, trials: bool = False, walks: bool = False):
+    """Twenty neurons and a covariate vary slowly and independently, over 4,000 bins.
+
+    With `walks` they never return to a mean. With `trials` they start anew every 100 bins.
+    """
+
+    def series() -> np.ndarray:
+        if trials:
+            return slow(rng, 40_000, duration).reshape(40, -1)[:, :100].ravel()
+        values = slow(rng, 4000, duration)
+        return stats.zscore(values.cumsum()) if walks else values
+
+    counts = rng.poisson(np.exp(np.column_stack([series() for _ in range(20)]) - 1))
+    raster = rp.Raster(counts, trials=np.arange(4000) // 100 if trials else None)
+    table = rp.analysis.encoding(raster.with_covariates(x=series()), "x", seed=seed_of(rng))
+    return table.p_value.to_numpy() > 0.05
+
+
+def visits(rng: Rng):
+    """Two states alternate at random, and last 20 and 60 bins on average."""
+    path = (np.arange(400) % 2).repeat(rng.geometric(np.tile([1 / 20, 1 / 60], 200)))[1000:9000]
+    model = pairwise(np.full(3, 2.0), np.full(3, -1.5))
+    states = rp.analysis.landscape(model, path[:, None].repeat(3, 1))
+    occupancy = covers(states.occupancy[0], states.occupancy_stderr[0], len(path) / 4)
+    return np.r_[occupancy, covers(states.dwell_times, states.dwell_stderr, [20, 60])]
+
+
 def each(name: str, check: Callable, recordings=SOME) -> dict[str, Row]:
     return {f"{name}: {key}": Row(partial(check, RECORDINGS[key])) for key in recordings}
 
@@ -346,6 +373,11 @@ CHECKS = {
     "information: slow bins": Row(partial(captured, False, 10)),
     "information: slow bins, of the fit": Row(partial(captured, True, 10), every=2),
     "heat_capacity: a model's draws": Row(sampled_heat_capacity),
+    "encoding: no false claim, slow": Row(partial(nothing_encoded, 50), every=4),
+    "encoding: no false claim, very slow": Row(partial(nothing_encoded, 500), every=4),
+    "encoding: no false claim, random walks": Row(partial(nothing_encoded, 1, walks=True), every=4),
+    "encoding: no false claim, trials": Row(partial(nothing_encoded, 200, trials=True), every=4),
+    "landscape: occupancy and dwell times": Row(visits),
 }
 # These fall short of their stated rates, as docs/evaluation.md says. They must not fall further.
 SHORTFALLS = {

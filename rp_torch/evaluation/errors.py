@@ -115,6 +115,18 @@ def mean_of(values: np.ndarray, blocks: Blocks) -> Measured:
     return jackknife(mean, mean - np.bincount(blocks.numbers, values - mean) / others, blocks)
 
 
+def ratio_of(above: np.ndarray, below: np.ndarray, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+    """A ratio of totals and its standard error, from each block's sums `[blocks, columns]`.
+
+    Both are NaN where `below` is all zeros. The error is infinite where it lies in one block.
+    """
+    total, others = below.sum(0), below.sum(0) - below
+    ratio = above.sum(0) / np.where(total > 0, total, 1)
+    without = (above.sum(0) - above) / np.where(others > 0, others, 1)
+    stderr = np.where((others > 0).all(0), jackknife(ratio, without, blocks).stderr, np.inf)
+    return np.where(total > 0, ratio, np.nan), np.where(total > 0, stderr, np.nan)
+
+
 def jackknife(value: np.ndarray, without: np.ndarray, blocks: Blocks) -> Measured:
     """An estimate `value [...]` with its error, from its values `without [blocks, ...]` each block.
 

@@ -9,12 +9,14 @@ from rp_torch.report.dependence import (
     plot_information,
     plot_surprise_by_neuron,
 )
+from rp_torch.report.encoding_figures import plot_encoding
 from rp_torch.report.figures import (
     plot_correlations,
     plot_pattern_frequencies,
     plot_rates,
     plot_synchrony,
 )
+from rp_torch.report.landscape_figures import plot_landscape, plot_minima
 from rp_torch.report.page import write_report
 from rp_torch.report.recording import plot_recording
 from rp_torch.report.surprise import plot_readout, plot_surprise, plot_surprise_over_time
@@ -25,8 +27,11 @@ __all__ = [
     "plot_correlations",
     "plot_couplings",
     "plot_decoding",
+    "plot_encoding",
     "plot_heat_capacity",
     "plot_information",
+    "plot_landscape",
+    "plot_minima",
     "plot_pattern_frequencies",
     "plot_rates",
     "plot_readout",
