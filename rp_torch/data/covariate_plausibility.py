@@ -88,11 +88,12 @@ def doubt_interpolation(name: str, times: np.ndarray, values: np.ndarray, width:
     def is_stepped(column: np.ndarray) -> bool:
         has_levels = len(np.unique(column)) <= min(FEW_LEVELS, len(column) / 2)
         spread = np.abs(column - np.median(column)).mean()  # unrelated samples differ by 1.4 of it
-        return bool(has_levels or np.abs(np.diff(column)).mean() > 0.9 * spread)
+        changes = np.abs(np.diff(column))
+        return has_levels or bool(changes.mean() > 0.9 * spread and np.median(changes) > spread / 3)
 
     varying = [column for column in _columns(values) if np.ptp(column)]
     is_log = usual > 10 * width and long > 2.5 * short
-    if varying and (is_log or all(map(is_stepped, varying))):
+    if values.dtype.kind in "bU" or (varying and (is_log or all(map(is_stepped, varying)))):
         yield ResultWarning(
             f"The covariate {name!r} looks like steps, as of a stimulus that is logged when it "
             "changes. Taken for samples of a smooth signal, it gets gaps or values that never "

@@ -56,3 +56,17 @@ def test_its_choices_and_its_words_work_as_printed(tmp_path, capsys):
     with pytest.warns(UserWarning, match="clipped"):
         np.testing.assert_array_equal(instantiate(config.dataset), activity(300)[:, [3, 1]])
     assert program == "rp-train"
+
+
+def test_the_options_of_covariates_work_as_printed(tmp_path, capsys):
+    np.savez(path := tmp_path / "a.npz", spikes=activity(), x=np.r_[-999, np.arange(399) / 8])
+    main([str(path), "--covariates", "{place:x}"])
+    said = " ".join(capsys.readouterr().out.split())
+    assert "covariate place [400]: -999 to 49.75" in said
+    assert "missing=-999" in said
+
+    main([str(path), "--covariates", "{place:x}", "--missing", "{place:[-999,0]}"])
+    with initialize_config_dir(str(CONF), version_base=None):
+        config = compose("config", shlex.split(capsys.readouterr().out.splitlines()[-1])[1:])
+    with pytest.warns(UserWarning, match="2 of 400 bins lack"):
+        assert instantiate(config.dataset).covariates["place"].min() == 1 / 8

@@ -33,3 +33,14 @@ def test_odd_rasters_are_drawn(raster):
     figure = plot_recording(raster)
     figure.savefig(io.BytesIO())
     assert f"{raster.n_neurons} neuron" in figure.axes[0].get_title("left")
+
+
+def test_covariates_are_drawn_with_their_stray_values():
+    x = np.sin(np.arange(5000) / 100)
+    x[1234] = -999
+    raster = rp.data.synthetic(4, 5000).with_covariates(x=x, side=["L", "R"] * 2500, missing=[])
+    panels = {axes.get_ylabel(): axes for axes in plot_recording(*raster.split(seed=0)).axes}
+    bins, values = panels["x"].lines[0].get_data()
+    assert values.min() == -999
+    assert abs(bins[values.argmin()] - 1234) < 8
+    assert [label.get_text() for label in panels["side"].get_yticklabels()] == ["L", "R"]

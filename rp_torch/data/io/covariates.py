@@ -245,12 +245,17 @@ def _covariate(variable: Variable) -> Covariate:
 
 def _is_like_time(values: np.ndarray) -> bool:
     """Whether the values never fall and often rise, as time stamps do even if they repeat."""
-    changes = np.diff(values.astype(np.float64))
-    return bool((changes >= 0).all() and np.mean(changes > 0) > 0.1)
+    changes = np.diff(values[np.isfinite(values)].astype(np.float64))
+    return bool((changes >= 0).all() and np.count_nonzero(changes) > 0.1 * (len(values) - 1))
+
+
+def _mostly_rises(times: np.ndarray) -> bool:
+    changes = np.diff(times[np.isfinite(times)])
+    return np.count_nonzero(changes >= 0) > 0.9 * len(changes)
 
 
 def _without_times(values: np.ndarray, times: np.ndarray) -> np.ndarray:
-    if values.ndim != 2 or not np.array_equal(values[:, 0], times):
+    if values.ndim != 2 or not np.array_equal(values[:, 0], times, values.dtype.kind == "f"):
         return values
     return values[:, 1] if values.shape[1] == 2 else values[:, 1:]
 
@@ -266,10 +271,10 @@ def _clock_of(name: str, values: np.ndarray, siblings: dict[str, Tree]) -> str |
         and is_vector(node)
         and node.size in values.shape
     }
-    keys = [key for key, times in clocks.items() if np.mean(np.diff(times) >= 0) > 0.9]
+    keys = [key for key, times in clocks.items() if _mostly_rises(times)]
     keys = [key for key in keys if own & set(words(key))] or keys
     keys = [key for key in keys if _TIME_WORDS & set(words(key))] or keys  # before frame numbers
-    if not all(np.array_equal(clocks[key], clocks[keys[0]]) for key in keys):
+    if not all(np.array_equal(clocks[key], clocks[keys[0]], equal_nan=True) for key in keys):
         raise ReadError(
             f"Any of {keys} may be the times of {name!r}. Give covariates as a dict of "
             "(times, values).",

@@ -1,5 +1,7 @@
 """Covariates that are read with the recording."""
 
+import pickle
+
 import h5py
 import numpy as np
 import pandas as pd
@@ -158,3 +160,94 @@ def test_head_direction(recordings, bin_size):
     assert_array_equal(
         raster.covariates["angle"], loadmat(path, variable_names="angRun")["angRun"][:, 1]
     )
+
+
+@pytest.fixture
+def spikes_file(tmp_path):
+    return write_rows(tmp_path / "spikes.csv", zip(*spike_list(ACTIVE), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("clock", "options"),
+    [
+        ({"time": T * 1e3}, {"covariate_time_unit": "ms"}),
+        ({"time": T / 60}, {"covariate_time_unit": {"speed": "min"}}),
+        ({"time": T * 30_000}, {"frame_rate": 30_000}),
+        ({"frame": np.arange(-2, 260)}, {"frame_rate": 31}),
+        ({"time": T + 3}, {"covariate_offset": -3}),
+    ],
+)
+def test_another_clock_is_doubted_until_it_is_stated(spikes_file, clock, options):
+    pd.DataFrame(clock | {"speed": speed(T)}).to_csv(spikes_file.with_name("a.csv"), index=False)
+    with pytest.warns(UserWarning, match="another unit|bins lack") as said:
+        rp.load_raster(spikes_file, covariates="a.csv")
+    assert "another unit" in str(said[0].message)
+    found = rp.load_raster(spikes_file, covariates="a.csv", **options)
+    assert_allclose(found.covariates["speed"], speed(CENTRES))
+
+
+@pytest.mark.parametrize(
+    ("clock", "options"),
+    [
+        ({"time_min": T / 60}, {}),
+        ({"time": np.where(np.arange(262) == 9, np.nan, T)}, {}),
+        ({}, {"frame_rate": 31, "covariate_offset": T[0]}),
+    ],
+)
+def test_minutes_a_lost_time_and_no_times(spikes_file, clock, options):
+    pd.DataFrame(clock | {"speed": speed(T)}).to_csv(spikes_file.with_name("a.csv"), index=False)
+    found = rp.load_raster(spikes_file, covariates="a.csv", **options)
+    assert_allclose(found.covariates["speed"], speed(CENTRES))
+
+
+def write_poses(path, animals=()):
+    """As DeepLabCut's data frame is stored by pandas. Frame 100 of the nose is unlikely."""
+    levels = [["net"], *([animals] if animals else []), ["nose", "tail"], ["x", "y", "likelihood"]]
+    names = ["scorer", *["individuals"] * bool(animals), "bodyparts", "coords"]
+    columns, times = pd.MultiIndex.from_product(levels, names=names), np.arange(250) / 31
+    values = np.column_stack([speed(times) + k for k in range(len(columns))])
+    values[:, 2::3] = 0.99
+    values[100, 2] = 0.1
+    if path.suffix == ".csv":
+        return pd.DataFrame(values, columns=columns).to_csv(path)
+    with h5py.File(path, "w") as file:
+        group = file.create_group("df_with_missing")
+        if path.stem == "fixed":
+            group.update(axis1=np.arange(250), block0_values=values)
+            for k, (level, codes) in enumerate(zip(columns.levels, columns.codes, strict=True)):
+                group[f"block0_items_level{k}"] = np.array(list(level), "S")
+                group[f"block0_items_label{k}"] = codes
+            return None
+        fields = [("index", "i8"), ("values_block_0", "f8", len(columns))]
+        group["table"] = np.array(list(enumerate(values)), fields)
+        group.attrs["pandas_type"] = np.bytes_("frame_table")
+        group["table"].attrs["values_block_0_kind"] = np.bytes_(pickle.dumps(list(columns), 0))
+
+
+@pytest.mark.parametrize("file", ["pose.csv", "table.h5", "fixed.h5"])
+@pytest.mark.parametrize("animals", [(), ("a", "b")])
+def test_deeplabcut(spikes_file, file, animals):
+    write_poses(spikes_file.with_name(file), animals)
+    own = f"{file}:{'a.' * bool(animals)}"
+    named = {"xy": f"{own}nose", "y": f"{own}tail.y"}
+    with pytest.raises(ValueError, match="frame rate"):
+        rp.load_raster(spikes_file, covariates=named)
+    with pytest.raises(ValueError, match=r"one of its points.*tail"):
+        rp.load_raster(spikes_file, covariates=f"{file}:ear", frame_rate=31)
+    with pytest.warns(UserWarning, match="likelihood below 0.6 in 1 of 250"):
+        rp.load_raster(spikes_file, covariates=named, frame_rate=31)
+    with pytest.warns(UserWarning, match="another unit"):
+        rp.load_raster(spikes_file, covariates=named, frame_rate=20, min_likelihood=0)
+    with pytest.warns(UserWarning, match="3 of 400 bins lack 'xy' and"):
+        found = rp.load_raster(spikes_file, covariates=named, frame_rate=31, min_likelihood=0.5)
+    expected = speed(found.times + BIN / 2)
+    assert_allclose(found.covariates["xy"], np.c_[expected, expected + 1])
+    assert_allclose(found.covariates["y"], expected + 4)
+
+
+def test_the_headings_of_poses_run_no_code(spikes_file):
+    write_poses(path := spikes_file.with_name("table.h5"))
+    with h5py.File(path, "a") as file:
+        file["df_with_missing/table"].attrs["values_block_0_kind"] = pickle.dumps(range(3), 0)
+    with pytest.raises(ValueError, match="pickled objects"):
+        rp.load_raster(spikes_file, covariates="table.h5", frame_rate=31)

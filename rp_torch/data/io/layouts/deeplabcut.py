@@ -69,7 +69,13 @@ def _from_text(source: Source) -> Frame | None:
     rows = [row for row in rows if row]
     blank = "\n" * source.text.count("\n", 0, header.end())  # so that errors name the right line
     table = parse_table(blank + source.text[header.end() :], source.options, header[1])
-    if table.text or table.header or {len(row) for row in rows} != {table.values.shape[1] - 1}:
+    widths = {len(row) for row in rows} | {table.values.shape[1] - 1}
+    if (
+        table.text
+        or table.header
+        or len(widths) > 1
+        or not _are_poses(list(zip(*rows, strict=True)))
+    ):
         raise ReadError(
             "Expected a frame number and a value for each of DeepLabCut's headings in every row. "
             "Give the file that its analysis of a video wrote.",
