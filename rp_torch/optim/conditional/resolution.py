@@ -77,8 +77,8 @@ def _finest_useful(
 ) -> Axes:
     """The finest candidate that improves on the coarser ones, for `points [patterns, axes]`."""
     cell_of = splines.cells(candidates[-1], points, groups)
-    centres = np.column_stack([np.bincount(cell_of, column) for column in points.T])
-    centres = centres / np.bincount(cell_of)[:, None]
+    sums = np.column_stack([np.bincount(cell_of, column) for column in points.T])
+    centres = sums / np.bincount(cell_of)[:, None]
     group_of = groups[np.unique(cell_of, return_index=True)[1]]
     splits = [folds.split(k) for k in range(splits_needed(len(points)))]
     fitted, held_out = (  # [cells, splits, neurons]
