@@ -18,17 +18,17 @@ BITS = 1 / np.log(2)
 
 
 def timed(name, step, patterns, pause=0.0, **covariates):
-    """Prints the wall time of `step` in µs, with `pause` seconds between the patterns."""
-    times = np.empty(len(patterns))
+    """Prints the wall and CPU time of `step` in µs, with `pause` seconds between the patterns."""
+    times = np.empty((len(patterns), 2))
     for row, x in enumerate(patterns):
         values = {key: column[row] for key, column in covariates.items()}
-        started = time.perf_counter()
+        cpu, wall = time.thread_time(), time.perf_counter()
         step(x, **values)
-        times[row] = 1e6 * (time.perf_counter() - started)
+        times[row] = time.perf_counter() - wall, time.thread_time() - cpu
         if pause:
             time.sleep(pause)
-    median, late, longest = np.percentile(times, [50, 99, 100])
-    print(f"{name:<48}{median:9.1f}{late:9.1f}{longest:10.0f}", flush=True)
+    figures = np.percentile(1e6 * times, [50, 99, 100], axis=0).T.ravel()
+    print(f"{name:<36}", *(f"{value:9.1f}" for value in figures), flush=True)
 
 
 def speed():
@@ -36,7 +36,7 @@ def speed():
     x, circuit, mixture = test.patterns.numpy(), rp.RPCircuit(50, 2000, seed=0), rp.Mixture(50, 64)
     rp.fit(circuit, train[:20_000], seed=0, progress=False)
     rp.normalize(mixture)
-    print(f"{'µs':<48}{'median':>9}{'99%':>9}{'longest':>10}")
+    print(f"{'µs of wall time, then of CPU time':<36}", *["   median       99%   longest"] * 2)
     timed("circuit, model.surprise", circuit.surprise, x[:2000])
     timed("circuit", rp.Stream(circuit).step, x)
     timed("circuit, from tensors", rp.Stream(circuit).step, test.patterns)
@@ -55,6 +55,7 @@ def speed():
     rp.fit(model, train, seed=0, progress=False)
     x, angle = test.patterns.numpy()[:5000], test.covariates["angle"]
     timed("head direction, Tuning + History", rp.Stream(model).step, x, angle=angle)
+    timed("the same, decoding", rp.Stream(model, decode="angle").step, x)
 
 
 def learning():

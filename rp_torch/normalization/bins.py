@@ -1,18 +1,15 @@
 """log Z of one energy under logits that come a bin at a time."""
 
-import math
-
 import numpy as np
 import torch
-from scipy.special import logsumexp, softmax
 from torch import Tensor
 
 from rp_torch.backends import select
 from rp_torch.checks import MOST_ENUMERATED, warn
-from rp_torch.contract import Energy, like
+from rp_torch.contract import Energy, Estimate, like
 from rp_torch.errors import NormalizerWarning
 from rp_torch.kernels.bits import LANES
-from rp_torch.normalization.ais import check_modes, forward, plan_rows, silent_chains
+from rp_torch.normalization.ais import check_modes, forward, log_mean, plan_rows, silent_chains
 from rp_torch.normalization.partition import Enumerated
 
 _WIDEST = 1.0  # the mean SD of the log weights beyond which the annealing is planned anew
@@ -44,35 +41,30 @@ class BinNormalizer:
         is_listed = model.n_neurons <= MOST_ENUMERATED and not self._backend.has_closed_form()
         self._table = _Tabulated(model) if is_listed else None
 
-    def __call__(self, logits: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """log Z and its standard error for each row of `float64 [rows, neurons]` on the CPU."""
+    def __call__(self, logits: Tensor, rng: np.random.Generator) -> Estimate:
+        """log Z under `logits`, which are `float64 [1, neurons]` on the CPU."""
         if self._table:
-            return self._table.log_z(logits)
-        if not self._backend.has_closed_form():
-            return self._annealed(logits.numpy(), rng)
+            return Estimate(float(self._table.log_z(logits)[0]), 0.0)
         value = self._backend.log_z(logits.to(like(self._backend.model).device))
-        assert value is not None
-        return value.cpu(), torch.zeros(len(logits))
+        return self._annealed(logits.numpy(), rng) if value is None else Estimate(float(value), 0.0)
 
-    def _annealed(self, logits: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        model, plan = self._backend.model, self.plan
-        if len(plan.get("spreads", ())) == _JUDGED:
+    def _annealed(self, logits: np.ndarray, rng: np.random.Generator) -> Estimate:
+        plan = self.plan
+        if not plan:
+            self._make_plan(logits, rng)
+        if len(plan["spreads"]) == _JUDGED:
             if np.mean(plan["spreads"]) > _WIDEST:
                 self._make_plan(np.array(plan["logits"]), rng)
             plan.update(logits=[], spreads=[])
-        if not plan:
-            self._make_plan(logits[:_JUDGED], rng)
         fields, n_steps = plan["path"]
-        chains = silent_chains(model, LANES * len(logits), rng, logits)
-        log_weights = forward(chains, np.array(fields), n_steps, rng).reshape(LANES, -1)
+        chains = silent_chains(self._backend.model, LANES, rng, logits)
+        log_weights = forward(chains, np.array(fields), n_steps, rng)
         plan["logits"].append(logits[0].tolist())
-        plan["spreads"].append(float(log_weights.std(0).mean()))
-        stderr = softmax(log_weights, 0).std(0, ddof=1) * math.sqrt(LANES)
-        if stderr.min() > 0.7:  # half of the weight is on a single chain
+        plan["spreads"].append(float(log_weights.std()))
+        value, stderr = log_mean(log_weights)
+        if stderr > 0.5:  # half of the weight is on a single chain
             warn(NormalizerWarning("In some bins log Z rests on a few chains, and may be too low."))
-        # The log of a mean is biased low by half its variance.
-        value = logsumexp(log_weights, 0) - math.log(LANES) + stderr**2 / 2
-        return torch.from_numpy(value), torch.from_numpy(stderr)
+        return Estimate(value + stderr**2 / 2, stderr)  # the log of a mean is biased low by that
 
     def _make_plan(self, logits: np.ndarray, rng: np.random.Generator) -> None:
         fields, n_steps = plan_rows(self._backend.model, logits, rng)

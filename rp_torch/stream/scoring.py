@@ -1,7 +1,7 @@
 """The surprise of one bin under a model that does not learn."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from rp_torch import contract, seeding
 from rp_torch.errors import ArgumentError
+from rp_torch.models.drives.base import Drive
 from rp_torch.models.parts import energy_alone, observation_of, parts_of
 from rp_torch.normalization.bins import BinNormalizer
 from rp_torch.optim.algorithm import State
@@ -22,9 +23,13 @@ class Scoring:
 
     Attributes:
         stderr: the standard error of the last surprise, which is that of its log Z.
+        grid, posterior, estimate: those of a decoded covariate, if there is one.
     """
 
     stderr = 0.0
+    grid: np.ndarray | None = None
+    posterior: np.ndarray | None = None
+    estimate: np.ndarray | None = None
 
     def step(self, spikes: np.ndarray, covariates: Mapping[str, ArrayLike]) -> float:
         """The surprise in nats of a checked pattern `uint8 [neurons]`, or of `int32` counts."""
@@ -55,16 +60,9 @@ class Unconditional(Scoring):
 class InContext(Scoring):
     """A model with drives, given the stream's past and the covariates."""
 
-    def __init__(self, model: nn.Module, seed: int | None) -> None:
-        energy, drives = parts_of(model)
-        for drive in drives:
-            if (lag := min(drive.covariate_lags)) < 0:
-                raise ArgumentError(
-                    f"A {type(drive).__name__} reads {' and '.join(map(repr, drive.covariates))} "
-                    f"at the lag {lag}, in a bin that a stream has not yet seen. Fit the model "
-                    "with lags from 0 up.",
-                    "lags",
-                )
+    def __init__(self, model: nn.Module, drives: Sequence[Drive], seed: int | None) -> None:
+        energy = parts_of(model).energy
+        check_causal(drives)
         self._observation = observation_of(model)
         self._window = Window(drives, self._observation.counts)
         self._energy = None if energy is None else (OnePattern(energy), BinNormalizer(energy))
@@ -72,20 +70,20 @@ class InContext(Scoring):
 
     @torch.no_grad()
     def step(self, spikes: np.ndarray, covariates: Mapping[str, ArrayLike]) -> float:
-        log_prob, stderr = self._log_probs(spikes, self._window.push(spikes, covariates))
-        self.stderr = float(stderr)
-        return -float(log_prob)
+        surprise = self._surprise(spikes, self._window.logits(spikes, covariates))
+        self._window.advance()
+        return surprise
 
-    def _log_probs(self, spikes: np.ndarray, logits: Tensor) -> tuple[Tensor, Tensor]:
-        """log p of the bin under each row of `logits`, and its standard error."""
+    def _surprise(self, spikes: np.ndarray, logits: Tensor) -> float:
+        """−log p of the bin under `logits [1, neurons]`, whose error it keeps."""
         observed, observation = torch.from_numpy(spikes), self._observation
         if self._energy is None:
-            return observation.log_prob(logits, observed).sum(1), torch.zeros(len(logits))
+            return -float(observation.log_prob(logits, observed).sum())
         one, normalizer = self._energy
         log_odds, x = observation.log_odds(logits), (spikes > 0).view(np.uint8)
-        log_z, stderr = normalizer(log_odds, self._rng)
+        log_z, self.stderr = normalizer(log_odds, self._rng)
         each = log_odds * torch.from_numpy(x) + observation.log_prob_given_pattern(logits, observed)
-        return each.sum(1) - one.energy(x) - log_z, stderr
+        return one.energy(x) + log_z - float(each.sum())
 
     def reset(self) -> None:
         self._window.reset()
@@ -102,3 +100,14 @@ class InContext(Scoring):
         self._rng.bit_generator.state = state["random"]
         if self._energy:
             self._energy[1].plan = copy.deepcopy(state["plan"])
+
+
+def check_causal(drives: Sequence[Drive]) -> None:
+    for drive in drives:
+        if (lag := min(drive.covariate_lags)) < 0:
+            raise ArgumentError(
+                f"A {type(drive).__name__} reads {' and '.join(map(repr, drive.covariates))} "
+                f"at the lag {lag}, in a bin that a stream has not yet seen. Fit the model "
+                "with lags from 0 up.",
+                "lags",
+            )

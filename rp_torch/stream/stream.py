@@ -1,17 +1,21 @@
 """`rp.Stream`."""
 
 import copy
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from rp_torch.contract import Energy
 from rp_torch.contract.probing import with_random_readout
 from rp_torch.contract.structure import Fingerprint
 from rp_torch.data.patterns import check_counts, check_patterns
 from rp_torch.errors import ArgumentError
+from rp_torch.models.conditional import Conditional
 from rp_torch.models.parts import observation_of, parts_of
 from rp_torch.optim.algorithm import State
+from rp_torch.stream.decoded import Decoded
 from rp_torch.stream.learning import Learning
 from rp_torch.stream.scoring import InContext, Scoring, Unconditional
 
@@ -27,6 +31,8 @@ class Stream:
         learn: learn each pattern by the echo rule after scoring it, and train `model` in place.
             Surprises then come from a recent copy of the readout that a thread has normalized.
             The model must be a readout of fixed 0/1 features, with no drives.
+        decode: a covariate to decode, as `rp.decode(causal=True)` does. In a step that is not
+            given its value, the surprise is taken over all its values, given the earlier bins.
         lr: the step size of the echo rule, as in `rp.optim.EchoRule`.
         seed: makes every number repeat exactly. To that end a learning stream waits for its thread
             if the patterns outrun it; with no seed it never waits.
@@ -43,35 +49,46 @@ class Stream:
     """
 
     def __init__(
-        self, model: nn.Module, *, learn: bool = False, lr: float = 0.005, seed: int | None = None
+        self,
+        model: nn.Module,
+        *,
+        learn: bool = False,
+        decode: str | None = None,
+        lr: float = 0.005,
+        seed: int | None = None,
     ) -> None:
         parts_of(model)
-        self._build(model if learn else copy.deepcopy(model).eval(), bool(learn), lr, seed)
+        self._build(model if learn else copy.deepcopy(model).eval(), bool(learn), decode, lr, seed)
         if isinstance(self._scoring, Learning):
             self._scoring.normalize()
 
-    def _build(self, model: nn.Module, learn: bool, lr: float, seed: int | None) -> None:
+    def _build(
+        self, model: nn.Module, learn: bool, decode: str | None, lr: float, seed: int | None
+    ) -> None:
         (energy, drives), self.model = parts_of(model), model
-        self._options = learn, lr, seed
+        self._options = learn, decode, lr, seed
         self._n_neurons: int | None = getattr(model, "n_neurons", None)
-        self._takes_counts = observation_of(model).counts
+        self._takes_counts = observation_of(model).counts or decode is not None
         self._scoring: Scoring
-        if not learn:
-            self._scoring = InContext(model, seed) if drives else Unconditional(model)
-        elif energy is not None and not drives:
-            self._scoring = Learning(energy, lr, seed)
-        else:
+        if learn and drives:
             raise ArgumentError(
                 "The echo rule learns an energy, and not drives. Fit a Conditional with rp.fit, "
                 "and stream it with learn=False.",
                 "learn",
             )
+        if decode is not None:
+            self._scoring = Decoded(cast(Conditional, model), decode, seed)
+        elif learn:
+            self._scoring = Learning(cast(Energy, energy), lr, seed)
+        else:
+            self._scoring = InContext(model, drives, seed) if drives else Unconditional(model)
 
     def step(self, pattern: ArrayLike | Tensor, /, **covariates: ArrayLike) -> float:
         """Returns the surprise of the next bin in nats. A bin that raises an error is not kept.
 
         Args:
-            pattern: `[neurons]` in the model's order: 0s and 1s, or counts for a model of counts.
+            pattern: `[neurons]` in the model's order: 0s and 1s, or the spike counts if the model
+                is one of counts or a covariate is decoded.
             covariates: this bin's values. Those that the model does not read are ignored.
         """
         return self._scoring.step(self._checked(pattern), covariates)
@@ -80,6 +97,21 @@ class Stream:
     def stderr(self) -> float:
         """The standard error of the last surprise in nats, from its log Z; 0 if that is exact."""
         return self._scoring.stderr
+
+    @property
+    def grid(self) -> np.ndarray | None:
+        """The values that the decoded covariate may take, `[points, dimensions]`."""
+        return self._scoring.grid
+
+    @property
+    def posterior(self) -> np.ndarray | None:
+        """Their calibrated probabilities in the last bin, `[points]`; None before the first."""
+        return self._scoring.posterior
+
+    @property
+    def estimate(self) -> np.ndarray | None:
+        """The decoded value in the last bin, `[dimensions]`; None before the first."""
+        return self._scoring.estimate
 
     def reset(self) -> None:
         """Start a new segment, after a gap or between trials. What was learned is kept."""
@@ -108,9 +140,9 @@ class Stream:
 
     def _description(self) -> list[object]:
         """The options, and a checksum of all that the stream does not learn."""
-        learn, lr, _ = self._options
+        learn, decode, lr, _ = self._options
         fixed = with_random_readout(self.model) if learn else self.model
-        return [float(lr) if learn else None, Fingerprint.of(fixed).checksum]
+        return [float(lr) if learn else None, decode, Fingerprint.of(fixed).checksum]
 
     def _checked(self, pattern: ArrayLike | Tensor) -> np.ndarray:
         """A copy as `uint8` 0s and 1s or as `int32` counts. The usual case skips the full check."""

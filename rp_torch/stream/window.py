@@ -27,13 +27,13 @@ class Window:
         self._reach = max((max(d.reach, *d.covariate_lags) for d in drives), default=0)
         self._depth = np.zeros(self._reach + _CHECKED, np.int64)
         self._arrays: list[np.ndarray] = []  # patterns, counts, and each covariate
-        self._size = self._next_depth = 0
+        self._size, self._next_depth, self._is_new = 0, 0, True
 
     def reset(self) -> None:
         self._next_depth = 0
 
-    def push(self, spikes: np.ndarray, covariates: Mapping[str, ArrayLike]) -> Tensor:
-        """Add a bin, and return its logits `float64 [1, neurons]`. An error adds nothing."""
+    def logits(self, spikes: np.ndarray, covariates: Mapping[str, ArrayLike]) -> Tensor:
+        """Those of a new bin, `float64 [1, neurons]`. It joins the past only on `advance`."""
         if self._size == len(self._depth):
             for array in (self._depth, *self._arrays):
                 array[: self._reach] = array[_CHECKED:]
@@ -43,36 +43,39 @@ class Window:
             spikes,
             *(_value(n, covariates) for n in self._names),
         ]
-        row, is_first = self._size, not self._arrays
-        arrays = self._arrays or [np.zeros((len(self._depth), *v.shape), v.dtype) for v in values]
+        row = self._size
+        if self._is_new:
+            self._arrays = [np.zeros((len(self._depth), *v.shape), v.dtype) for v in values]
         names = ("the pattern", "the pattern", *self._names)
-        arrays = [_put(*each, row) for each in zip(arrays, values, names, strict=True)]
+        self._arrays = [_put(*each, row) for each in zip(self._arrays, values, names, strict=True)]
         self._depth[row] = self._next_depth
-        patterns, counts, *rest = (array[: row + 1] for array in arrays)
+        patterns, counts, *rest = (array[: row + 1] for array in self._arrays)
         named = dict(zip(self._names, rest, strict=True))
         context = Context(
             patterns, self._depth[: row + 1], named, counts if self._has_counts else None
         )
-        for drive in self._drives if is_first or row + 1 == len(self._depth) else ():
+        for drive in self._drives if self._is_new or row + 1 == len(self._depth) else ():
             drive.check(context)
         logits = torch.zeros(1, len(spikes), dtype=torch.float64)
         if self._drives:
             logits += context.logits(self._drives, np.array([row])).cpu()
         if not np.isfinite(logits.numpy()).all():
             raise ValueError("The drives give NaN or infinite logits. Check their weights.")
-        self._arrays, self._size = arrays, row + 1
-        self._next_depth = min(self._next_depth + 1, self._reach)
         return logits
+
+    def advance(self) -> None:
+        self._size, self._is_new = self._size + 1, False
+        self._next_depth = min(self._next_depth + 1, self._reach)
 
     def state_dict(self) -> State:
         return {
             "arrays": [(array.tolist(), array.dtype.str) for array in (self._depth, *self._arrays)],
-            "position": [self._size, self._next_depth],
+            "position": [self._size, self._next_depth, self._is_new],
         }
 
     def load_state_dict(self, state: State) -> None:
         self._depth, *self._arrays = (np.array(*array) for array in state["arrays"])
-        self._size, self._next_depth = state["position"]
+        self._size, self._next_depth, self._is_new = state["position"]
 
 
 def _value(name: str, covariates: Mapping[str, ArrayLike]) -> np.ndarray:
