@@ -33,7 +33,7 @@ def count_windows(
 ) -> None:
     """out `[rows, windows, neurons]` = the scaled spike counts in the windows before each row.
 
-    With `levels`, a bin with n spikes adds levels[n]. `counts` is `[neurons]`, to work in.
+    With `levels`, n spikes of neuron i add levels[i, n]. `counts` is `[neurons]`, to work in.
     """
     for r in range(len(rows)):
         t, first = rows[r], 1
@@ -45,7 +45,7 @@ def count_windows(
                     if levels is None:
                         counts[i] += pattern[i]
                     else:
-                        counts[i] += levels[min(pattern[i], len(levels) - 1)]
+                        counts[i] += levels[i, min(pattern[i], levels.shape[1] - 1)]
             scaled, scale, first = out[r, k], scales[k], edges[k] + 1
             for i in range(len(counts)):
                 scaled[i] = np.float32(counts[i]) * scale

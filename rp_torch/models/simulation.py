@@ -16,16 +16,16 @@ from rp_torch.errors import ResultWarning
 from rp_torch.kernels.bits import LANES, n_blocks
 from rp_torch.models.base import EnergyModel
 from rp_torch.models.drives.base import Context, Drive, batches
+from rp_torch.models.observations import HIGHEST_RATE
 from rp_torch.sampling import Gibbs
 
 _SATURATED = 0.95  # the share of a stretch's bins in which a stuck neuron fires
 _SHORTEST_STRETCH = 50  # bins
 _CERTAIN = 1e4  # log odds beyond which nothing changes
-_EXPLOSION = 10  # times the largest recorded count
 
 
 class RunawayWarning(ResultWarning):
-    """A simulation ran away: `units` fire without pause, the first of them from the bin `start`."""
+    """A simulation ran away: `units` fire far too much, the first of them from the bin `start`."""
 
     def __init__(self, message: str, units: Sequence[UnitId], start: int) -> None:
         super().__init__(message)
@@ -105,19 +105,17 @@ def report_runaway(
     simulated: Context, data: Context, drives: Sequence[Drive], unit_ids: Sequence[UnitId]
 ) -> None:
     """Warn of neurons that their past drives to far more spikes than they have in `data`."""
-    if simulated.counts is None:
-        is_stuck, start = _saturated(simulated, data, drives)
-        what = "fire in nearly every bin for far longer than in the data"
-    else:
-        is_high = simulated.counts > _EXPLOSION * max(int(data.observed.max()), 10)
-        is_stuck, start = is_high.any(axis=0), int(is_high.any(axis=1).argmax())
-        what = f"reach over {_EXPLOSION} times the largest count in the data"
+    is_stuck, start = _saturated(simulated, data, drives)
+    if not is_stuck.any() and (exploded := simulated.observed > HIGHEST_RATE // 2).any():
+        is_stuck, start = exploded.any(axis=0), int(exploded.any(axis=1).argmax())
+    what = "fire in nearly every bin for far longer" if data.counts is None else "fire far more"
     if is_stuck.any():
         units = [unit_ids[i] for i in np.flatnonzero(is_stuck).tolist()]
         message = (
             f"The simulation ran away: from bin {start:,} on, {len(units)} of {len(unit_ids)} "
-            f"neurons ({abridge(units)}) {what}. The model's likelihoods still hold. To simulate, "
-            "refit with a stronger l2, fewer edges, coupled=False or a hidden layer."
+            f"neurons ({abridge(units)}) {what} than in the data. The model's likelihoods still "
+            "hold. To simulate, refit with a stronger l2, fewer edges, coupled=False or a hidden "
+            "layer."
         )
         warn(RunawayWarning(message, units, start))
 
@@ -127,7 +125,9 @@ def _saturated(
 ) -> tuple[np.ndarray, int]:
     """Which neurons fire in nearly every bin of a stretch, far more often than in `data`, and when.
 
-    A stretch does not count if the neuron would also be likely to fire there after silence.
+    For counts, the limit of one spike in a bin gives way to twice the neuron's highest rate in a
+    stretch of `data`. A stretch does not count if the neuron would reach half the limit after
+    silence.
     """
     reach, n = max(drive.reach for drive in drives), data.patterns.shape[1]
     length = min(max(_SHORTEST_STRETCH, 2 * reach), max((data.depth.max() + 1) // 2, 20))
@@ -135,14 +135,14 @@ def _saturated(
     if not len(ends):
         return np.zeros(n, bool), 0
 
-    def saturated(context: Context) -> np.ndarray:
-        counts = np.zeros((len(ends), n), np.int32)
-        for lag in range(length):
-            counts += context.patterns[ends - lag]
-        return counts >= _SATURATED * length
+    def rates(context: Context) -> np.ndarray:
+        return sum(context.observed[ends - lag].astype(np.int64) for lag in range(length)) / length
 
+    recorded = rates(data)
+    limit = 1 if data.counts is None else np.maximum(2 * recorded.max(axis=0), 1)
     pastless = replace(data, depth=np.zeros_like(data.depth)).stream(drives, ends - length // 2)
-    ours = saturated(simulated) & torch.cat([logits.cpu() < 0 for _, logits in pastless]).numpy()
-    usual = saturated(data).mean(axis=0)
+    after_silence = data.observation.mean(torch.cat([logits.cpu() for _, logits in pastless]))
+    ours = (rates(simulated) >= _SATURATED * limit) & (after_silence.double().numpy() < limit / 2)
+    usual = (recorded >= _SATURATED * limit).mean(axis=0)
     is_stuck = ours.mean(axis=0) > np.minimum(10 * usual, (1 + usual) / 2)
     return is_stuck, int(ends[ours[:, is_stuck].any(axis=1).argmax()]) - length + 1

@@ -91,7 +91,8 @@ def test_without_an_energy_the_fit_is_poisson_regression():
     raster = counted(1500, 9)
     model = rp.Conditional(None, History(9, (1, 2)), Tuning(9, "side"), counts=True)
     assert rp.fit(model, raster, l2=0, seed=0, progress=False).converged
-    levels, depth = np.log2(1.0 + raster.counts.numpy()), np.arange(1500)[:, None] % 20
+    counts, depth = raster.counts.numpy(), np.arange(1500)[:, None] % 20
+    levels = np.log2(1.0 + np.minimum(counts, np.sort(counts, axis=0)[1349]))
     past = [np.roll(levels, lag, axis=0) * (depth >= lag) for lag in (1, 2)]
     design = np.column_stack([*past, raster.covariates["side"][:, None] == ["a", "b"]])
     glm = PoissonRegressor(alpha=0, solver="newton-cholesky")
@@ -130,6 +131,21 @@ def test_counts_that_explode_are_reported():
     with pytest.warns(rp.errors.ResultWarning, match="ran away") as caught:
         model.simulate(rp.Raster(np.full((200, 2), 2)), seed=0)
     assert caught[0].message.units == (1,)
+
+
+@pytest.mark.filterwarnings("ignore:The simulation ran away")
+def test_the_ceiling_of_history_keeps_bursts_from_exploding(tmp_path):
+    rng = np.random.default_rng(0)
+    gains = np.exp(rng.normal(-1.5, 1, (150, 4))).repeat(40, axis=0)
+    raster = rp.Raster(rng.poisson(gains))
+    model = rp.Conditional(None, History(4, coupled=False), counts=True)
+    rp.fit(model, raster, seed=0, progress=False)
+    rp.save(model, tmp_path / "model.pt")
+    loaded = rp.load(tmp_path / "model.pt")
+    assert torch.equal(loaded.logits(raster), model.logits(raster))
+    assert loaded.simulate(raster[:1500], seed=0).counts.max() <= 2 * raster.counts.max()
+    loaded.drives[0].ceiling = None
+    assert loaded.simulate(raster[:1500], seed=0).counts.max() > 100 * int(raster.counts.max())
 
 
 def test_bits_per_spike_are_the_gain_over_the_mean_rates(coupled):

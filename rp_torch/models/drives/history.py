@@ -1,6 +1,6 @@
 """The drive of the past."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -15,8 +15,8 @@ from rp_torch.kernels import drives as kernels
 from rp_torch.models.drives.base import Context, Drive, batches, zeros
 from rp_torch.models.drives.terms import AtRows, Curvature, Solve, Term
 
-LEVELS = np.log2(1 + np.arange(256, dtype=np.float32))  # what a count adds; the last serves beyond
-
+_USUAL = 0.9  # the quantile of a neuron's counts at which it is read no further
+_HIGHEST = 255  # the same limit before a fit
 _DROPOUT = 0.15
 _FAN_IN = 400  # the most inputs of a hidden unit that keep their full size
 _SPARSE = 2**21  # from this many couplings, only those of the neurons that fired are read
@@ -31,8 +31,9 @@ class History(Drive):
         logit_i = bias_i + Σ_k own[k, i] c[k, i] + Σ_kj coupling[k, j, i] c[k, j] + hidden(c)_i
 
     Before the first bin of a trial, and after a gap, the past is silent. In a model of counts a bin
-    with n spikes adds log₂(1 + n) to c. A rate then grows as a power of the earlier counts, and
-    not exponentially, which would let one burst run away.
+    with n spikes adds log₂(1 + n) to c, where n stops at the neuron's 90th percentile in the
+    training data, or at 1 if that is 0. Otherwise a burst would raise the rate that prolongs it,
+    and a simulation would explode.
 
     Args:
         n_neurons: the width of a pattern.
@@ -48,6 +49,7 @@ class History(Drive):
 
     n_neurons: int
     bias: nn.Parameter
+    ceiling: Tensor | None
 
     def __init__(
         self,
@@ -73,6 +75,12 @@ class History(Drive):
         self.coupling = zeros(k, n, n) if self.coupled else None
         self.layer = _HiddenLayer(k * n, self.hidden, n) if self.hidden else None
         self.dropout = _DROPOUT if self.hidden else 0.0
+        self.register_buffer("ceiling", None)  # of each neuron's count, once fitted to counts
+        self.register_load_state_dict_pre_hook(History._make_room)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["_buffers"].setdefault("ceiling", None)  # earlier releases pickled none
+        super().__setstate__(state)
 
     def forward(self, counts: Tensor) -> Tensor:
         """Returns logits from scaled counts: `[batch, windows, neurons]` → `[batch, neurons]`."""
@@ -101,14 +109,30 @@ class History(Drive):
         :meta private:
         """
         context, rows = context.past(rows)
-        edges, levels = np.array(self.edges), None if context.counts is None else LEVELS
+        edges, levels = np.array(self.edges), None if context.counts is None else self.levels()
         work = np.empty(self.n_neurons, np.uint16 if levels is None else np.float32)
         out = np.empty((len(rows), len(edges), self.n_neurons), np.float32)
         past = context.observed, levels, context.depth
         kernels.count_windows(*past, rows, edges, self.scales, work, out)
         return out
 
+    def levels(self) -> np.ndarray:
+        """Returns what a bin adds to c for each count, `[neurons, counts]`, the last for all above.
+
+        :meta private:
+        """
+        if self.ceiling is None:
+            ceiling = np.full(self.n_neurons, _HIGHEST)
+        else:
+            ceiling = self.ceiling.float().numpy(force=True)
+        counts = np.minimum.outer(ceiling, np.arange(ceiling.max() + 1))
+        return np.log2(1 + counts, dtype=np.float32)
+
     def reset(self, context: Context) -> None:
+        self.ceiling = None
+        if context.counts is not None:
+            usual = np.quantile(context.counts, _USUAL, axis=0, method="lower")
+            self.ceiling = torch.from_numpy(usual.clip(min=1)).to(self.bias)
         if self.layer is not None:
             rows = np.unique(np.linspace(0, len(context) - 1, 8192).astype(np.intp))
             self.layer.reset(self.inputs(context, part).flatten(1) for part in batches(rows, 512))
@@ -130,6 +154,9 @@ class History(Drive):
             "coupled": self.coupled,
             "hidden": self.hidden,
         }
+
+    def _make_room(self, state: Mapping[str, Tensor], prefix: str, *_: object) -> None:
+        self.ceiling = torch.empty_like(self.bias) if f"{prefix}ceiling" in state else None
 
 
 def mean_history(members: Sequence[History]) -> History:
@@ -229,8 +256,10 @@ class _Windows(Term):
     ) -> None:
         super().__init__(parameter)
         self.drive, self.context, self.spikes = drive, context, spikes
-        counts = None if context.counts is None else context.counts[spikes[:, 0], spikes[:, 1]]
-        self.heights = None if counts is None else LEVELS.take(counts, mode="clip")
+        self.heights: np.ndarray | None = None
+        if context.counts is not None:
+            levels, counts = drive.levels(), context.counts[spikes[:, 0], spikes[:, 1]]
+            self.heights = levels[spikes[:, 1], counts.clip(max=levels.shape[1] - 1)]
         self.starts = np.r_[0, np.cumsum(np.bincount(spikes[:, 0], minlength=len(context)))]
         self.crossings, self.scales = np.r_[0, drive.edges] + 1, drive.scales[:, None, None]
 
