@@ -290,7 +290,7 @@ def no_excess(recording, rng: Rng):
 
 def captured(refit: bool, duration: float, rng: Rng):
     """The truth is pairwise, so it captures everything, and so does its family."""
-    raster = bins(rng, 20_000, duration)
+    raster = bins(rng, 50_000, duration)
     model = fitted(rp.Pairwise(N), raster, rng) if refit else small()[0]
     return covers(*analysis.information(model, raster), 1)
 

@@ -104,11 +104,12 @@ def couplings(
 
     The errors need no further fit. Each bin gives a score for each pair, from the pair's 2 × 2
     table given the other neurons and the context, which small errors in the rest of the model do
-    not move. The variance of its sum comes from blocks of the recording, and is never taken below
-    that of two unrelated neurons with the same autocorrelations. The error also includes the
-    distance from the model's coupling to the one that these scores point to, which a penalty, a
-    sampled fit or too simple a model leaves. The test sums the products of the two neurons'
-    residuals in the same way, so a coupling that is only an artefact of the model does not pass.
+    not move. The variance of its sum comes from 64 blocks of the recording, with a lower bound from
+    the two neurons' autocorrelations. An error is never less than the distance from the model's
+    coupling to the one that these scores point to, which a penalty, a sampled fit or too simple a
+    model leaves. A penalty still makes the largest couplings too small more often than their
+    errors say. The test sums the products of the two neurons' residuals in the same way, so a
+    coupling that is only an artefact of the model does not pass.
 
     Args:
         data: the patterns that the model was fitted to, in time order.
@@ -132,17 +133,10 @@ def couplings(
     # Bartlett's formula: by this factor, correlation in time widens a sum of products.
     widths = np.diff(np.r_[0.5, (_LAGS[1:] + _LAGS[:-1]) / 2, _LAGS[-1]])
     slowness = 1 + 2 * ((sums.autocorrelations.T * widths) @ sums.autocorrelations).clip(min=0)
-
-    score = _total(sums.scores, blocks)
-    stderr = np.maximum(score.stderr, np.sqrt(information * slowness[upper]))
-    stderr = np.hypot(stderr, score.value) / information
-
-    product = _total(sums.products, blocks)
-    p_values = 2 * np.maximum(
-        stats.t.sf(np.abs(product.value) / np.sqrt(product.variance + 1e-24), product.dof),
-        stats.norm.sf(np.abs(product.value) / np.sqrt(null_variance * slowness[upper])),
+    stderr = _errors(mean[upper], _total(sums.scores, blocks), information, slowness[upper])
+    p_values = _p_values(
+        mean[upper], _total(sums.products, blocks), null_variance * slowness[upper]
     )
-    p_values[product.value * mean[upper] <= 0] = 1
 
     # The fields of spins are half the log odds with every other neuron halfway between 0 and 1.
     origin, field_unit, unit = (0.5, 2, 4) if spins else (0.0, 1, 1)
@@ -291,6 +285,27 @@ def _total(by_block: np.ndarray, blocks: Blocks) -> Measured:
     return Measured(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def _errors(
+    values: np.ndarray, score: Measured, information: np.ndarray, slowness: np.ndarray
+) -> np.ndarray:
+    """Each coupling's sampling error, or its distance from the data's own if that is larger."""
+    # Blocks show too little variance where a pair rarely fires together.
+    variance = np.maximum(score.stderr**2, information * slowness / 2)
+    # A penalty leaves scores in proportion to the couplings, which tells its strength. It narrows
+    # an error as a prior narrows a posterior, and is never trusted more than the data.
+    penalty = np.clip(score.value @ values / (values @ values + 1e-24), 0, information)
+    narrowed = np.sqrt(variance * information / (information + penalty))
+    return np.maximum(narrowed, np.abs(score.value)) / information
+
+
+def _p_values(values: np.ndarray, product: Measured, null_variance: np.ndarray) -> np.ndarray:
+    """The larger of those from the blocks' variance and from that of unrelated neurons."""
+    size = np.abs(product.value)
+    by_blocks = stats.t.sf(size / np.sqrt(product.variance + 1e-24), product.dof)
+    p_values = 2 * np.maximum(by_blocks, stats.norm.sf(size / np.sqrt(null_variance)))
+    return np.where(product.value * values > 0, p_values, 1.0)
+
+
 def _field_errors(
     sums: _Sums, information: np.ndarray, origin: float, blocks: Blocks
 ) -> np.ndarray:
@@ -299,7 +314,7 @@ def _field_errors(
     others = sums.slopes / own[:, None] - origin
     carried = [(_symmetric(row / information, len(own)) * others).sum(1) for row in sums.scores]
     step = _total(sums.residuals / own - carried, blocks)
-    return np.hypot(np.maximum(step.stderr, own**-0.5), step.value)
+    return np.max([step.stderr, own**-0.5, np.abs(step.value)], axis=0)
 
 
 def _symmetric(upper: np.ndarray, n: int) -> np.ndarray:
