@@ -10,12 +10,14 @@ Widening moves a posterior's mean toward the middle of the grid, so the estimate
 """
 
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cache
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
+from scipy.optimize import brentq
 
 from rp_torch.decoding.grid import Categories, Grid, Lattice, is_covered
-from rp_torch.decoding.motion import Motion
+from rp_torch.decoding.motion import Motion, to_likelihoods
 from rp_torch.decoding.regression import Regression
 from rp_torch.decoding.wiener import Wiener
 from rp_torch.models.drives.splines import Axis
@@ -27,6 +29,8 @@ _GAIN = 0.002  # the share of the error that a lower weight must save
 _JUDGED = 2**20  # bins times points, on which a spread is judged
 _BLOCKS, _MOST_MARGIN = 20, 0.02
 _NARROWEST, _FLATTEST = -2.5, 6.0  # the range of spreads by tempering
+_CLOSE = 0.001  # a coverage so near its aim ends the search
+_CACHED = 2**16  # numbers that are widened at a time
 _LEAST = 1e-20
 
 
@@ -134,12 +138,6 @@ def _arrays(plain: dict[str, Any]) -> dict[str, Any]:
     return {name: np.array(its) if isinstance(its, list) else its for name, its in plain.items()}
 
 
-def to_likelihoods(scores: np.ndarray, weight: float) -> None:
-    """Turn float32 log-likelihoods, none above 0, into likelihoods to this power, in place."""
-    scores *= np.float32(weight)
-    np.exp(np.maximum(scores, np.float32(np.log(_LEAST)), out=scores), out=scores)
-
-
 def mean_error(grid: Grid, posterior: np.ndarray, truth: np.ndarray) -> float:
     """The share of wrong categories, or the mean distance in cells: the axes' units may differ."""
     estimate = grid.estimate(posterior)
@@ -161,10 +159,11 @@ def choose_estimator(
     The candidates differ in their motion, and the likeliest comes first. `starts` marks the bins
     that begin a segment, and `truth` is `[bins, dimensions]`.
     """
-    grid = candidates[0].grid
+    grid, work = candidates[0].grid, np.empty_like(scores)
 
     def error(candidate: Calibration) -> float:
-        return mean_error(grid, candidate.infer(scores.copy(), starts, "smoothed"), truth)
+        work[:] = scores
+        return mean_error(grid, candidate.infer(work, starts, "smoothed"), truth)
 
     best, least = candidates[0], error(candidates[0])
     for weight in _WEIGHTS[1:].tolist():
@@ -183,37 +182,48 @@ def choose_spread(grid: Grid, posterior: np.ndarray, truth: np.ndarray) -> tuple
     Blurring suits errors that land near the truth, and tempering those that land on a second peak,
     such as another arm of a maze. Each is set to cover `LEVEL`, and the lower log-loss decides.
     """
-    n_rows, index = len(truth), grid.nearest(truth)
+    index, size = grid.nearest(truth), max(_CACHED // len(grid), 1)
+    parts = [slice(start, start + size) for start in range(0, len(truth), size)]
 
     def log_loss(spread: float, blurs: bool = False) -> float:
-        own = _widened(grid, posterior, spread, blurs)[np.arange(n_rows), index]
-        return -float(np.log(own, dtype=np.float64).mean())
+        each = (_widened(grid, posterior[p], spread, blurs) for p in parts)
+        own = [w[np.arange(len(w)), index[p]] for w, p in zip(each, parts, strict=True)]
+        return -float(np.log(np.concatenate(own), dtype=np.float64).mean())
 
+    @cache
     def excess(spread: float, blurs: bool) -> float:
         """The coverage beyond `LEVEL`, less its standard error: too wide is the lesser fault."""
-        covered = is_covered(_widened(grid, posterior, spread, blurs), index, LEVEL)
-        shares = [block.mean() for block in np.array_split(covered, min(_BLOCKS, n_rows))]
+        each = [
+            is_covered(_widened(grid, posterior[p], spread, blurs), index[p], LEVEL) for p in parts
+        ]
+        covered = np.concatenate(each)
+        shares = [block.mean() for block in np.array_split(covered, min(_BLOCKS, len(truth)))]
         return float(covered.mean() - min(np.std(shares) / _BLOCKS**0.5, _MOST_MARGIN)) - LEVEL
 
-    def bisect(low: float, high: float, blurs: bool) -> tuple[float, bool]:
-        for _ in range(8):
-            middle = (low + high) / 2
-            low, high = (middle, high) if excess(middle, blurs) < 0 else (low, middle)
-        return (low + high) / 2, blurs
+    def solve(end: float, blurs: bool) -> tuple[float, bool]:
+        """The spread between 0 and `end` that covers `LEVEL`, or `end` if none does."""
+        if excess(end, blurs) * first > 0:
+            return end, blurs
+
+        def miss(spread: float) -> float:
+            its = excess(spread, blurs and spread > 0)
+            return its if abs(its) > _CLOSE else 0.0
+
+        return brentq(miss, 0, end, xtol=abs(end) / 256), blurs
 
     if isinstance(grid, Categories):  # a region of whole categories cannot hold just 90%
         return min(np.arange(0, _FLATTEST, 0.25).tolist(), key=log_loss), False
-    if (first := excess(0, False)) > -0.005:
-        return bisect(_NARROWEST, 0, False) if first > 0.005 else (0.0, False)
-    ways = [bisect(0, _FLATTEST, False)]
+    if (first := excess(0.0, False)) > -0.005:
+        return solve(_NARROWEST, False) if first > 0.005 else (0.0, False)
+    ways = [solve(_FLATTEST, False)]
     if excess(widest := max(grid.shape) / 4, True) >= 0:
-        ways.append(bisect(0, widest, True))
+        ways.append(solve(widest, True))
     return min(ways, key=lambda way: log_loss(*way))
 
 
 def widen(grid: Grid, posterior: np.ndarray, spread: float, blurs: bool) -> None:
     """Calibrate a posterior `[bins, points]`, in place."""
-    for part in np.array_split(posterior, 1 + posterior.size // 2**22) if spread else ():
+    for part in np.array_split(posterior, 1 + posterior.size // _CACHED) if spread else ():
         part[:] = _widened(grid, part, spread, blurs)
 
 
@@ -227,5 +237,6 @@ def _widened(grid: Grid, posterior: np.ndarray, spread: float, blurs: bool) -> n
     else:
         power = 2.0**-spread
         least = np.float32(_LEAST ** min(1 / power, 1))
-        result = np.maximum(posterior / posterior.max(1, keepdims=True), least) ** np.float32(power)
+        result = np.maximum(posterior / posterior.max(1, keepdims=True), least)
+        result = np.exp(np.float32(power) * np.log(result))
     return result / result.sum(1, keepdims=True)

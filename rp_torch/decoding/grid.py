@@ -150,4 +150,4 @@ def as_rows(grid: Grid, values: ArrayLike, n_rows: int) -> np.ndarray:
 def is_covered(posterior: np.ndarray, index: np.ndarray, level: float) -> np.ndarray:
     """Whether each row's `index` is among the fewest points that hold `level` of its mass."""
     own = posterior[np.arange(len(index)), index]
-    return ((posterior * (posterior > own[:, None])).sum(1) < level) & (index >= 0)
+    return (np.einsum("tg,tg->t", posterior, posterior > own[:, None]) < level) & (index >= 0)

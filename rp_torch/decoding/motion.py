@@ -11,6 +11,7 @@ from rp_torch.decoding.grid import Categories, Grid, Lattice
 from rp_torch.kernels.decoding import backward, forward
 
 _LAGS = (8, 1, 64)  # movement has momentum, so the step that fits depends on the time scale
+_LOWEST = np.float32(np.log(1e-20))  # a lower log-likelihood would lead to slow denormal numbers
 _ANYWHERE = 0.1  # of the prior is uniform, for the places that training missed
 
 
@@ -68,6 +69,12 @@ class Motion:
             along = sparse.kron(sparse.eye_array(before), sparse.coo_array(matrix), "coo")
             matrices.append(sparse.kron(along, sparse.eye_array(after), "coo"))
         return matrices
+
+
+def to_likelihoods(scores: np.ndarray, weight: float) -> None:
+    """Turn float32 log-likelihoods, none above 0, into likelihoods to this power, in place."""
+    scores *= np.float32(weight)
+    np.exp(np.maximum(scores, _LOWEST, out=scores), out=scores)
 
 
 def learn_motions(grid: Grid, values: np.ndarray, depth: np.ndarray) -> list[Motion]:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rp_torch.decoding.calibration import to_likelihoods, widen
+from rp_torch.decoding.calibration import widen
 from rp_torch.decoding.evidence import Evidence
+from rp_torch.decoding.motion import to_likelihoods
 from rp_torch.decoding.posterior import calibration_of
 from rp_torch.decoding.wiener import EARLIER
 from rp_torch.kernels.decoding import advance

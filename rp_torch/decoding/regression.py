@@ -13,11 +13,12 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from rp_torch.decoding.grid import Lattice
+from rp_torch.decoding.motion import to_likelihoods
 from rp_torch.models.drives.base import batches
 
 _REGIONS = {1: 16, 2: 48, 3: 96}  # the most, by the number of axes
 _BINS = 100  # for each region, at least
-_POOLED = 30  # a region's covariance is shrunk as if so many more bins had the pooled one
+_POOLED = 30  # a region's covariance is shrunk as if so many more bins had that of all regions
 _ANYWHERE = 0.001  # of the prior is uniform
 
 
@@ -40,9 +41,10 @@ class Regression:
     def posterior(self, outputs: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """p(g | z), `[rows, outputs]` → `float32 [rows, points]`, written to `out` if given."""
         out = np.empty((len(outputs), len(self.grid)), np.float32) if out is None else out
-        for rows in batches(np.arange(len(outputs)), 1024):
+        for rows in batches(np.arange(len(outputs)), max(2**16 // len(self.grid), 1)):
             scores = _monomials(outputs[rows]) @ self._coefficients
-            odds = np.exp((scores - scores.max(1, keepdims=True)).clip(min=-46), dtype=np.float32)
+            odds = (scores - scores.max(1, keepdims=True)).astype(np.float32)
+            to_likelihoods(odds, 1)
             out[rows] = odds / odds.sum(1, keepdims=True)
         return out
 
@@ -60,7 +62,8 @@ class Regression:
         linear = np.einsum("gyz,gz->gy", precision, means)
         prior = grid.blurred(self.visits[None] / self.visits.sum(), 0.25)[0] + _ANYWHERE / len(grid)
         constant = np.log(prior) - (log_det + (linear * means).sum(1)) / 2
-        return np.c_[constant, linear, -precision.reshape(len(grid), -1) / 2].T
+        i, j = np.triu_indices(precision.shape[1])
+        return np.c_[constant, linear, -precision[:, i, j] / (1 + (i == j))].T.copy()
 
 
 def choose_centres(grid: Lattice, values: np.ndarray) -> np.ndarray:
@@ -90,9 +93,9 @@ def fit_regression(
     means = np.stack([rows.mean(0) for rows in members])
     sums = np.stack([(rows - m).T @ (rows - m) for rows, m in zip(members, means, strict=True)])
     sizes = np.bincount(regions)[:, None, None]
-    covariances = (sums + _POOLED * sums.sum(0) / len(joint)) / (sizes + _POOLED)
     # A value is known only to within its cell, and outputs may be copies of one another.
     floor = np.r_[[1 / 12] * len(grid.axes), 1e-3 * outputs.var(0) + 1e-9]
+    covariances = (sums + _POOLED * sums.sum(0) / len(joint)) / (sizes + _POOLED)
     covariances += np.eye(len(floor)) * (floor + 1e-3 * covariances)
     return Regression(grid, np.bincount(index, minlength=len(grid)), centres, means, covariances)
 
@@ -104,6 +107,6 @@ def _regions(grid: Lattice, centres: np.ndarray) -> np.ndarray:
 
 
 def _monomials(z: np.ndarray) -> np.ndarray:
-    """1, z and the products of z, `[rows, 1 + outputs + outputs²]`."""
-    z = z.astype(np.float64)
-    return np.c_[np.ones(len(z)), z, (z[:, :, None] * z[:, None]).reshape(len(z), -1)]
+    """1, z and the products z_i z_j with i ≤ j, `[rows, monomials]`."""
+    z, (i, j) = z.astype(np.float64), np.triu_indices(z.shape[1])
+    return np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j]])

@@ -35,7 +35,7 @@ from rp_torch.decoding.evidence import (
 from rp_torch.decoding.grid import Categories, Grid, Lattice
 from rp_torch.decoding.motion import learn_motions
 from rp_torch.decoding.regression import choose_centres, fit_regression
-from rp_torch.decoding.wiener import fit_wiener
+from rp_torch.decoding.wiener import bins_needed, fit_wiener
 from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.models.conditional import Conditional
 from rp_torch.models.drives import Tuning
@@ -46,10 +46,9 @@ from rp_torch.sampling.conditional import energy_log_odds
 
 N_FOLDS = 5
 _SCORES = 2**24  # bins times points, on which a decoder is calibrated
+_COMPARED = 2**16  # bins, on which the motions and the weights are compared
 _PIECES = 60  # of the recording, from which those bins come
 _MOST_DIMENSIONS = 3
-_FILTERED = 2**21  # bins times neurons, to which a Wiener filter is fitted
-_MOST_FILTERED, _FEWEST_FILTERED = 2**15, 2**14  # bins, if the recording has so many
 _CLEAR_GAIN = 0.03  # the share of the error that a regression must save
 
 
@@ -88,7 +87,8 @@ def _calibrate(
     terms = [term for term in terms if term.name in penalties and term.parameter.requires_grad]
     rows = np.flatnonzero(held_out | (len(terms) == len(drives)))
     kept = max(_SCORES // len(grid) // _PIECES, 1)
-    rows = np.concatenate([piece[:kept] for piece in np.array_split(rows, _PIECES)])
+    pieces = [piece[:kept] for piece in np.array_split(rows, _PIECES)]
+    rows = np.concatenate(pieces)
     starts = (context.depth[rows] == 0) | (np.diff(rows, prepend=-2) > 1)
 
     shape, truth = recorded.shape[1:], recorded.reshape(len(recorded), -1)
@@ -103,13 +103,16 @@ def _calibrate(
 
     motions = learn_motions(grid, truth, context.depth)
     candidates = [Calibration(grid, shape, evidence.anchors, motion) for motion in motions]
-    best = choose_estimator(candidates, scores, starts, truth[rows])
+    some = np.concatenate([np.arange(len(piece)) < _COMPARED // _PIECES for piece in pieces])
+    best = choose_estimator(candidates, scores[some], starts[some], truth[rows[some]])
     window, chosen = novelty.choose_window(context.patterns, len(rows)), []
     parts = novelty.windows(np.argsort(folds[rows], kind="stable"), window)
     masses = novelty.unvisited_masses(best, scores, starts, parts)
     judged, errors, windowed = judged_rows(grid, len(rows)), {}, []
+    posterior = np.empty_like(scores)
     for mode in MODES:
-        posterior = best.infer(scores.copy(), starts, mode)
+        posterior[:] = scores
+        best.infer(posterior, starts, mode)
         windowed.append(posterior[np.array(parts)])
         chosen.append(choose_spread(grid, posterior[judged], truth[rows[judged]]))
         errors[mode] = mean_error(grid, posterior[judged], truth[rows[judged]])
@@ -139,7 +142,7 @@ def _with_filters(
     calibration = replace(calibration, repeats=repeats)
     if not isinstance(grid, Lattice) or len(raster) < MIN_PATTERNS:
         return calibration
-    n_rows = min(max(_FILTERED // raster.n_neurons, _FEWEST_FILTERED), _MOST_FILTERED)
+    n_rows = bins_needed(raster.n_neurons)
     rows = np.union1d(np.linspace(0, len(raster) - 1, n_rows).astype(np.intp), judged)
     values, its_folds, is_judged = truth[rows], folds[rows], np.isin(rows, judged)
     centres, filters, alternatives = choose_centres(grid, values), {}, {}

@@ -20,7 +20,7 @@ from rp_torch.optim.search import GridSearch, best_of
 EARLIER, LATER = 8, 4
 N_WINDOWS = {"smoothed": 1 + EARLIER + LATER, "causal": 1 + EARLIER, "alone": 1}
 MOST_INPUTS = 200  # more neurons are reduced to so many principal components
-_WIDTHS = GridSearch((1, 2, 4, 8, 16, 32, 64), 1, min_gain=0.005)  # of a window, in bins
+_WIDTHS = (1, 2, 4, 8, 16, 32, 64)  # of a window, in bins
 _PENALTIES = GridSearch([4.0**k for k in range(-5, 4)], 4.0**-2)  # relative to the inputs' variance
 
 
@@ -35,7 +35,7 @@ class Windows:
 
     def __init__(self, counts: np.ndarray, segments: np.ndarray, means: np.ndarray) -> None:
         # The running totals may overflow, which leaves their differences over a window exact.
-        dtype = np.min_scalar_type(int(_WIDTHS.grid[-1]) * int(counts.max()))
+        dtype = np.min_scalar_type(_WIDTHS[-1] * int(counts.max()))
         self.totals = np.zeros((len(counts) + 1, counts.shape[1]), dtype)
         np.cumsum(counts, axis=0, dtype=dtype, out=self.totals[1:])
         self.first, self.end = (np.searchsorted(segments, segments, s) for s in ("left", "right"))
@@ -93,6 +93,11 @@ class CrossFitted(NamedTuple):
     outputs: np.ndarray
 
 
+def bins_needed(n_neurons: int) -> int:
+    """How many bins of a long recording to fit, so that their inputs take at most 200 MB."""
+    return min(2**15, 3 * 2**24 // (N_WINDOWS["smoothed"] * min(n_neurons, MOST_INPUTS)))
+
+
 def fit_wiener(
     grid: Lattice,
     counts: np.ndarray,
@@ -132,7 +137,10 @@ def fit_wiener(
             best = its, width, ridge
         return its
 
-    _WIDTHS.run(score)
+    # The search starts from windows that hold up to one spike of a neuron, and fit into a segment.
+    widest = min(1 / (means.mean() + 1e-9), np.median(windows.end - windows.first) / (2 * EARLIER))
+    start = max((width for width in _WIDTHS if width <= widest), default=_WIDTHS[0])
+    GridSearch(_WIDTHS, start, min_gain=0.005).run(score)
     assert best is not None
     (_, width, ridge), fitted = best, {}
     for mode, n_windows in N_WINDOWS.items():

@@ -13,16 +13,20 @@ from rp_torch.decoding.grid import Categories, Lattice
 from rp_torch.decoding.motion import Motion, learn_motions
 from rp_torch.models.drives.base import Context
 from rp_torch.models.drives.splines import Axis
+from rp_torch.models.parts import observation_of
 
 ANGLES = np.linspace(0, 6, 7)
 
 
-def random_model(n, energy, past, n_bins=40):
+def random_model(n, energy, past, n_bins=40, counts=False, lags=None):
     """A model with weights drawn at random, and a raster that it can read."""
     rng, generator = np.random.default_rng(0), torch.Generator().manual_seed(0)
     raster = rp.Raster(rng.random((n_bins, n)) < 0.15).with_covariates(a=6 * rng.random(n_bins))
-    drives = [rp.drives.Tuning(n, "a", period=2 * np.pi)] + past * [rp.drives.History(n, (1, 3))]
-    model = rp.Conditional(energy, *drives).double()
+    if counts:
+        raster = raster.with_counts(raster.patterns.numpy() * rng.integers(1, 4, (n_bins, n)))
+    drives = [rp.drives.Tuning(n, "a", period=2 * np.pi, lags=lags)]
+    drives += past * [rp.drives.History(n, (1, 3))]
+    model = rp.Conditional(energy, *drives, counts=counts).double()
     model.logits(raster)
     for name, parameter in model.named_parameters():
         scale = {"weight": 1.5, "own": 1.0, "coupling": 0.1}.get(name.split(".")[-1], 0.3)
@@ -33,7 +37,7 @@ def random_model(n, energy, past, n_bins=40):
 
 
 def decoders_scores(model, raster):
-    context = Context.of(raster)
+    context = Context.of(raster, (), observation_of(model))
     evidence = Evidence(model, "a", ANGLES, choose_anchors(model, "a", ANGLES, context))
     scores = np.concatenate([s for _, s in evidence.stream(context, np.arange(len(raster)))])
     return scores - scores.mean(1, keepdims=True)
@@ -57,6 +61,36 @@ def summed_scores(model, raster):
 def test_the_evidence_is_the_models_likelihood(energy, past):
     model, raster = random_model(6, energy and energy(6), past)
     assert decoders_scores(model, raster) == pytest.approx(summed_scores(model, raster), abs=1e-4)
+
+
+def stated_scores(model, raster):
+    """The model's own log p of each bin, with the covariate held at each angle."""
+    held = [raster.with_covariates(a=np.full(len(raster), angle)) for angle in ANGLES]
+    scores = np.stack([model.log_prob(each).numpy() for each in held], 1)
+    return scores - scores.mean(1, keepdims=True)
+
+
+@pytest.mark.parametrize(("energy", "past"), [(None, False), (None, True), (rp.Pairwise, False)])
+def test_the_evidence_of_counts_and_lags_is_the_models_likelihood(energy, past):
+    model, raster = random_model(6, energy and energy(6), past, counts=True, lags=(-2, 1))
+    assert decoders_scores(model, raster) == pytest.approx(stated_scores(model, raster), abs=1e-3)
+
+
+def test_a_linear_drive_with_lags_is_read_with_the_covariate_held_still():
+    raster = random_model(6, None, False)[1]
+    model = rp.Conditional(None, rp.drives.Linear(6, "a", lags=(-2, 1))).double()
+    model.drives[0].reset(Context.of(raster))
+    torch.nn.init.normal_(model.drives[0].weight, 0, 0.2, torch.Generator().manual_seed(0))
+    ours, theirs = decoders_scores(model, raster), stated_scores(model, raster)
+    assert ours[1:-2] == pytest.approx(theirs[1:-2], abs=1e-4)
+
+
+def test_log_z_of_counts_carried_from_anchors_is_close():
+    model, raster = random_model(8, rp.Pairwise(8), True, n_bins=100, counts=True)
+    truth = stated_scores(model, raster)
+    bare = rp.Conditional(None, *model.drives, counts=True)
+    error, ignoring = ((decoders_scores(m, raster) - truth).std() for m in (model, bare))
+    assert error < ignoring / 3
 
 
 def test_log_z_carried_from_anchors_is_close_where_ignoring_the_energy_is_not():

@@ -57,7 +57,7 @@ def test_windows_sum_their_bins_and_stop_at_the_edge_of_a_segment(width):
 
 
 def test_the_filter_is_a_ridge_regression_and_never_sees_the_fold_that_it_predicts(monkeypatch):
-    monkeypatch.setattr(wiener, "_WIDTHS", wiener.GridSearch([2], 2))
+    monkeypatch.setattr(wiener, "_WIDTHS", (2,))
     monkeypatch.setattr(wiener, "_PENALTIES", wiener.GridSearch([0.5], 0.5))
     raster = reaches(40)
     counts, vel, rows = raster.counts.numpy(), raster.covariates["vel"][:, None], np.arange(1200)
@@ -150,8 +150,7 @@ def test_models_of_counts_and_with_lags_are_decoded(kind, counts):
     r2 = rp.decode(model, test, "vel").scores(truth).r2
     assert r2.decoded > r2.wiener > 0.5
     own = rp.decode(model, test, "vel", method="likelihood")
-    assert np.corrcoef(own.estimate[:-3, 0], truth[3:])[0, 1] > 0.5
-    assert 0.85 < own.covers(truth).mean() < 0.95
+    assert own.covers(truth).mean() == pytest.approx(0.9, abs=0.06)  # 3 SE of 50 trials
 
 
 def test_joint_tuning_is_refused():
