@@ -7,7 +7,8 @@ from rp_torch.data.checksum import checksum
 from rp_torch.optim.algorithm import State
 
 # Of a checkpoint's "rp_torch" entry. Since 2, the model's state is that of model format 2.
-VERSION = 2
+# Since 3, the report has the field `penalties`.
+VERSION = 3
 
 
 def identify(
@@ -34,8 +35,6 @@ def check_same(checkpoint: State, identity: dict[str, str]) -> None:
     """Refuse a checkpoint that is not of the fit with this identity."""
     if "rp_torch" not in checkpoint:
         raise ValueError("This checkpoint was not written by an rp.training module.")
-    if checkpoint["rp_torch"]["version"] > VERSION:
-        raise ValueError("This checkpoint is from a newer rp-torch. Upgrade to resume it.")
     if "identity" not in checkpoint["rp_torch"]:  # saved before any fit
         return
     for name, ours in identity.items():

@@ -24,6 +24,7 @@ from rp_torch.training.arguments import plain, rebuild_model
 from rp_torch.training.distributed import agree, ranks_of
 from rp_torch.training.identity import VERSION, check_same, identify
 from rp_torch.training.loaders import Batch, patterns_of, read_whole
+from rp_torch.training.signals import HeldSignals
 
 
 class FitModule(lightning.LightningModule):
@@ -64,6 +65,7 @@ class FitModule(lightning.LightningModule):
         # Where the fit stands while none is running: as it ended, or as a checkpoint had it.
         self._saved: State = {}
         self._running = self._resuming = False
+        self._signals = HeldSignals()
 
     @property
     def algorithm(self) -> Algorithm:
@@ -91,7 +93,8 @@ class FitModule(lightning.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # The algorithm moves the weights. But Lightning measures progress in optimizer steps, and
         # saves no checkpoint without them, so it gets an optimizer with nothing to move.
-        return torch.optim.SGD([torch.zeros(())], lr=0)
+        self._idle = torch.zeros((), dtype=torch.float32, device=self.device, requires_grad=True)
+        return torch.optim.SGD([self._idle], lr=0)
 
     def setup(self, stage: str) -> None:
         self._running = self._resuming = False
@@ -112,19 +115,26 @@ class FitModule(lightning.LightningModule):
             resume=self._saved if self._resuming else None,
             **self.options,
         )
-        self._running = True
+        self._running, self._signals = True, HeldSignals()
+
+    def on_train_start(self) -> None:
+        self._signals.hold(self.trainer)
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         if not self.algorithm.done:
             self.metrics = self.loop.step()
             self._log_step(self.metrics)
             if self.algorithm.done:
-                calibrate_decoders(self.loop)
+                with contract.evaluating(self.model):
+                    calibrate_decoders(self.loop)
+        # The gradient scaler of 16-bit precision refuses a step that had no scaled backward pass.
+        self.trainer.precision_plugin.pre_backward(0 * self._idle, self).backward()
         self.optimizers().step()  # type: ignore[union-attr]
         if self.algorithm.done:
             self.trainer.should_stop = True
 
     def on_train_batch_end(self, *_: object, **__: object) -> None:
+        self._signals.deliver(self.trainer)
         if self.is_ending:  # now, so that the checkpoints of this epoch hold the finished model
             self._finish()
 
@@ -172,6 +182,8 @@ class FitModule(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: State) -> None:
         self._saved, self._running = checkpoint.get("rp_torch", {}), False
+        if self._saved.get("version", VERSION) > VERSION:
+            raise ValueError("This checkpoint is from a newer rp-torch. Upgrade to resume it.")
         if self._trainer is not None and self.trainer.state.fn == "fit":
             check_same(checkpoint, self._identify())
             self._resuming = "algorithm" in self._saved
@@ -190,8 +202,8 @@ class FitModule(lightning.LightningModule):
         self.model.penalties = dict(self.report.penalties) if self.report else {}
 
     def __getstate__(self) -> State:
-        state = super().__getstate__() | {"_running": False}
-        return {key: value for key, value in state.items() if key not in ("loop", "_raster")}
+        state = super().__getstate__() | {"_running": False, "_signals": HeldSignals()}
+        return {k: value for k, value in state.items() if k not in ("loop", "_raster", "_idle")}
 
     def _identify(self) -> dict[str, str]:
         context = self.method.validate is not None
@@ -206,6 +218,7 @@ class FitModule(lightning.LightningModule):
         if not self._running:
             return
         self._saved, self._running = self._progress(), False  # before the verdict moves the chains
+        self._signals.release(self.trainer)
         finished, report = self.algorithm.done, self.loop.report()
         if not finished:
             message = (

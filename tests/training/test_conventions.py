@@ -1,17 +1,24 @@
 """The modules behave as Lightning's users expect."""
 
+import itertools
 import math
+import signal
+import sys
 
 import numpy as np
 import pytest
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from lightning.pytorch.trainer.connectors import signal_connector
 from mock_device import accelerator
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
 import rp_torch as rp
+from rp_torch.backends import Chains
 from rp_torch.training import GradientModule, LocalRuleModule, RasterDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # short fits, and Lightning's advice
@@ -148,3 +155,52 @@ def test_a_trainer_on_an_accelerator_fits_resumes_and_tests(kind, options, float
     assert torch.equal(module.model.readout.weight, expected.readout.weight)
     bits = rp.evaluate(expected, TEST).bits_per_pattern
     assert metrics["test_bits_per_pattern"] == pytest.approx(bits, abs=1e-4)
+
+
+def test_a_gradient_scaler_changes_nothing(make_trainer):
+    expected, module = circuit(), GradientModule(circuit(), seed=0)
+    rp.fit(expected, TRAIN, seed=0, progress=False)
+    mixed = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))  # as on a GPU
+    trainer = make_trainer(plugins=[mixed])
+    trainer.fit(module, RasterDataModule(TRAIN, TEST))
+    assert torch.equal(module.model.readout.weight, expected.readout.weight)
+    assert trainer.global_step == module.report.iterations
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGUSR1"), reason="needs POSIX signals")
+@pytest.mark.parametrize("name", ["SIGUSR1", "SIGHUP"])
+def test_slurms_requeue_in_mid_step_resumes_to_the_same_model(
+    name, make_trainer, rasters, tmp_path, monkeypatch
+):
+    def fit(path=None):
+        module = GradientModule(rp.Pairwise(22), seed=0, max_iterations=12, normalize=False)
+        cluster = SLURMEnvironment(requeue_signal=getattr(signal, name))
+        trainer = make_trainer(plugins=[cluster], enable_checkpointing=False, max_epochs=1)
+        trainer.fit(module, RasterDataModule(rasters[0]), ckpt_path=path)
+        return module.model.readout.weight
+
+    def sweep_and_signal(*args, **kwargs):
+        counts = sweep(*args, **kwargs)
+        if next(calls) == 6:
+            signal.raise_signal(getattr(signal, name))
+        return counts
+
+    expected, sweep, calls = fit(), Chains.sweep, itertools.count()
+    monkeypatch.setenv("SLURM_JOB_ID", "1")
+    monkeypatch.setattr(signal_connector, "call", lambda _: sys.exit("requeued"))  # for scontrol
+    monkeypatch.setattr(Chains, "sweep", sweep_and_signal)
+    before = signal.getsignal(getattr(signal, name))
+    with pytest.raises(SystemExit, match="requeued"):
+        fit()
+    assert signal.getsignal(getattr(signal, name)) == before
+    assert torch.equal(fit(tmp_path / "hpc_ckpt_1.ckpt"), expected)
+
+
+def test_a_checkpoint_of_a_later_format_is_refused(make_trainer):
+    trainer = make_trainer()
+    trainer.fit(GradientModule(circuit(), seed=0), RasterDataModule(TRAIN))
+    checkpoint = torch.load(path := trainer.checkpoint_callback.best_model_path)
+    checkpoint["rp_torch"]["version"] += 1
+    torch.save(checkpoint, path)
+    with pytest.raises(ValueError, match="newer"):
+        GradientModule.load_from_checkpoint(path)
