@@ -41,7 +41,11 @@ def conditional(model: EnergyModel, x: Patterns, logits: Tensor | None = None) -
     """
     n, patterns, backend = model.n_neurons, patterns_for(model, x).detach(), select(model)
     rows = patterns.reshape(-1, n)
-    neurons = torch.randperm(n)[:_MOST_FLIPS] if backend.form is None and n > _MOST_FLIPS else None
+    neurons = (
+        torch.randperm(n, device="cpu")[:_MOST_FLIPS]
+        if backend.form is None and n > _MOST_FLIPS
+        else None
+    )
     costs = backend.spike_costs(rows) if neurons is None else backend.flip_costs(rows, neurons)
     chosen = slice(None) if neurons is None else neurons.to(costs.device)
     odds = -costs.reshape(*patterns.shape[:-1], -1)

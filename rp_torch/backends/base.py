@@ -129,7 +129,7 @@ class Backend:
 
         It has a gradient in the parameters.
         """
-        return self.flip_costs(patterns, torch.arange(self.model.n_neurons))
+        return self.flip_costs(patterns, torch.arange(self.model.n_neurons, device="cpu"))
 
     def flip_costs(self, patterns: Tensor, neurons: Tensor) -> Tensor:
         """`spike_costs` of some neurons, `[patterns, len(neurons)]`, by trying each flip."""

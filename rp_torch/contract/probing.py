@@ -37,7 +37,7 @@ def like(model: nn.Module) -> Tensor:
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """Eval mode without autocast. Every layer's own mode is put back afterwards."""
+    """Eval mode without autocast or TF32. Every layer's own mode is put back afterwards."""
     layers = list(model.modules())
     training = [layer for layer in layers if layer.training]
     if torch.compiler.is_compiling() and is_stock(model):

@@ -53,7 +53,7 @@ class Binwise:
     def logits(self, rows: np.ndarray) -> Tensor:
         """The sum of the drives, `[rows, neurons]`, on the CPU and with no gradient."""
         if not self.drives:
-            return torch.zeros(len(rows), self.raster.n_neurons)
+            return torch.zeros(len(rows), self.raster.n_neurons, device="cpu")
         return torch.cat([values.cpu() for _, values in self.context.stream(self.drives, rows)])
 
     def log_odds(self, rows: np.ndarray) -> Tensor:

@@ -194,7 +194,9 @@ class RPClassifier(Gated):
 
     def get_extra_state(self) -> Tensor:
         """The labels as the bytes of a JSON list, so that they travel in `state_dict`."""
-        return torch.tensor(list(json.dumps(self.classes).encode()), dtype=torch.uint8)
+        return torch.tensor(
+            list(json.dumps(self.classes).encode()), dtype=torch.uint8, device="cpu"
+        )
 
     def set_extra_state(self, state: Tensor) -> None:
         classes = tuple(json.loads(bytes(state.tolist())))

@@ -119,7 +119,12 @@ class PatternDistribution(Distribution):
         if not shape.numel():
             return self.logits.new_zeros(shape)
         rng, rows, partition = self._rng or seeding.generator(None), self._rows(), self._partition()
-        which = torch.arange(len(rows)).view(self._given.shape[:-1]).expand(shape[:-1]).flatten()
+        which = (
+            torch.arange(len(rows), device="cpu")
+            .view(self._given.shape[:-1])
+            .expand(shape[:-1])
+            .flatten()
+        )
         if isinstance(partition, Enumerated):
             patterns = partition.draw(rows, which, rng)
         else:

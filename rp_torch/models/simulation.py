@@ -81,7 +81,9 @@ class _Sampler:
     def __init__(self, energy: EnergyModel, rng: np.random.Generator) -> None:
         self.energy, self.backend, self.rng = energy, select(energy), rng
         self.n_calls, self.next_measure, self.n_sweeps = 0, 0, 0
-        self.chains = self.backend.chains(torch.zeros(LANES, energy.n_neurons).byte(), rng)
+        self.chains = self.backend.chains(
+            torch.zeros(LANES, energy.n_neurons, device="cpu").byte(), rng
+        )
 
     def draw(self, logits: np.ndarray) -> Tensor:
         if (exact := self.backend.draw(len(logits), self.rng, logits)) is not None:
@@ -95,7 +97,9 @@ class _Sampler:
             self.next_measure = 8 * (self.n_calls + 1)
         self.n_calls += 1
         if size != self.chains.n_chains:
-            self.chains = self.backend.chains(torch.zeros(rows.shape).byte(), self.rng)
+            self.chains = self.backend.chains(
+                torch.zeros(rows.shape, device="cpu").byte(), self.rng
+            )
         self.chains.condition(rows)
         self.chains.sweep(self.n_sweeps)
         return self.chains.patterns()[: len(logits)]

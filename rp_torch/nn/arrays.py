@@ -1,6 +1,7 @@
 """Weights as users give them, and arithmetic that keeps its precision."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +14,13 @@ from rp_torch.errors import ArgumentError
 
 Matrix: TypeAlias = Tensor | ArrayLike | sparse.sparray | sparse.spmatrix
 Numbers: TypeAlias = Tensor | ArrayLike
+
+# Since torch 2.9, each library of matrix products has a precision of its own.
+_MATMULS = (
+    (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+    if hasattr(torch.backends.mkldnn, "matmul")
+    else ()
+)
 
 
 def as_matrix(name: str, weights: Matrix) -> sparse.csr_array:
@@ -47,11 +55,37 @@ def one_each(name: str, values: Numbers, size: int | None = None) -> np.ndarray:
 
 
 def full_precision(x: Tensor) -> AbstractContextManager[object]:
-    """Autocast off. Half precision would move potentials across thresholds, and log p by nats."""
+    """Autocast and TF32 off. Either would move potentials across thresholds, and log p by nats.
+
+    A compiled graph cannot switch TF32, which is a setting of the whole process.
+    """
     kind = x.device.type if torch.amp.is_autocast_available(x.device.type) else "cpu"
-    if torch.compiler.is_compiling() or torch.is_autocast_enabled(kind):
+    if torch.compiler.is_compiling():
         return torch.autocast(kind, enabled=False)
-    return nullcontext()
+    if _are_products_rounded():
+        return _exact_products(kind)
+    return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()
+
+
+def _are_products_rounded() -> bool:
+    """Whether torch may round the factors of a float32 matrix product to TF32 or bfloat16."""
+    if not _MATMULS:
+        return torch.get_float32_matmul_precision() != "highest"
+    return any(matmul.fp32_precision in ("tf32", "bf16") for matmul in _MATMULS)
+
+
+@contextmanager
+def _exact_products(kind: str) -> Iterator[None]:
+    with ExitStack() as restore, torch.autocast(kind, enabled=False):
+        for matmul in _MATMULS:
+            restore.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
+        with suppress(RuntimeError):  # torch refuses this setting once the newer ones are in use
+            overall = torch.get_float32_matmul_precision()
+            restore.callback(torch.set_float32_matmul_precision, overall)
+            torch.set_float32_matmul_precision("highest")
+        for matmul in _MATMULS:
+            matmul.fp32_precision = "ieee"
+        yield
 
 
 def is_transformed() -> bool:

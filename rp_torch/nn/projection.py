@@ -6,7 +6,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from rp_torch.kernels.wiring import snap
-from rp_torch.nn.arrays import Matrix, full_precision, is_transformed
+from rp_torch.nn.arrays import Matrix, full_precision, is_transformed, widened
 from rp_torch.nn.fixed import FixedBuffers
 
 _DENSE_LIMIT = 2**22  # below this many entries, a dense product is the faster one
@@ -60,7 +60,9 @@ class Projection(FixedBuffers):
         flat = x.reshape(-1, self.n_neurons).to(dtype)
         with full_precision(x):
             if self.n_projections * self.n_neurons <= _DENSE_LIMIT:
-                potentials = flat @ self.to_dense().to(dtype).T
+                if torch.compiler.is_compiling():  # the graph may be run with TF32 on
+                    flat = widened(flat)
+                potentials = (flat @ self.to_dense().to(flat.dtype).T).to(dtype)
             elif is_transformed():  # vmap does not support embedding_bag
                 rows, inputs = self._positions()
                 zeros = flat.new_zeros(len(flat), self.n_projections)

@@ -33,7 +33,9 @@ def silent_chains(
     The chains take the rows of `logits` in turn, starting over when the rows run out.
     """
     size = LANES * n_blocks(check_count("n_chains", n_chains))
-    chains = select(model).chains(torch.zeros(size, model.n_neurons, dtype=torch.uint8), rng)
+    chains = select(model).chains(
+        torch.zeros(size, model.n_neurons, dtype=torch.uint8, device="cpu"), rng
+    )
     if logits is not None:
         chains.condition(logits if len(logits) == 1 else logits[np.arange(size) % len(logits)])
     return chains

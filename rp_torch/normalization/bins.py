@@ -22,7 +22,7 @@ class _Tabulated(Enumerated):
     def __init__(self, model: Energy) -> None:
         super().__init__(model)
         with torch.no_grad():
-            self._kept = super()._table(torch.zeros(0, dtype=torch.float64)).cpu()
+            self._kept = super()._table(torch.zeros(0, dtype=torch.float64, device="cpu")).cpu()
 
     def _table(self, logits: Tensor) -> Tensor:
         return self._kept

@@ -22,9 +22,9 @@ def patterns_of(codes: Tensor, n_neurons: int) -> Tensor:
 def all_patterns(n_neurons: int) -> Iterator[Tensor]:
     """The 2ⁿ patterns in the order of their codes, in chunks `uint8 [patterns, neurons]`."""
     low = min(n_neurons, _CHUNK_BITS)
-    first = patterns_of(torch.arange(2**low), n_neurons)
+    first = patterns_of(torch.arange(2**low, device="cpu"), n_neurons)
     for high in range(2 ** (n_neurons - low)):
-        yield first | patterns_of(torch.tensor(high << low), n_neurons)
+        yield first | patterns_of(torch.tensor(high << low, device="cpu"), n_neurons)
 
 
 @torch.no_grad()

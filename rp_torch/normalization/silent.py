@@ -38,7 +38,9 @@ def count_silence(
             stderr = counts.std(ddof=1) / counts.mean() / math.sqrt(len(counts))
             if stderr <= tolerance:
                 break
-    energy = select(model).energies(torch.zeros(1, model.n_neurons, dtype=torch.uint8))[0]
+    energy = select(model).energies(
+        torch.zeros(1, model.n_neurons, dtype=torch.uint8, device="cpu")
+    )[0]
     return Estimate(float(-energy - math.log(counts.mean() / n_sweeps)), float(stderr))
 
 

@@ -38,7 +38,7 @@ class _Chains:
         size = LANES * n_blocks(n_chains)
         check_memory(2 * size * n, f"{n_chains:,} chains", "Lower n_chains.")
         if start is None:
-            patterns = torch.zeros(size, n, dtype=torch.uint8)
+            patterns = torch.zeros(size, n, dtype=torch.uint8, device="cpu")
         else:
             given = patterns_for(model, start).detach().reshape(-1, n).cpu()
             rows = (

@@ -89,7 +89,7 @@ class Checkpoint:
         outcomes = []
         for outcome in self.outcomes.values():
             candidate, bits, *rest = vars(outcome).values()
-            bits = None if bits is None else torch.tensor(bits)
+            bits = None if bits is None else torch.tensor(bits, device="cpu")
             outcomes.append((asdict(candidate), bits, *rest))
         header = {"format": _FORMAT, "version": _VERSION, "checksum": self.checksum}
         with atomically(self.path) as draft, draft.open("wb") as file:

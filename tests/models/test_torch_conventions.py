@@ -10,6 +10,7 @@ from mock_device import DeviceTensor, accelerator
 from torch import nn
 from torch.func import functional_call, grad, vmap
 from torch.optim import swa_utils
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rp_torch as rp
@@ -153,6 +154,52 @@ def test_autocast_costs_no_precision(name):
     with torch.autocast("cpu", torch.bfloat16):
         found = [call(X) for call in calls]
     assert_close(found, [call(X) for call in calls])
+
+
+class RoundedProducts(TorchFunctionMode):
+    """Rounds the factors of float32 products to bfloat16 whenever torch's setting allows it."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        allowed = torch.get_float32_matmul_precision() == "medium"
+        if allowed and func is torch.Tensor.matmul and args[0].dtype == torch.float32:
+            args = [factor.bfloat16().float() for factor in args]
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("name", ["imported", "pairwise", "reshaped", "mixture"])
+def test_rounded_matrix_products_cost_no_precision(name):
+    model, x = zoo.make(name, 12), zoo.every_pattern(12)
+    expected, graph = model(x), torch.export.export(model, (x,)).module()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with RoundedProducts():
+            assert (torch.ones(1, 1) @ torch.full((1, 1), 1.001)).item() == 1
+            assert_close(model(x), expected)
+        if name == "imported":  # on a CPU with bfloat16, torch itself rounds
+            assert_close(graph(x), expected)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # of the short fit
+@pytest.mark.parametrize(
+    ("name", "n", "moved"), [("rp", 6, True), ("mixture", 21, True), ("pairwise", 21, False)]
+)
+def test_the_default_device_may_be_an_accelerator(name, n, moved):
+    def results(model):
+        given = model.given(model.readout.weight.new_ones(2, n), n_chains=8, seed=0)
+        x = given.sample((3,))
+        found = [x, given.log_prob(x), given.mean, rp.losses.conditional(model, x)]
+        rp.fit(model, raster, seed=0, progress=False, max_iterations=2, normalize=n < 20)
+        return [value.cpu() for value in (*found, model(x))]
+
+    raster, model = rp.data.synthetic(n, 300, seed=0), zoo.make(name, n)
+    expected = results(copy.deepcopy(model))
+    with accelerator() as device, torch.device(device):
+        found = results(model.to(device) if moved else model)
+    torch.testing.assert_close(found[:4], expected[:4], atol=1e-3, rtol=0)
+    assert found[4].isfinite().all()
 
 
 @pytest.mark.parametrize("name", ["rp", "mixture"])

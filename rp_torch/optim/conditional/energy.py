@@ -45,7 +45,7 @@ class EnergyPrior:
         else:
             given = l2.get("energy") if isinstance(l2, Mapping) else l2
             self.strengths = {"energy": float(redundancy(raster) if given is None else given)}
-            self.precision = torch.tensor(self.strengths["energy"])
+            self.precision = torch.tensor(self.strengths["energy"], device="cpu")
             self.centres = [p.detach().clone() for p in self.parameters]
 
     def add_gradient(self, n_patterns: int) -> None:

@@ -228,7 +228,7 @@ class NaturalGradient:
         return {
             "seed": self.seed,
             "iteration": self.iteration,
-            "vectors": torch.tensor(np.stack([self.centre, self.anchor, self.total])),
+            "vectors": torch.tensor(np.stack([self.centre, self.anchor, self.total]), device="cpu"),
             "verdict": self.verdict and list(self.verdict),
             **self.chains.state_dict(),
         }

@@ -44,7 +44,10 @@ def exact_moments(backend: backends.Backend) -> ExactMoments | None:
     if _is_form(backend, contract.synchrony(n)):  # one pattern stands for each count
         k = np.arange(n + 1)
         ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
-        return _summed(backend.feature_bits(torch.ones(n + 1, n, dtype=torch.uint8).tril(-1)), ways)
+        return _summed(
+            backend.feature_bits(torch.ones(n + 1, n, dtype=torch.uint8, device="cpu").tril(-1)),
+            ways,
+        )
     if n <= MOST_ENUMERATED and 2**n * len(model.readout.weight) <= _MOST_BITS:
         features = np.concatenate([backend.feature_bits(chunk) for chunk in all_patterns(n)])
         return _summed(features, np.zeros(2**n))
@@ -156,7 +159,7 @@ class ExactAscent:
         return {
             "iteration": self.iteration,
             "finished": self.finished,
-            "readout": torch.tensor(self.readout),
+            "readout": torch.tensor(self.readout, device="cpu"),
         }
 
     def load_state_dict(self, state: State) -> None:

@@ -259,10 +259,12 @@ class SampledAscent:
         return {
             "seed": self.seed,
             "iteration": self.iteration,
-            "total": torch.tensor(self.total),
-            "velocity": torch.tensor(self.velocity),
+            "total": torch.tensor(self.total, device="cpu"),
+            "velocity": torch.tensor(self.velocity, device="cpu"),
             "schedule": [self.warm_up, self.length],
-            "draws": None if self.draws is None else torch.tensor(self.draws.view(np.int64)),
+            "draws": None
+            if self.draws is None
+            else torch.tensor(self.draws.view(np.int64), device="cpu"),
             "cautious": self.cautious,
             "verdict": self.verdict and list(self.verdict),
             **self.chains.state_dict(),

@@ -205,7 +205,7 @@ class ValidatedFit:
             return
         progress.outcome = "chosen"
         progress.l2 = progress.l2 | {kind: factor * progress.l2[kind] for kind in self.kinds}
-        readout = torch.tensor(read_readout(self.fit.model))
+        readout = torch.tensor(read_readout(self.fit.model), device="cpu")
         progress.earlier = {"readout": readout, "report": dataclasses.asdict(report)}
         left = self.max_iterations - self.iteration
         if left < self.fit.iteration:
