@@ -14,13 +14,15 @@ from rp_torch.backends.torch_engines import ForwardEngine
 from rp_torch.contract import CompiledForm, Energy, evaluating, like
 from rp_torch.contract.probing import (
     QUICK,
+    acting_hooks,
     agree,
     batches,
     forward_energies,
+    is_as_declared,
     probes,
     with_random_readout,
 )
-from rp_torch.contract.structure import is_as_declared, is_overridden, is_traced, watch_hooks
+from rp_torch.contract.structure import is_overridden, is_traced
 from rp_torch.kernels import bits
 from rp_torch.kernels.form import Form
 from rp_torch.nn import Readout
@@ -67,15 +69,15 @@ class Backend:
             return False
         if "weight" not in dict(model.readout.named_parameters()) or is_parametrized(model):
             return False
+        acting = {name for (name, _), verdict in acting_hooks(model).items() if verdict == "acts"}
+        if acting & {"", "readout"}:  # any other hook is part of the features
+            return False
         stand_in, patterns = with_random_readout(model), probes(model.n_neurons, 64)
-        answers: list[object] = []
-        for layer in (stand_in, stand_in.readout):
-            watch_hooks(layer, answers)
         with torch.no_grad(), evaluating(model):
             features = torch.cat([model.features(chunk) for chunk in batches(model, patterns)])
             expected = (features.to(like(model)) @ stand_in.readout.weight).cpu().double().numpy()
         same = agree(expected, forward_energies(stand_in, patterns), like(model).dtype)
-        return same and is_binary(features) and all(answer is None for answer in answers)
+        return same and is_binary(features)
 
     def energies(self, patterns: Tensor) -> np.ndarray:
         """`float64 [patterns]`."""

@@ -18,8 +18,16 @@ from rp_torch.backends.sigmoids import SigmoidBackend
 from rp_torch.backends.thresholds import ThresholdBackend
 from rp_torch.checks import warn
 from rp_torch.contract import CompiledForm, Components, Energy, Sigmoids, evaluating, like
-from rp_torch.contract.probing import QUICK, agree, forward_energies, probes, with_random_readout
-from rp_torch.contract.structure import Fingerprint, is_as_declared, is_stock, is_traced
+from rp_torch.contract.probing import (
+    QUICK,
+    acting_hooks,
+    agree,
+    forward_energies,
+    is_as_declared,
+    probes,
+    with_random_readout,
+)
+from rp_torch.contract.structure import Fingerprint, is_stock, is_traced
 from rp_torch.kernels.form import Form
 
 
@@ -28,6 +36,7 @@ class _Checked(NamedTuple):
 
     form: CompiledForm | None
     stock: bool
+    hooks_act: bool
     structure: Hashable
     contents: Hashable
 
@@ -41,9 +50,9 @@ def select(
 ) -> Backend:
     """The backend for the model as it is now, valid while only the readout's values change.
 
-    A declared form is used if nothing was hooked, swapped or overridden, and it agrees with
-    `forward` on the probes. The compiled engine runs it on the CPU, and the tensor engine on other
-    devices. Without such a form, the forward engine is used.
+    A declared form is used if nothing was swapped or overridden, every hook only looks, and it
+    agrees with `forward` on the probes. The compiled engine runs it on the CPU, and the tensor
+    engine on other devices. Without such a form, the forward engine is used.
 
     Args:
         host: use the kernels for a model on an accelerator too.
@@ -58,14 +67,17 @@ def select(
     code, _, wiring = fingerprint or Fingerprint.of(model)
     now = code, (wiring, reference.device, reference.dtype)
     last = _CHECKED.get(model)
+    unchanged = last is not None and last.structure == code and (last.stock or not probe)
+    hooks_act = last.hooks_act if last and unchanged else bool(acting_hooks(model))
     if (
         last is None
-        or last[2:] != now
+        or last[2:] != (hooks_act, *now)
         or (probe and not last.stock and last.form and not _agrees(model, last.form, QUICK))
     ):
         # A built-in model needs no new check when only the values in its tensors have changed.
         proven = bool(last and last.stock and last.structure == code and last.form is not None)
-        last = _CHECKED[model] = _Checked(_declared(model, proven), is_stock(model), *now)
+        form = None if hooks_act else _declared(model, proven)
+        last = _CHECKED[model] = _Checked(form, is_stock(model), hooks_act, *now)
     compiled = _KERNELS.get() and (host or reference.device.type == "cpu")
     return Backend(model) if last.form is None else _backend(model, last.form, compiled)
 

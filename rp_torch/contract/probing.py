@@ -5,13 +5,21 @@ import functools
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rp_torch.contract.structure import Fingerprint, is_stock, is_traced, is_untouched
+from rp_torch.contract.hooks import Verdicts, watch_hooks
+from rp_torch.contract.structure import (
+    Fingerprint,
+    has_hooks,
+    has_own_layers,
+    is_overridden,
+    is_stock,
+    is_traced,
+)
 from rp_torch.nn.arrays import full_precision
 
 M = TypeVar("M", bound=nn.Module)
@@ -117,6 +125,22 @@ def _probes(n: int) -> np.ndarray:
     return patterns.astype(np.uint8)
 
 
+def acting_hooks(model: nn.Module) -> Verdicts:
+    """The hooks that do more than look, as they behave now."""
+    if not has_hooks(model) or like(model).is_meta:
+        return {}
+    with torch.inference_mode(False), torch.no_grad(), evaluating(model):
+        x = probes(cast(int, model.n_neurons), QUICK).to(like(model))
+        with already_checked(x):
+            return watch_hooks(model, x)
+
+
+def is_as_declared(model: nn.Module, declaration: str) -> bool:
+    """Whether no layer, hook or subclass changed the energy that method `declaration` describes."""
+    overridden = any(is_overridden(layer, declaration) for layer in model.modules())
+    return not overridden and has_own_layers(model) and not acting_hooks(model)
+
+
 def agree(ours: np.ndarray, theirs: np.ndarray, dtype: torch.dtype) -> bool:
     """Whether two lists of energies differ by no more than rounding in `dtype` explains."""
     if np.array_equal(ours, theirs):
@@ -142,12 +166,13 @@ class Snapshot:
     """What a model was: the checksum of its tensors, and its energies on the probes."""
 
     _checked: tuple[Hashable, bool] | None = None  # the structure last seen, and if it is all ours
+    _hooks: Verdicts | None = None  # those that acted; a file does not say
 
     def __init__(self, model: Any) -> None:
         code, self.checksum, _ = Fingerprint.of(model)
         self.energies = forward_energies(model, probes(model.n_neurons))
         self.quick_probes = probes(model.n_neurons, QUICK)
-        self._checked = code, is_stock(model)
+        self._checked, self._hooks = (code, is_stock(model)), acting_hooks(model)
 
     @classmethod
     def stored(cls, n_neurons: int, checksum: int, energies: Sequence[float]) -> Self:
@@ -170,19 +195,24 @@ class Snapshot:
         known = self._checked is not None and self._checked[0] == now
         if known and self._checked and self._checked[1]:
             return True
+        hooks = acting_hooks(model)
+        if self._hooks is not None and hooks != self._hooks:
+            if self.size(model.n_neurons) < 2**model.n_neurons:  # it may act on any other pattern
+                return False
+            known = False
         energies = forward_energies(model, self.quick_probes if known else probes(model.n_neurons))
         if not len(self.energies):  # then log Z is that of the model as its class declares it
             declares = any(
                 base.__module__.startswith("rp_torch.models.") and "compiled_form" in vars(base)
                 for base in type(model).__mro__
             )
-            if declares and not is_untouched(model):
+            if declares and (hooks or not has_own_layers(model)):
                 return False
             self.energies = energies
         if not agree(self.energies[: len(energies)], energies, like(model).dtype):
             return False
         if not known:
-            self._checked = now, is_stock(model)
+            self._checked, self._hooks = (now, is_stock(model)), hooks
         return True
 
     def __getstate__(self) -> dict[str, object]:

@@ -1,11 +1,13 @@
 """Whether a model still runs the code that it was written with.
 
-A declaration describes one class's `forward` and its layers. A hook, a swapped layer or an override
-may change a single pattern, which no probe would find, so each of them voids it.
+A declaration describes one class's `forward` and its layers. A swapped layer or an override may
+change a single pattern, which no probe would find, so each of them voids it. Hooks are judged in
+`hooks.py`.
 """
 
 import zlib
 from collections.abc import Callable, Hashable
+from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -37,18 +39,7 @@ def is_traced() -> bool:
 
 def is_hooked(module: nn.Module) -> bool:
     """Whether calling this one module runs anything but its class's code."""
-    return bool(_hooks(module) or _ENERGY & vars(module).keys() or is_parametrized(module))
-
-
-def watch_hooks(stand_in: nn.Module, answers: list[object]) -> None:
-    """Have the hooks of a shallow copy note what they return. One that only looks returns None."""
-
-    def noting(hook: Callable[..., object]) -> Callable[..., None]:
-        return lambda *args: answers.append(hook(*args))
-
-    own = vars(stand_in)
-    for kind in ("_forward_pre_hooks", "_forward_hooks"):
-        own[kind] = {key: noting(hook) for key, hook in own[kind].items()}
+    return any(hook_tables(module)) or _is_patched(module)
 
 
 def is_stock(model: nn.Module) -> bool:
@@ -62,18 +53,21 @@ def is_stock(model: nn.Module) -> bool:
 
 def is_untouched(model: nn.Module) -> bool:
     """Whether no layer was hooked, or swapped for one of another class."""
+    return not has_hooks(model) and has_own_layers(model)
+
+
+def has_hooks(model: nn.Module) -> bool:
+    return any(any(hook_tables(layer)) for layer in model.modules())
+
+
+def has_own_layers(model: nn.Module) -> bool:
+    """Whether no layer was patched, parametrized, or swapped for one of another class."""
     for module in model.modules():
         first = vars(module).get("_layer_types", {})
         layers = module.named_modules() if first else ()
-        if is_hooked(module) or any(first.get(p, type(m)) is not type(m) for p, m in layers):
+        if _is_patched(module) or any(first.get(p, type(m)) is not type(m) for p, m in layers):
             return False
     return True
-
-
-def is_as_declared(model: nn.Module, declaration: str) -> bool:
-    """Whether it is untouched, and no subclass changed the energy after method `declaration`."""
-    layers = model.modules()
-    return is_untouched(model) and not any(is_overridden(m, declaration) for m in layers)
 
 
 def is_overridden(module: nn.Module, declaration: str) -> bool:
@@ -101,7 +95,7 @@ class Fingerprint(NamedTuple):
             methods = (
                 own.get(name) or getattr(kind, name, None) for name in ("forward", "features")
             )
-            code.append((kind, _hooks(layer), *map(id, methods)))
+            code.append((kind, tuple(chain(*hook_tables(layer))), *map(id, methods)))
             if buffers := own["_buffers"]:
                 getattr(
                     layer, next(iter(buffers))
@@ -121,11 +115,16 @@ class Fingerprint(NamedTuple):
         return cls(tuple(code), checksum, (*wiring, *named))
 
 
-def _hooks(module: nn.Module) -> tuple[int, ...]:
+def hook_tables(module: nn.Module) -> tuple[dict[int, Callable], ...]:
+    """The forward hooks that a call of this one module runs, by their ids."""
     own, shared = vars(module), vars(torch_module)  # torch has no public list of hooks
     return (
-        *own["_forward_pre_hooks"],
-        *own["_forward_hooks"],
-        *shared["_global_forward_pre_hooks"],
-        *shared["_global_forward_hooks"],
+        own["_forward_pre_hooks"],
+        own["_forward_hooks"],
+        shared["_global_forward_pre_hooks"],
+        shared["_global_forward_hooks"],
     )
+
+
+def _is_patched(module: nn.Module) -> bool:
+    return bool(_ENERGY & vars(module).keys()) or is_parametrized(module)

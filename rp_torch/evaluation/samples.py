@@ -13,7 +13,7 @@ from torch import Tensor
 from rp_torch import seeding
 from rp_torch.backends import select
 from rp_torch.checks import MOST_ENUMERATED, check_count, check_memory
-from rp_torch.contract.structure import is_as_declared
+from rp_torch.contract.probing import is_as_declared
 from rp_torch.evaluation.errors import Blocks, Measured, jackknife
 from rp_torch.kernels import bits
 from rp_torch.kernels.form import Form

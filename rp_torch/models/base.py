@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from rp_torch import contract, seeding
-from rp_torch.backends import select
+from rp_torch.backends import Backend, select
 from rp_torch.checks import check_count, warn
 from rp_torch.contract import Energy, evaluating, like, patterns_for
 from rp_torch.contract import Estimate as Estimate
 from rp_torch.contract.matching import Patterns
-from rp_torch.contract.structure import Fingerprint, is_traced
+from rp_torch.contract.structure import Fingerprint, has_hooks, is_traced
 from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.models.distribution import PatternDistribution
@@ -67,9 +67,9 @@ class EnergyModel(Energy):
             patterns = patterns_for(self, x)
         except ValueError:  # `as_input` raises it again, unless the model takes real values
             return -self._input_energy(x) - log_z
-        energies = select(self, fingerprint=fingerprint).energies(
-            patterns.reshape(-1, self.n_neurons)
-        )
+        # Hooks that only look still want to see these patterns, so `forward` scores them.
+        backend = Backend(self) if has_hooks(self) else select(self, fingerprint=fingerprint)
+        energies = backend.energies(patterns.reshape(-1, self.n_neurons))
         reference = like(self)
         log_probs = torch.from_numpy(-energies - log_z).to(reference.dtype)
         return log_probs.reshape(patterns.shape[:-1]).to(reference.device)

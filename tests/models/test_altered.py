@@ -110,13 +110,102 @@ def test_every_result_follows_forward(name, change):
     assert np.allclose(first, p[32:] / (p[:32] + p[32:]), atol=1e-4)
 
 
-def test_a_hook_that_only_looks_keeps_the_normalizer_and_its_removal_restores_the_kernels():
-    model = zoo.make("rp", N)
+class Monitor:
+    """Hooks as monitoring tools write them."""
+
+    def __init__(self):
+        self.seen, self.calls = [], 0
+
+    def keeps(self, module, args, output):
+        self.calls += 1
+        module.last_output = output.detach().clone().mul_(2)
+        self.seen.append(output.data.cpu().numpy())
+
+    def reads(self, module, args, output):
+        if isinstance(output, torch.Tensor):
+            with torch.no_grad():
+                self.seen.append((tuple(output.shape), output.mean().item()))
+
+    def checks(self, module, args, output):
+        if not output.isfinite().all():
+            raise FloatingPointError(f"{module} gave {output}.")
+        self.seen.append(output)
+        return output
+
+
+@pytest.mark.parametrize("name", ["rp", "mixture"])
+@pytest.mark.parametrize("kind", ["keeps", "reads", "checks"])
+def test_a_hook_that_only_looks_keeps_the_normalizer_and_the_kernels(name, kind):
+    model, monitor, x = zoo.make(name, 12), Monitor(), probes(12, 5)
     rp.normalize(model)
-    before, handle = model.log_prob(X), model.threshold.register_forward_hook(lambda *_: None)
-    assert torch.allclose(model.log_prob(X), before, atol=1e-5)
-    handle.remove()
+    log_p, sample = model.log_prob(x), model.sample(64, seed=0)
+    for layer in model.modules():
+        layer.register_forward_hook(getattr(monitor, kind))
+    with torch.inference_mode():
+        assert rp.backends.serving(model) == "compiled"
+    assert torch.equal(model.sample(64, seed=0), sample)
+    assert torch.allclose(model.log_prob(x), log_p, atol=1e-5)
+    assert monitor.seen[-1][0] == (5,) if kind == "reads" else len(monitor.seen[-1]) == 5
+
+
+def is_rare(x):
+    return (x == RARE).all(-1)
+
+
+def lower(count, energy):
+    if count:
+        energy -= 9 * is_rare(lower.x)
+
+
+def in_place(module, args, energy):
+    energy[is_rare(args[0])] -= 9
+
+
+def through_data(module, args, energy):
+    energy.data[is_rare(args[0])] -= 9
+
+
+def replacing_data(module, args, energy):
+    energy.data = energy - 9 * is_rare(args[0])
+
+
+def through_numpy(module, args, energy):
+    energy.detach().numpy()[is_rare(args[0]).numpy()] -= 9
+
+
+def after_a_test(module, args, energy):
+    if is_rare(args[0]).any():
+        return energy - 9 * is_rare(args[0])
+
+
+def in_a_loop(module, args, energy):
+    for row in is_rare(args[0]).nonzero():
+        energy[row] -= 9
+
+
+def in_a_helper(module, args, energy):
+    lower.x = args[0]
+    lower(is_rare(args[0]).sum().item(), energy)
+
+
+RARE = next(x for x in zoo.every_pattern(12).flip(0) if not (x == probes(12)).all(1).any())
+
+
+@pytest.mark.parametrize(
+    "hook",
+    [in_place, through_data, replacing_data, through_numpy, after_a_test, in_a_loop, in_a_helper],
+)
+def test_a_hook_that_changes_one_rare_pattern_counts_from_when_it_is_switched_on(hook):
+    model, on = zoo.make("rp", 12), []
+    assert not is_rare(probes(12)).any()
+    model.register_forward_hook(lambda *args: hook(*args) if on else None)
+    before = rp.normalize(model).value
     assert rp.backends.serving(model) == "compiled"
+    on.append(True)
+    assert rp.backends.serving(model) == "torch"
+    assert model.normalizer is None
+    assert rp.normalize(model).value == pytest.approx(zoo.true_log_z(model), abs=1e-5)
+    assert model.normalizer.value > before + 0.01
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
