@@ -59,11 +59,11 @@ def doubt_placeholders(name: str, values: np.ndarray) -> Doubts:
         for level in dict.fromkeys([levels[0], levels[-1], 0.0, levels[counts.argmax()]]):
             is_it = column == level
             edges, count = np.diff(is_it.astype(np.int8)), np.count_nonzero(is_it)
-            usual = np.abs(changes[(edges == 0) & (changes != 0)])
-            limit = 10 * np.ptp(levels[levels != level])
-            if count > 2 and len(levels) > FEW_LEVELS and len(usual) > FEW_LEVELS:
-                limit = 4 * np.quantile(usual, 0.9)
             jumps = [np.abs(changes[edges == way]) for way in (1, -1) if way in edges]
+            limit = 10 * np.ptp(levels[levels != level])
+            if count > 2 and len(levels) > FEW_LEVELS:
+                usual = np.abs(changes[(edges == 0) & (changes != 0)])
+                limit = 4 * np.quantile(usual, 0.9) if len(usual) > FEW_LEVELS else limit
             if jumps and min(map(np.median, jumps)) > limit:
                 yield ResultWarning(
                     f"The covariate {name!r} jumps to exactly {level:g} in {count:,} of "
