@@ -251,7 +251,7 @@ def _is_like_time(values: np.ndarray) -> bool:
 
 def _mostly_rises(times: np.ndarray) -> bool:
     changes = np.diff(times[np.isfinite(times)])
-    return np.count_nonzero(changes >= 0) > 0.9 * len(changes)
+    return bool(np.count_nonzero(changes >= 0) > 0.9 * len(changes))
 
 
 def _without_times(values: np.ndarray, times: np.ndarray) -> np.ndarray:
