@@ -25,7 +25,7 @@ from rp_torch.models.drives.base import Context
 _CELLS = {1: 256, 2: 32, 3: 10}  # along each axis, by the number of axes
 _PRIORS = np.array([0.25, 2, 16, 128, 1e9], np.float32)  # spikes; the last makes a flat map
 _MOST_ROUNDS = 30
-_SETTLED = 1e-4  # the mean squared change in the log rate at a spike, in one round
+_SETTLED = 1e-4  # the variance over spikes of the change that a round makes to the log maps
 
 Model = tuple[int, ...]  # the numbers of the covariates that it reads
 
@@ -115,13 +115,12 @@ class _Map:
         best = scores.reshape(n_folds, -1, counts.shape[1]).argmax(1)
         self.widths, self.priors = best // len(_PRIORS), _PRIORS[best % len(_PRIORS)]
 
-    def smoothed(self, sums: np.ndarray, fold: int) -> np.ndarray:
-        """`kernel @ sums + prior`, for `[cells, neurons]`, as chosen without this fold."""
-        out = np.empty_like(sums)
-        for width in np.unique(self.widths[fold]):
-            neurons = self.widths[fold] == width
-            out[:, neurons] = self.kernels[width] @ sums[:, neurons]
-        return out + self.priors[fold]
+    def smoothed(self, sums: np.ndarray, fold: int, neurons: np.ndarray) -> np.ndarray:
+        """`kernel @ sums + prior` for `sums [cells, len(neurons)]`, as chosen without this fold."""
+        out, widths = np.empty_like(sums), self.widths[fold, neurons]
+        for width in np.unique(widths):
+            out[:, widths == width] = self.kernels[width] @ sums[:, widths == width]
+        return out + self.priors[fold, neurons]
 
 
 class RateMaps:
@@ -168,16 +167,24 @@ class RateMaps:
         bins = np.bincount(combination[fitted], minlength=len(example)).astype(np.float32)
         expected, cells = bins[:, None] * rate, {k: self.grids[k].cells[example] for k in model}
         by_cell = {k: sums_by(cells[k]) for k in model}
-        near = {k: maps[k].smoothed(seen[k], fold) for k in model}
+        moving = np.arange(len(rate))  # the neurons whose maps have not settled
+        near = {k: maps[k].smoothed(seen[k], fold, moving) for k in model}
         factors = {k: np.ones_like(seen[k]) for k in model}
+        shares = {k: seen[k] / np.maximum(seen[k].sum(0), 1) for k in model}
         for _ in range(_MOST_ROUNDS if len(model) > 1 else 1):
-            change = np.zeros_like(rate)
+            change = np.zeros(len(moving))
             for k in model:
-                new = near[k] / maps[k].smoothed(by_cell[k] @ expected / factors[k], fold)
-                step, factors[k] = new / factors[k], new
-                expected *= step.take(cells[k], axis=0)
-                change += (seen[k] * np.log(step) ** 2).sum(0)
-            if (change <= _SETTLED * seen[0].sum(0)).all():
+                old = factors[k][:, moving]
+                new = near[k][:, moving] / maps[k].smoothed(
+                    by_cell[k] @ expected / old, fold, moving
+                )
+                factors[k][:, moving] = new
+                expected *= np.ascontiguousarray(new / old).take(cells[k], axis=0)
+                # One map can grow as another shrinks, so only a change of shape counts.
+                steps, share = np.log(new / old), shares[k][:, moving]
+                change += (share * (steps - (share * steps).sum(0)) ** 2).sum(0)
+            moving, expected = moving[change > _SETTLED], expected.compress(change > _SETTLED, 1)
+            if not len(moving):
                 break
         return factors
 

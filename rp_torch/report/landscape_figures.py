@@ -7,7 +7,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from rp_torch.analysis import Landscape
-from rp_torch.report.style import PALETTE, literal
+from rp_torch.report.style import PALETTE, draw_note, literal
 
 _MOST_STATES = 12
 _MOST_NAMED = 20  # units
@@ -19,14 +19,17 @@ def plot_landscape(axes: Axes, states: Landscape) -> None:
     A branch ends at the energy of a minimum, in a dot whose area shows its occupancy. Two branches
     join at the energy of the saddle between them, with a dashed line if that is an upper bound.
     """
+    if len(states.minima) == 1:
+        what = "" if states.minima.any() else ", which is silence"
+        draw_note(axes, f"Every pattern descends to the same minimum{what}.")
+        return
     shown = _most_visited(states)
     energies, saddles = states.energies[shown], states.barriers[np.ix_(shown, shown)]
     lowest, highest = energies.min(), saddles[np.isfinite(saddles)].max()
     top = highest + (0.1 * (highest - lowest) or 1)
-    tree, places = np.zeros((0, 4)), np.zeros(1)
-    if len(shown) > 1:  # linkage takes no negative or infinite heights
-        tree = hierarchy.single(squareform(np.minimum(saddles, top) - lowest, checks=False))
-        places = np.argsort(hierarchy.leaves_list(tree))
+    heights = np.minimum(saddles, top) - lowest  # linkage takes no negative or infinite ones
+    tree = hierarchy.single(squareform(heights, checks=False))
+    places = np.argsort(hierarchy.leaves_list(tree))
 
     nodes, line = list(zip(places, energies, strict=True)), {"color": "black", "linewidth": 1}
     for left, right, saddle, _ in tree + np.array([0, 0, lowest, 0]):
@@ -38,7 +41,7 @@ def plot_landscape(axes: Axes, states: Landscape) -> None:
     shares = states.occupancy[shown] / len(states.basins)
     axes.scatter(places, energies, 8 + 200 * shares, PALETTE["blue"], zorder=3, clip_on=False)
 
-    notes = [] if states.is_exact or len(shown) == 1 else ["saddles are upper bounds"]
+    notes = [] if states.is_exact else ["saddles are upper bounds"]
     notes += [] if len(shown) == len(states.minima) else [f"{len(shown)} of {len(states.minima):,}"]
     held = "" if states.mean_logits is None else " at the mean drive"
     axes.set_xticks(places, map(str, shown))
