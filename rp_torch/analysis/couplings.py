@@ -12,7 +12,7 @@ from torch import nn
 
 from rp_torch import seeding
 from rp_torch.backends import select
-from rp_torch.checks import check_memory
+from rp_torch.checks import check_memory, warn
 from rp_torch.contract.matching import Patterns
 from rp_torch.errors import ArgumentError
 from rp_torch.evaluation.errors import Blocks, Measured, blocks_of, jackknife
@@ -107,9 +107,13 @@ def couplings(
     not move. The variance of its sum comes from 64 blocks of the recording, with a lower bound from
     the two neurons' autocorrelations. An error is never less than the distance from the model's
     coupling to the one that these scores point to, which a penalty, a sampled fit or too simple a
-    model leaves. A penalty still makes the largest couplings too small more often than their
-    errors say. The test sums the products of the two neurons' residuals in the same way, so a
-    coupling that is only an artefact of the model does not pass.
+    model leaves. So does a large `spread`, since the scores weigh most the patterns in which the
+    pair is likely to fire. A penalty still makes the largest couplings too small more often than
+    their errors say.
+
+    The test sums the products of the two neurons' residuals in the same way. A coupling that is
+    only an artefact of the model does not pass, provided that the model predicts at least one of
+    the two neurons well. Pairs of which it misses both rates are not tested, with a warning.
 
     Args:
         data: the patterns that the model was fitted to, in time order.
@@ -134,9 +138,17 @@ def couplings(
     widths = np.diff(np.r_[0.5, (_LAGS[1:] + _LAGS[:-1]) / 2, _LAGS[-1]])
     slowness = 1 + 2 * ((sums.autocorrelations.T * widths) @ sums.autocorrelations).clip(min=0)
     stderr = _errors(mean[upper], _total(sums.scores, blocks), information, slowness[upper])
-    p_values = _p_values(
-        mean[upper], _total(sums.products, blocks), null_variance * slowness[upper]
-    )
+    null_sd = np.sqrt(null_variance * slowness[upper])
+    p_values = _p_values(mean[upper], _total(sums.products, blocks), null_sd)
+    # Where both neurons' predicted rates are off, their residuals go together with no coupling.
+    misses = sums.residuals.sum(0)
+    if (misled := np.abs(np.outer(misses, misses)[upper]) > null_sd * len(bins.raster)).any():
+        p_values[misled] = 1
+        warn(
+            f"The model misses the firing rates in these data, so {misled.sum():,} of "
+            f"{len(misled):,} pairs are not tested. Pass the data that it was fitted to, or fit a "
+            "model that matches them."
+        )
 
     # The fields of spins are half the log odds with every other neuron halfway between 0 and 1.
     origin, field_unit, unit = (0.5, 2, 4) if spins else (0.0, 1, 1)
@@ -298,11 +310,11 @@ def _errors(
     return np.maximum(narrowed, np.abs(score.value)) / information
 
 
-def _p_values(values: np.ndarray, product: Measured, null_variance: np.ndarray) -> np.ndarray:
+def _p_values(values: np.ndarray, product: Measured, null_sd: np.ndarray) -> np.ndarray:
     """The larger of those from the blocks' variance and from that of unrelated neurons."""
     size = np.abs(product.value)
     by_blocks = stats.t.sf(size / np.sqrt(product.variance + 1e-24), product.dof)
-    p_values = 2 * np.maximum(by_blocks, stats.norm.sf(size / np.sqrt(null_variance)))
+    p_values = 2 * np.maximum(by_blocks, stats.norm.sf(size / null_sd))
     return np.where(product.value * values > 0, p_values, 1.0)
 
 

@@ -10,6 +10,8 @@ from scipy.special import expit
 import rp_torch as rp
 from rp_torch.analysis import couplings
 
+pytestmark = pytest.mark.filterwarnings("ignore:The model misses the firing rates")
+
 N = 6
 PAIRS = np.triu_indices(N, 1)
 
@@ -88,6 +90,12 @@ def test_shared_input_is_a_coupling_until_a_drive_explains_it(counts):
     result = couplings(model, raster)
     assert result.q_values.min() > 0.05
     assert result.stderr.max() < 0.2
+
+
+def test_a_model_of_other_data_warns_and_claims_nothing():
+    model = calibration.pairwise(np.zeros(N), np.full(15, -0.1))
+    with pytest.warns(rp.errors.ResultWarning, match="15 of 15 pairs are not tested"):
+        assert (couplings(model, coins(5000, rate=0.1)).q_values == 1).all()
 
 
 def test_a_model_without_an_energy_has_no_couplings():
