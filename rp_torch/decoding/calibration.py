@@ -24,6 +24,7 @@ from rp_torch.models.drives.splines import Axis
 
 LEVEL = 0.9
 MODES = ("smoothed", "causal", "alone")
+_SEQUENCES = ("shape", "spreads", "blurs", "limits", "linear")  # fields of a `Calibration`
 _WEIGHTS = 0.5 ** np.arange(8)
 _GAIN = 0.002  # the share of the error that a lower weight must save
 _JUDGED = 2**20  # bins times points, on which a spread is judged
@@ -35,7 +36,7 @@ _LEAST = 1e-20
 
 
 class Alternative(NamedTuple):
-    """A regression that decodes better than the likelihood, and the arguments that `widen` it."""
+    """A regression that decodes better than the likelihood, and its arguments of `_widened`."""
 
     regression: Regression
     spread: float
@@ -50,11 +51,12 @@ class Calibration:
         shape: that of one value of the covariate.
         anchors: those of the `Evidence`.
         weight: of each bin's log-likelihood, where bins are combined.
-        spreads, blurs: for each of `MODES`, the arguments that `widen` the result of `infer`.
+        spreads, blurs: for each of `MODES`, the arguments of `_widened`.
         window: the bins in each window that `novelty` measures, or 0 in a model without `limits`.
         limits: for each of `MODES`, those of `novelty`'s two measures.
         filters: by mode, the Wiener filter. Categories have none.
         alternatives: by mode, the regression on that filter's outputs, where it was chosen.
+        linear: the modes whose estimate is the filter's own, as where the grid is too coarse.
         repeats: the share of an active neuron's training bins that held several spikes.
     """
 
@@ -69,6 +71,7 @@ class Calibration:
     limits: tuple[list[float], ...] = ()
     filters: dict[str, Wiener] = field(default_factory=dict)
     alternatives: dict[str, Alternative] = field(default_factory=dict)
+    linear: tuple[str, ...] = ()
     repeats: float = 0.0
 
     @property
@@ -84,11 +87,29 @@ class Calibration:
         self.motion.infer(self.grid, scores, starts, causal=mode != "smoothed")
         return scores
 
-    def spread(self, mode: str, by_regression: bool) -> tuple[float, bool]:
-        """The arguments that `widen` a posterior."""
-        if by_regression:
-            return self.alternatives[mode][1:]
-        return self.spreads[MODES.index(mode)], self.blurs[MODES.index(mode)]
+    def conclude(
+        self, posterior: np.ndarray, outputs: np.ndarray | None, mode: str
+    ) -> tuple[np.ndarray, str]:
+        """Calibrate the result of `infer` in place, and return the estimate and its method.
+
+        Given the `outputs` of the mode's filter, the methods that the fit chose take over.
+        """
+        method, k = "likelihood", MODES.index(mode)
+        spread = self.spreads[k], self.blurs[k]
+        if outputs is not None and (alternative := self.alternatives.get(mode)):
+            alternative.regression.posterior(outputs, out=posterior)
+            method, spread = "regression", (alternative.spread, alternative.blurs)
+        if outputs is not None and mode in self.linear:
+            method, estimate = "wiener", cast(Lattice, self.grid).from_coordinates(outputs)
+        else:
+            estimate = self.grid.estimate(posterior)
+        for part in np.array_split(posterior, 1 + posterior.size // _CACHED) if spread[0] else ():
+            part[:] = _widened(self.grid, part, *spread)
+        return estimate, method
+
+    def chosen_filter(self, mode: str) -> Wiener | None:
+        """The mode's filter, if the decoder rests on it."""
+        return self.filters[mode] if mode in self.alternatives or mode in self.linear else None
 
     def to_dict(self) -> dict[str, Any]:
         grid = self.grid
@@ -105,7 +126,7 @@ class Calibration:
                 for mode, (regression, *rest) in self.alternatives.items()
             },
             "repeats": self.repeats,
-        } | {name: list(getattr(self, name)) for name in ("shape", "spreads", "blurs", "limits")}
+        } | {name: list(getattr(self, name)) for name in _SEQUENCES}
 
     @classmethod
     def from_dict(cls, plain: dict[str, Any]) -> Self:
@@ -113,17 +134,20 @@ class Calibration:
         axes = plain["axes"]
         grid = Lattice([Axis(*a) for a in axes]) if axes else Categories(plain["categories"])
         anchors, motion = np.array(plain["anchors"]), Motion(**plain["motion"])
-        blurs, limits = tuple(plain.get("blurs", cls.blurs)), tuple(plain.get("limits", ()))
-        shape, spreads = tuple(plain["shape"]), tuple(plain["spreads"])
-        window = plain.get("window", 0)
+        simple = {name: plain[name] for name in ("weight", "window", "repeats") if name in plain}
+        simple |= {name: tuple(plain[name]) for name in _SEQUENCES if name in plain}
         filters = {mode: Wiener(**_arrays(its)) for mode, its in plain.get("filters", {}).items()}
         alternatives = {
             mode: Alternative(Regression(cast(Lattice, grid), **_arrays(its)), *rest)
             for mode, (its, *rest) in plain.get("alternatives", {}).items()
         }
-        chain = plain["weight"], spreads, blurs, window, limits
         return cls(
-            grid, shape, anchors, motion, *chain, filters, alternatives, plain.get("repeats", 0)
+            grid,
+            anchors=anchors,
+            motion=motion,
+            filters=filters,
+            alternatives=alternatives,
+            **simple,
         )
 
 
@@ -138,9 +162,8 @@ def _arrays(plain: dict[str, Any]) -> dict[str, Any]:
     return {name: np.array(its) if isinstance(its, list) else its for name, its in plain.items()}
 
 
-def mean_error(grid: Grid, posterior: np.ndarray, truth: np.ndarray) -> float:
+def mean_error(grid: Grid, estimate: np.ndarray, truth: np.ndarray) -> float:
     """The share of wrong categories, or the mean distance in cells: the axes' units may differ."""
-    estimate = grid.estimate(posterior)
     if isinstance(grid, Categories):
         return float(grid.errors(estimate, truth).mean())
     return float(np.linalg.norm(grid.offsets(estimate, truth) / grid.spacing, axis=1).mean())
@@ -163,7 +186,7 @@ def choose_estimator(
 
     def error(candidate: Calibration) -> float:
         work[:] = scores
-        return mean_error(grid, candidate.infer(work, starts, "smoothed"), truth)
+        return mean_error(grid, grid.estimate(candidate.infer(work, starts, "smoothed")), truth)
 
     best, least = candidates[0], error(candidates[0])
     for weight in _WEIGHTS[1:].tolist():
@@ -177,7 +200,7 @@ def choose_estimator(
 
 
 def choose_spread(grid: Grid, posterior: np.ndarray, truth: np.ndarray) -> tuple[float, bool]:
-    """The arguments of `widen` that calibrate the posteriors of held-out bins.
+    """The arguments of `_widened` that calibrate the posteriors of held-out bins.
 
     Blurring suits errors that land near the truth, and tempering those that land on a second peak,
     such as another arm of a maze. Each is set to cover `LEVEL`, and the lower log-loss decides.
@@ -219,12 +242,6 @@ def choose_spread(grid: Grid, posterior: np.ndarray, truth: np.ndarray) -> tuple
     if excess(widest := max(grid.shape) / 4, True) >= 0:
         ways.append(solve(widest, True))
     return min(ways, key=lambda way: log_loss(*way))
-
-
-def widen(grid: Grid, posterior: np.ndarray, spread: float, blurs: bool) -> None:
-    """Calibrate a posterior `[bins, points]`, in place."""
-    for part in np.array_split(posterior, 1 + posterior.size // _CACHED) if spread else ():
-        part[:] = _widened(grid, part, spread, blurs)
 
 
 def _widened(grid: Grid, posterior: np.ndarray, spread: float, blurs: bool) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from rp_torch.decoding.calibration import widen
 from rp_torch.decoding.evidence import Evidence
 from rp_torch.decoding.motion import to_likelihoods
 from rp_torch.decoding.posterior import calibration_of
@@ -59,14 +58,12 @@ class OnlineDecoder:
         advance(*self._chain, jump, self.belief, posterior[0], work)
         self.prior, self.belief = work[0], posterior[0].copy()
 
-        if alternative := calibration.alternatives.get("causal"):
-            wiener = calibration.filters["causal"]
+        wiener, outputs = calibration.chosen_filter("causal"), None
+        if wiener is None:
+            self.recent = row.copy()
+        else:
             self.recent = np.concatenate([self.recent[-EARLIER * wiener.width :], row])
             bins = np.arange(len(self.recent))
             outputs = wiener.outputs(self.recent, 0 * bins, bins[-1:])
-            posterior = alternative.regression.posterior(outputs)
-        else:
-            self.recent = row.copy()
-        estimate = calibration.grid.estimate(posterior)
-        widen(calibration.grid, posterior, *calibration.spread("causal", alternative is not None))
+        estimate, _ = calibration.conclude(posterior, outputs, "causal")
         return posterior[0], estimate[0]

@@ -7,7 +7,7 @@ import numpy as np
 from rp_torch.checks import check_memory
 from rp_torch.contract.matching import Patterns
 from rp_torch.decoding import novelty
-from rp_torch.decoding.calibration import MODES, Calibration, widen
+from rp_torch.decoding.calibration import MODES, Calibration
 from rp_torch.decoding.evidence import Evidence, divide_drives, reads_one_value
 from rp_torch.decoding.grid import Lattice
 from rp_torch.decoding.result import Decoding
@@ -77,24 +77,20 @@ def decode(
         novelty.warn_if_novel(covariate, np.c_[deviances, masses], limits)
 
     chance = grid.estimate(calibration.motion.occupancy[None]).repeat(len(raster), axis=0)
-    baselines, counts = {"chance": chance}, raster.counts.numpy()
-    alternative = calibration.alternatives.get(mode) if method == "auto" else None
-    if alternative or context.observation.counts:
+    baselines, counts, outputs = {"chance": chance}, raster.counts.numpy(), None
+    if context.observation.counts or (method == "auto" and calibration.chosen_filter(mode)):
         novelty.warn_if_clipped(counts, calibration.repeats)
     if (wiener := calibration.filters.get(mode)) and isinstance(grid, Lattice):
         outputs = wiener.outputs(counts, raster.runs, np.arange(len(raster)))
         baselines = {"wiener": grid.from_coordinates(outputs)} | baselines
-        if alternative:  # the chain has then served only to check for unfamiliar patterns
-            alternative.regression.posterior(outputs, out=posterior)
-    estimate = grid.estimate(posterior)
-    widen(grid, posterior, *calibration.spread(mode, alternative is not None))
+    estimate, method = calibration.conclude(posterior, outputs if method == "auto" else None, mode)
     return Decoding(
         grid.points.copy(),
         posterior,
         estimate,
         grid,
         covariate=covariate,
-        method="regression" if alternative else "likelihood",
+        method=method,
         uses_later_bins=mode == "smoothed",
         baselines=baselines,
         times=copy(raster.starts),

@@ -14,6 +14,12 @@ if TYPE_CHECKING:
     import pandas as pd
     import pynapple
 
+_SOURCES = {
+    "likelihood": "the model's likelihood",
+    "regression": "regression on counts",
+    "wiener": "a Wiener filter",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Decoding:
@@ -26,7 +32,8 @@ class Decoding:
         estimate: `[patterns, dimensions]`: the mean of the posterior before calibration, which for
             an angle is the circular mean, or the most probable category.
         covariate: its name.
-        method: where the evidence came from, `"likelihood"` or `"regression"`.
+        method: where the estimate came from: `"likelihood"`, `"regression"` or `"wiener"`. The
+            last is the filter's own, beside the posterior of the better of the other two.
         uses_later_bins: whether an estimate rests on spikes after its own bin.
         baselines: other estimates like `estimate`, by name. `"wiener"` is a ridge regression on
             the counts, which reads later bins only if `estimate` does; categories have none.
@@ -144,8 +151,8 @@ class Decoding:
 
 def describe_method(decoding: Decoding) -> str:
     """Where the evidence came from, and whether later bins were used."""
-    source = "the model's likelihood" if decoding.method == "likelihood" else "regression on counts"
-    return f"by {source}, {'using' if decoding.uses_later_bins else 'without'} later bins"
+    later = "using" if decoding.uses_later_bins else "without"
+    return f"by {_SOURCES[decoding.method]}, {later} later bins"
 
 
 def grid_of(decoding: Decoding) -> Grid:

@@ -49,7 +49,7 @@ _SCORES = 2**24  # bins times points, on which a decoder is calibrated
 _COMPARED = 2**16  # bins, on which the motions and the weights are compared
 _PIECES = 60  # of the recording, from which those bins come
 _MOST_DIMENSIONS = 3
-_CLEAR_GAIN = 0.03  # the share of the error that a regression must save
+_CLEAR_GAIN = 0.03  # the share of the error that a regression or a filter must save
 
 
 @torch.no_grad()
@@ -115,7 +115,7 @@ def _calibrate(
         best.infer(posterior, starts, mode)
         windowed.append(posterior[np.array(parts)])
         chosen.append(choose_spread(grid, posterior[judged], truth[rows[judged]]))
-        errors[mode] = mean_error(grid, posterior[judged], truth[rows[judged]])
+        errors[mode] = mean_error(grid, grid.estimate(posterior[judged]), truth[rows[judged]])
     deviances = []
     for fold, group in groupby(enumerate(parts), lambda pair: folds[rows[pair[1][0]]]):
         evidence.shift(curves[fold])
@@ -145,7 +145,7 @@ def _with_filters(
     n_rows = bins_needed(raster.n_neurons)
     rows = np.union1d(np.linspace(0, len(raster) - 1, n_rows).astype(np.intp), judged)
     values, its_folds, is_judged = truth[rows], folds[rows], np.isin(rows, judged)
-    centres, filters, alternatives = choose_centres(grid, values), {}, {}
+    centres, filters, alternatives, linear = choose_centres(grid, values), {}, {}, []
     for mode, (wiener, outputs) in fit_wiener(
         grid, counts, truth, raster.runs, folds, rows
     ).items():
@@ -154,13 +154,17 @@ def _with_filters(
             is_held = its_folds == fold
             regression = fit_regression(grid, centres, values[~is_held], outputs[~is_held])
             posterior[folds[judged] == fold] = regression.posterior(outputs[is_held & is_judged])
-        if mean_error(grid, posterior, truth[judged]) < (1 - _CLEAR_GAIN) * errors[mode]:
+        estimates = grid.estimate(posterior), grid.from_coordinates(outputs[is_judged])
+        by_regression, by_filter = (mean_error(grid, its, truth[judged]) for its in estimates)
+        if by_filter < (1 - _CLEAR_GAIN) * min(by_regression, errors[mode]):
+            linear.append(mode)
+        if by_regression < (1 - _CLEAR_GAIN) * errors[mode]:
             regression = fit_regression(grid, centres, values, outputs)
             spread = choose_spread(grid, posterior, truth[judged])
             filters[mode], alternatives[mode] = wiener, Alternative(regression, *spread)
         else:
             filters[mode] = wiener.first(grid.coordinates(values[:1]).size)
-    return replace(calibration, filters=filters, alternatives=alternatives)
+    return replace(calibration, filters=filters, alternatives=alternatives, linear=tuple(linear))
 
 
 def _grid(drives: list[Drive], name: str, context: Context) -> Grid | None:

@@ -28,14 +28,15 @@ class Windows:
     """The sums of a recording's counts over windows of bins.
 
     Args:
-        counts: `[bins, neurons]`.
+        counts: `[bins, neurons]`, or their principal components.
         segments: `[bins]`, rising by 1 where a segment begins.
         means: each neuron's mean count in training, which is subtracted.
     """
 
     def __init__(self, counts: np.ndarray, segments: np.ndarray, means: np.ndarray) -> None:
-        # The running totals may overflow, which leaves their differences over a window exact.
-        dtype = np.min_scalar_type(_WIDTHS[-1] * int(counts.max()))
+        dtype = counts.dtype
+        if dtype.kind != "f":  # the totals may overflow, which leaves their differences exact
+            dtype = np.min_scalar_type(_WIDTHS[-1] * int(counts.max()))
         self.totals = np.zeros((len(counts) + 1, counts.shape[1]), dtype)
         np.cumsum(counts, axis=0, dtype=dtype, out=self.totals[1:])
         self.first, self.end = (np.searchsorted(segments, segments, s) for s in ("left", "right"))
@@ -112,12 +113,15 @@ def fit_wiener(
     folds. Beside the covariate, a filter predicts its distance from its median, such as the speed
     of a hand, and its earlier and later values, which tell where a movement is going.
     """
-    means = counts.mean(0)
+    means, places = counts.mean(0), grid.coordinates(values)
     # The edge of a fold ends a segment too, so that no window reads a bin of another fold.
-    windows = Windows(
-        counts, np.cumsum(np.diff(segments, prepend=0) | np.diff(folds, prepend=0) != 0), means
-    )
-    basis, places = _components(counts[rows] - windows.means), grid.coordinates(values)
+    pieces = np.r_[0, np.cumsum((np.diff(segments) != 0) | (np.diff(folds) != 0))]
+    if (basis := _components(counts, means)) is None:
+        windows = Windows(counts, pieces, means)
+    else:
+        parts = np.array_split(counts, 1 + len(counts) // 512)
+        scores = np.concatenate([(part - means).astype(np.float32) @ basis for part in parts])
+        windows = Windows(scores, pieces, np.zeros(basis.shape[1]))
     distance = np.linalg.norm(places[rows] - np.median(places[rows], axis=0), axis=1)
     order = np.argsort(folds[rows], kind="stable")
     edges = np.flatnonzero(np.diff(folds[rows][order])) + 1
@@ -127,8 +131,8 @@ def fit_wiener(
         nonlocal best
         width, inputs = int(width), []
         for part in np.split(rows[order], edges):
-            sums = (windows.around(b, width, N_WINDOWS["smoothed"]) for b in batches(part, 512))
-            inputs.append(np.concatenate([s if basis is None else s @ basis for s in sums]))
+            sums = [windows.around(b, width, N_WINDOWS["smoothed"]) for b in batches(part, 128)]
+            inputs.append(np.concatenate(sums))
         shifted = [windows.shifted(places, rows, k * LATER * width) for k in (-1, 1)]
         targets = np.column_stack([places[rows], distance, *shifted])
         ridge = _Ridge(inputs, np.split(targets[order], edges), places.shape[1])
@@ -153,11 +157,11 @@ def fit_wiener(
     return fitted
 
 
-def _components(centred: np.ndarray) -> np.ndarray | None:
+def _components(counts: np.ndarray, means: np.ndarray) -> np.ndarray | None:
     """The leading principal axes `[neurons, MOST_INPUTS]`, or None if the neurons are few."""
-    if centred.shape[1] <= MOST_INPUTS:
+    if len(means) <= MOST_INPUTS:
         return None
-    sample = torch.from_numpy(centred[:: 1 + len(centred) // 4096])
+    sample = torch.from_numpy(counts[:: 1 + len(counts) // 4096] - means).float()
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         return torch.svd_lowrank(sample, min(MOST_INPUTS, len(sample)))[2].numpy()
@@ -177,6 +181,7 @@ class _Ridge:
         self.grams = [x.T @ x for x in self.inputs]
         self.products = [x.T @ y.astype(x.dtype) for x, y in zip(self.inputs, targets, strict=True)]
         self.gram, self.product = np.sum(self.grams, axis=0), np.sum(self.products, axis=0)
+        self.searched: dict[str, dict[float, float]] = {}
         self.variance = np.concatenate(targets)[:, :n_scored].var(0).sum() + 1e-12
 
     def solve(
@@ -207,4 +212,6 @@ class _Ridge:
             squares = np.square(np.concatenate(errors)[:, : self.n_scored])
             return float(1 - squares.mean(0).sum() / self.variance)
 
-        return _PENALTIES.run(score)
+        if mode not in self.searched:
+            self.searched[mode] = _PENALTIES.run(score)
+        return self.searched[mode]

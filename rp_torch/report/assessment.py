@@ -11,6 +11,7 @@ from rp_torch.contract.matching import Patterns
 from rp_torch.decoding import Decoding, decode
 from rp_torch.decoding.grid import Categories, Grid
 from rp_torch.decoding.posterior import calibration_of
+from rp_torch.decoding.result import describe_method
 from rp_torch.evaluation import evaluate
 from rp_torch.evaluation.explained import explained_bits_of, independent_model
 from rp_torch.evaluation.likelihood import difference
@@ -30,20 +31,33 @@ class Decoded(NamedTuple):
 
     @property
     def numbers(self) -> dict[str, float]:
-        errors, coverage = self.decoding.errors(self.truth), self.decoding.covers(self.truth).mean()
-        if isinstance(self.grid, Categories):
-            return {"accuracy": float(1 - errors.mean()), "coverage": float(coverage)}
-        return {"median_error": float(np.median(errors)), "coverage": float(coverage)}
+        """The columns of `Decoding.scores`, with a baseline's name before its own, and coverage."""
+        numbers = {
+            key if name == "decoded" else f"{name}_{key}": float(value)
+            for name, row in self.decoding.scores(self.truth).iterrows()
+            for key, value in row.items()
+        }
+        return numbers | {"coverage": float(self.decoding.covers(self.truth).mean())}
 
     def __str__(self) -> str:
         numbers, grid = self.numbers, self.grid
-        if isinstance(grid, Categories):
-            text = f"The right one of {len(grid):,} categories in {numbers['accuracy']:.1%} of bins"
-        else:
-            text = f"A median error of {numbers['median_error']:.3g}"
+
+        def score(prefix: str) -> str:
+            if isinstance(grid, Categories):
+                return f"the right category in {numbers[f'{prefix}accuracy']:.1%} of bins"
+            error = numbers[f"{prefix}median_error"]
+            text = f"a median error of {error:.3g}"
             if grid.wraps.all() and np.allclose(grid.extent, 2 * math.pi, rtol=1e-3):
-                text += f" ({math.degrees(numbers['median_error']):.1f} degrees)"
-        return f"{text}; the 90% region holds the truth in {numbers['coverage']:.0%} of bins."
+                text += f" ({math.degrees(error):.1f} degrees)"
+            return text + (f" and R² {numbers[f'{prefix}r2']:.2f}" if "r2" in numbers else "")
+
+        text = (
+            f"Decoded {describe_method(self.decoding)}: {score('')}, and the 90% region holds the "
+            f"truth in {numbers['coverage']:.0%} of bins. "
+        )
+        if "wiener" in self.decoding.baselines:
+            text += f"The usual decoder, a Wiener filter, gives {score('wiener_')}. "
+        return f"{text}Chance, a constant guess from the training data, gives {score('chance_')}."
 
 
 class Assessment:

@@ -77,7 +77,7 @@ def _panels(assessed: Assessment) -> Iterator[Panel]:
             f"decoded{suffix}",
             f"Decoded and true {name}",
             f"From the test patterns alone; shading is the posterior. {decoded}",
-            partial(figures.plot_decoding, *decoded[:2], bin_size=test.bin_size, name=name),
+            partial(figures.plot_decoding, *decoded[:2], bins=figures.legible(*decoded[1:])),
         )
     for k, drive in enumerate(d for d in assessed.parts.drives if isinstance(d, History)):
         yield draw_panel(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from rp_torch.decoding import Decoding
 from rp_torch.decoding.evidence import curves_of
 from rp_torch.decoding.grid import Categories, Grid, Lattice
 from rp_torch.decoding.posterior import calibration_of
-from rp_torch.decoding.result import grid_of
+from rp_torch.decoding.result import describe_method, grid_of
 from rp_torch.models import Conditional, Estimate
 from rp_torch.models.drives import History
 from rp_torch.models.parts import observation_of
@@ -37,6 +38,14 @@ _WIDTH = 10.5  # inches
 _NEURONS, _COLUMNS = 18, 6  # whose tuning is shown
 _RARE = 0.05  # a value is not shown if it was visited less than this share of the usual time
 _BINS = 3000  # of the stretch that is drawn beside the truth
+_CROSSINGS = 16  # of the whole range by the truth, that a figure has room for
+_SCORES = {"r2": "R² {:.2f}", "accuracy": "{:.0%} right", "median_error": "median error {:.3g}"}
+_LINES: dict[str, dict[str, Any]] = {
+    "decoded": {"color": PALETTE["blue"], "linewidth": 1.0, "zorder": 4},
+    "true": {"color": PALETTE["vermilion"], "zorder": 3},
+    "wiener": {"color": "#777777", "linewidth": 0.6},
+    "chance": {"color": "black", "linewidth": 0.6, "linestyle": "--"},
+}
 
 
 def plot_explained(bits: Mapping[str, Estimate]) -> Figure:
@@ -194,24 +203,32 @@ def plot_decoding(
 ) -> Figure:
     """Returns a figure of the posterior and the estimate over time, a row for each dimension.
 
+    The Wiener filter and the chance level are drawn beside them, and the title says whether later
+    bins were used.
+
     Args:
         decoding: the result of `rp.decode`.
-        truth: the covariate in every bin, `[patterns, ...]`, if it is known. It is drawn too, and
-            a second panel sets all the estimates against it.
+        truth: the covariate in every bin, `[patterns, ...]`, if it is known. It is drawn too, a
+            second panel sets all the estimates against it, and the legend scores each decoder.
         bins: the stretch that is drawn over time.
-        bin_size: in seconds, for the time axis.
-        name: what the axes call the covariate.
+        bin_size: in seconds, for the time axis. By default it is that of the decoded raster.
+        name: what the axes call the covariate. By default it is its name in the model.
     """
     grid, values = grid_of(decoding), None
+    labels = {"decoded": "decoded", "wiener": "Wiener filter", "chance": "chance"}
+    name = decoding.covariate if name == "covariate" else name
+    bin_size = decoding.bin_size if bin_size is None else bin_size
     if truth is not None:
-        decoding.errors(truth)  # which checks it
+        scores = decoding.scores(truth)
+        column = next(key for key in _SCORES if key in scores)
+        labels = {k: f"{labels[k]}: {_SCORES[column].format(x)}" for k, x in scores[column].items()}
         values = np.asarray(truth).reshape(decoding.estimate.shape)
     width = 1.0 if bin_size is None else check_positive("bin_size", bin_size)
     time = width * np.arange(len(decoding.estimate))[bins]
     if not len(time):
         raise ValueError(f"Expected bins among the {len(decoding.estimate):,} decoded, got {bins}.")
     shape = grid.shape if isinstance(grid, Lattice) else (len(grid),)
-    figure = Figure(figsize=(_WIDTH, 0.7 + 2.2 * len(shape)), dpi=110, layout="constrained")
+    figure = Figure(figsize=(_WIDTH, 0.9 + 2.2 * len(shape)), dpi=110, layout="constrained")
     ratios = [1.0] if values is None else [3.4, 1.0]
     panels = figure.subplots(len(shape), len(ratios), squeeze=False, width_ratios=ratios)
     posterior = decoding.posterior[bins].reshape(len(time), *shape)
@@ -224,13 +241,18 @@ def plot_decoding(
         extent = time[0], time[-1] + width, *span
         axes.imshow(marginal, extent=extent, vmin=0, vmax=1.4 * marginal.max(), **shade)
         ours = _coordinates(grid, decoding.estimate, d)
-        axes.plot(time, _cut(ours[bins], span), color=PALETTE["blue"], lw=0.9, label="decoded")
+        for key, estimate in ({"decoded": decoding.estimate} | decoding.baselines).items():
+            line = _cut(_coordinates(grid, estimate[bins], d), span)
+            axes.plot(time, line, label=labels[key], **_LINES[key])
         if values is not None:
             true = _coordinates(grid, values, d)
-            axes.plot(time, _cut(true[bins], span), color=PALETTE["vermilion"], label="true")
+            axes.plot(time, _cut(true[bins], span), label="true", **_LINES["true"])
             known = np.isfinite(true)
             counts = np.histogram2d(ours[known], true[known], min(len(places), 60), [span, span])[0]
-            beside[0].imshow(counts, extent=(*span, *span), norm=PowerNorm(0.5, 0), **shade)
+            darkest = np.quantile(counts[counts > 0], 0.98) if counts.any() else 1
+            beside[0].imshow(
+                counts, extent=(*span, *span), norm=PowerNorm(0.5, 0, darkest), **shade
+            )
             beside[0].set(xlabel="true", ylabel="decoded")
         axes.set(ylabel=literal(name) + f" {d + 1}" * (len(shape) > 1), ylim=span)
         if isinstance(grid, Categories):
@@ -238,9 +260,20 @@ def plot_decoding(
                 each.set_yticks(*_named_ticks(grid, 8, 12))
             for each in beside:
                 each.set_xticks(*_named_ticks(grid, 4, 6))
-    panels[0, 0].legend(frameon=False, fontsize=9, ncols=2, loc=(0, 1))
+    panels[0, 0].legend(frameon=False, fontsize=8, ncols=4, loc=(0, 1), columnspacing=1.2)
+    figure.suptitle(f"Decoded {describe_method(decoding)}", fontsize=10)
     panels[-1, 0].set_xlabel("bins, end to end" if bin_size is None else "time, end to end (s)")
     return figure
+
+
+def legible(truth: np.ndarray, grid: Grid) -> slice:
+    """The first bins, as many as can be drawn before the truth's movements run together."""
+    values = truth.reshape(len(truth), -1)[:_BINS]
+    if isinstance(grid, Categories):
+        moves = grid.errors(values[1:], values[:-1]) / 4
+    else:
+        moves = np.abs(grid.offsets(values[:-1], values[1:]) / grid.extent).max(1)
+    return slice(max(1 + int(np.searchsorted(np.cumsum(moves), _CROSSINGS)), 100))
 
 
 def _places(grid: Grid, dimension: int) -> np.ndarray:

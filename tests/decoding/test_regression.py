@@ -13,8 +13,10 @@ from rp_torch.decoding import wiener
 from rp_torch.decoding.grid import Lattice
 from rp_torch.decoding.online import OnlineDecoder
 from rp_torch.decoding.regression import choose_centres, fit_regression
+from rp_torch.decoding.result import grid_of
 from rp_torch.errors import ArgumentError, ResultWarning
 from rp_torch.models.drives.splines import Axis
+from rp_torch.report.assessment import Decoded
 
 pytestmark = pytest.mark.filterwarnings("error:These patterns are unlike")
 LINE = Lattice([Axis(-4, 4, 120, False)])
@@ -130,6 +132,32 @@ def test_a_regression_reads_no_later_bin_if_causal_and_no_other_trial(hand):
             assert changed[-1] == 59
 
 
+def test_the_filter_gives_the_estimate_where_the_grid_is_too_coarse():
+    rng = np.random.default_rng(0)
+    place = rng.uniform(-1, 1, (1500, 3))
+    raster = rp.Raster(rng.poisson(20_000 * (1.1 + place))).with_covariates(place=place)
+    model = rp.Conditional(None, rp.drives.Linear(3, "place"))
+    rp.fit(model, raster[:1000], seed=0, progress=False)
+    decoded = rp.decode(model, raster[1000:], "place")
+    assert decoded.method == "wiener"
+    assert decoded.errors(place[1000:]).mean() < 0.02  # a cell is 0.18 wide
+
+
+def test_the_figure_and_the_report_name_the_baselines_and_the_use_of_later_bins(hand):
+    model, test = hand
+    truth = test.covariates["vel"]
+    for causal, words in ((False, "using later bins"), (True, "without later bins")):
+        decoded = rp.decode(model, test, "vel", causal=causal)
+        figure, r2 = rp.report.plot_decoding(decoded, truth), decoded.scores(truth).r2
+        lines = {line.get_label(): line.get_ydata() for line in figure.axes[0].lines}
+        drawn = lines[f"Wiener filter: R² {r2.wiener:.2f}"]
+        assert drawn == pytest.approx(decoded.baselines["wiener"][:, 0])
+        assert f"chance: R² {r2.chance:.2f}" in lines
+        text = str(Decoded(decoded, truth, grid_of(decoded)))
+        assert words in figure.get_suptitle()
+        assert all(part in text for part in (words, "Wiener", "Chance", f"R² {r2.wiener:.2f}"))
+
+
 def test_a_saved_regression_decodes_the_same(hand, tmp_path):
     model, test = hand
     rp.save(model, tmp_path / "model.pt")
@@ -171,13 +199,16 @@ def test_silent_cells_and_a_still_covariate_give_finite_numbers(covariate):
     assert np.abs(decoded.baselines["wiener"]).max() < 0.05
 
 
-@pytest.mark.parametrize("method", ["regression", "likelihood"])
+@pytest.mark.parametrize("method", ["regression", "likelihood", "wiener"])
 @pytest.mark.parametrize("past", [False, True])
 def test_one_bin_at_a_time_gives_the_causal_decoding(method, past):
     drives = [rp.drives.Tuning(12, "vel")] + past * [rp.drives.History(12, (1, 2))]
     model, test = fitted(*drives, counts=past)
-    if method == "likelihood":
-        model.calibrations["vel"]["alternatives"] = {}
+    if method != "regression":
+        model.calibrations["vel"] |= {
+            "alternatives": {},
+            "linear": ["causal"] * (method == "wiener"),
+        }
     batch, online = rp.decode(model, test[:90], "vel", causal=True), OnlineDecoder(model, "vel")
     logits = model.logits(test, without="vel").numpy()
     assert batch.method == method
