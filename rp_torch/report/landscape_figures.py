@@ -56,8 +56,8 @@ def plot_minima(axes: Axes, states: Landscape) -> None:
     row, unit = np.nonzero(states.minima[shown])
     axes.barh(row, 0.9, 0.8, unit - 0.45, color="black", edgecolor="black", linewidth=0.4)
     shares = states.occupancy[shown] / len(states.basins)
-    names = [f"{state}: {100 * share:.3g}%" for state, share in zip(shown, shares, strict=True)]
-    axes.set_yticks(range(len(shown)), names, fontsize=8)
+    names = [f"{state}: {share:.1%}" for state, share in zip(shown, shares, strict=True)]
+    axes.set_yticks(range(len(shown)), names, fontsize=7)
     axes.set(xlim=(-0.5, n - 0.5), ylim=(len(shown) - 0.5, -0.5), ylabel="state: share of bins")
     if n <= _MOST_NAMED:
         ids = [literal(unit, 8) for unit in states.unit_ids]

@@ -176,7 +176,7 @@ def test_drives_are_held_at_their_mean(energy, is_exact):
     assert "drives held at their mean" in repr(states)
 
 
-@pytest.mark.parametrize("name", ["independent", "parity", "rp"])
+@pytest.mark.parametrize("name", ["parity", "composite"])
 def test_the_graph_joins_branches_at_the_saddles(name):
     states = rp.analysis.landscape(zoo.make(name, N), EVERY_PATTERN)
     axes = make_panel()[1]
@@ -187,3 +187,11 @@ def test_the_graph_joins_branches_at_the_saddles(name):
     assert joins == {round(states.barriers[a, b], 5) for a in shown for b in shown if a != b}
     rp.report.plot_minima(axes := make_panel()[1], states)
     assert len(axes.patches) == states.minima[shown].sum()
+
+
+def test_a_single_state_is_put_in_words():
+    axes = make_panel()[1]
+    rp.report.plot_landscape(
+        axes, rp.analysis.landscape(zoo.ferromagnet(N, 1, 0)[0], EVERY_PATTERN)
+    )
+    assert "silence" in axes.texts[0].get_text()
