@@ -2,13 +2,13 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, constraints, register_kl
 
 from rp_torch import seeding
 from rp_torch.backends import select
@@ -20,6 +20,7 @@ from rp_torch.nn.arrays import is_binary, widened
 from rp_torch.normalization.exact import all_patterns
 from rp_torch.normalization.partition import Annealed, ClosedForm, Enumerated, Partition
 from rp_torch.sampling import Gibbs
+from rp_torch.sampling.search import most_probable
 
 _CLAMPED = 1e4  # stands for an infinite logit in sums
 
@@ -35,10 +36,12 @@ class PatternDistribution(Distribution):
     """p(x) ∝ exp(logits · x − energy(x)). `model.given(logits)` makes it.
 
     It follows the model: each call is true of the parameters as they are then.
+    `torch.distributions.kl_divergence` takes two of them, and is computed as `entropy` is.
     """
 
     arg_constraints: ClassVar = {"logits": constraints.real_vector}
     support = constraints.independent(constraints.boolean, 1)
+    has_rsample = True
 
     def __init__(
         self,
@@ -108,6 +111,38 @@ class PatternDistribution(Distribution):
         mean = self.mean
         return mean * (1 - mean)
 
+    @property
+    @torch.no_grad()
+    def mode(self) -> Tensor:
+        """The most probable pattern, `[..., neurons]`, as floats like the logits.
+
+        It is exact up to 20 neurons. Beyond, it is the best that simulated annealing finds: no
+        single flip improves it, but a better pattern may exist.
+        """
+        rows = self._rows()
+        if self.has_enumerate_support:
+            patterns = Enumerated(self.model).mode(rows)
+        else:
+            rng = seeding.generator(self._annealed.seed or 0)
+            patterns = most_probable(self.model, rows.numpy(force=True), rng)
+        return self._shaped(self._narrowed(patterns).to(rows.device))
+
+    def entropy(self) -> Tensor:
+        """Returns the entropy in nats, of the batch shape, with a gradient.
+
+        It is exact up to 20 neurons. Beyond, it is estimated from the annealed chains of log Z, and
+        its error falls as one over the square root of `n_chains`.
+        """
+        return self._narrowed(self._mean_surprise(*self._moments(self.model)))
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Returns `sample(sample_shape)` with the gradient of `mean`.
+
+        This straight-through estimator is biased unless the loss is linear in the pattern.
+        """
+        mean = self.mean
+        return self.sample(sample_shape) + (mean - mean.detach())
+
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Returns independent patterns `[*sample_shape, ..., neurons]`, as floats like the logits.
@@ -143,6 +178,17 @@ class PatternDistribution(Distribution):
         patterns = patterns.view(len(patterns), *[1] * len(self.batch_shape), -1)
         return patterns.expand(-1, *self.logits.shape) if expand else patterns
 
+    def _moments(self, model: Energy) -> Iterator[Tensor]:
+        """The mean pattern, and the mean energy of `model`, under this distribution."""
+        summed = Enumerated(self.model) if self.has_enumerate_support else self._annealed
+        return map(self._shaped, summed.moments(self._rows(), model))
+
+    def _mean_surprise(self, mean: Tensor, energy: Tensor) -> Tensor:
+        """The mean of −log p over patterns with this mean and this mean energy."""
+        rows = self._rows()
+        log_z = self._shaped(self._partition().log_z(rows)[0])
+        return log_z + energy - (self._shaped(rows) * mean).sum(-1)
+
     def _run_chains(self, logits: np.ndarray, rng: np.random.Generator) -> Tensor:
         parts = np.array_split(logits, math.ceil(len(logits) / 2**14))
         seeds = rng.integers(2**62, size=len(parts)).tolist()
@@ -172,3 +218,20 @@ class PatternDistribution(Distribution):
 
     def _narrowed(self, values: Tensor) -> Tensor:
         return values.to(self.logits.dtype)
+
+    def _kl_divergence(self, other: "PatternDistribution") -> Tensor:
+        names = self.model.unit_ids, other.model.unit_ids
+        if self.event_shape != other.event_shape or (all(names) and names[0] != names[1]):
+            raise ValueError(
+                "Expected two distributions over the same neurons in the same order. Build both "
+                "models from rasters with the same units."
+            )
+        own = tuple(self._moments(self.model))
+        theirs = own if other.model is self.model else self._moments(other.model)
+        divergence = other._mean_surprise(*theirs) - self._mean_surprise(*own)  # noqa: SLF001 (of this class)
+        # A clamp forbids patterns, and so does an infinite energy, which the sums hold as 1e30.
+        forbids = (other.logits.isinf() & (other.logits != self.logits)).any(-1)
+        return self._narrowed(torch.where(forbids | (divergence > 1e15), math.inf, divergence))
+
+
+register_kl(PatternDistribution, PatternDistribution)(PatternDistribution._kl_divergence)  # noqa: SLF001

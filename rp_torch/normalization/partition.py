@@ -21,6 +21,7 @@ from rp_torch.contract.structure import is_traced
 from rp_torch.nn.arrays import full_precision
 from rp_torch.normalization.ais import anneal_rows
 from rp_torch.normalization.exact import all_patterns, patterns_of
+from rp_torch.sampling.conditional import energy_log_odds
 
 
 class Partition(Protocol):
@@ -74,6 +75,25 @@ class Enumerated:
                 means.append(torch.cat([h.softmax(1) @ _patterns(h) for h in halves], dim=1))
         return torch.cat(means)
 
+    def moments(self, logits: Tensor, other: Energy) -> tuple[Tensor, Tensor]:
+        """The mean pattern `[rows, neurons]`, and the mean energy of the model `other` `[rows]`."""
+        table = self._table(logits)
+        energies = -table if other is self.model else _energy_table(other, logits.dtype)
+        floor = energies.detach().min() - 1  # sums of logarithms need positive terms
+        weighted, means = table + (energies - floor).log(), []
+        for rows in logits.split(4096):
+            total, z = (self._high(rows, terms).logsumexp(1) for terms in (weighted, table))
+            means.append((total - z).exp() + floor)
+        return self.mean(logits), torch.cat(means)
+
+    def mode(self, logits: Tensor) -> Tensor:
+        """The most probable pattern under each row, `uint8 [rows, neurons]`."""
+        table, codes = self._table(logits), []
+        for rows in logits.split(max(2**22 // table.numel(), 1)):
+            low, high = self._scores(rows)
+            codes.append((high[:, :, None] + low[:, None] + table).flatten(1).argmax(1))
+        return patterns_of(torch.cat(codes), self.model.n_neurons)
+
     def draw(self, logits: Tensor, which: Tensor, rng: np.random.Generator) -> Tensor:
         """An exact draw under each of the rows `which`, `uint8 [len(which), neurons]`."""
 
@@ -92,9 +112,7 @@ class Enumerated:
 
     def _table(self, logits: Tensor) -> Tensor:
         """−energy, `[high, low]`."""
-        patterns = torch.cat(list(all_patterns(self.model.n_neurons)))
-        energies = select(self.model).differentiable_energies(patterns).to(logits.dtype)
-        return -energies.clamp(max=1e30).view(-1, 2**self.n_low)
+        return -_energy_table(self.model, logits.dtype)
 
     def _scores(self, logits: Tensor) -> list[Tensor]:
         """logits · x for each pattern of the low half, and of the high half."""
@@ -110,6 +128,12 @@ class Enumerated:
         """log(Z p) of each pattern of the high half."""
         low, high = self._scores(logits)
         return high + _log_matmul(low, table.T)
+
+
+def _energy_table(model: Energy, dtype: torch.dtype) -> Tensor:
+    patterns = torch.cat(list(all_patterns(model.n_neurons)))
+    energies = select(model).differentiable_energies(patterns).to(dtype)
+    return energies.clamp(max=1e30).view(-1, 2 ** (model.n_neurons // 2))
 
 
 def _patterns(by_pattern: Tensor) -> Tensor:
@@ -171,6 +195,29 @@ class Annealed:
             (shares[rows, :, None] * x.to(shares)).sum(1) for rows, x in self._pieces(particles)
         ]
         return torch.cat(means)[torch.from_numpy(particles.row)]
+
+    def moments(self, logits: Tensor, other: Energy) -> tuple[Tensor, Tensor]:
+        """The mean pattern `[rows, neurons]`, and the mean energy of the model `other` `[rows]`.
+
+        Each spike is replaced by its probability given the other neurons, which has the same mean.
+        The difference of the two is a control variate for the energy. Both estimates are therefore
+        exact for independent neurons.
+        """
+        particles, means, energies = self._particles(logits), [], []
+        shares = self._log_weights(particles, logits).softmax(1)[..., None]
+        distinct, backend = logits[torch.from_numpy(particles.first)], select(other)
+        for rows, patterns in self._pieces(particles):
+            x, share = patterns.to(logits), shares[rows]
+            odds = energy_log_odds(self.model, patterns).to(logits)
+            chances = (distinct[rows, None] + odds).sigmoid()
+            with torch.no_grad():
+                theirs = odds if other is self.model else energy_log_odds(other, patterns)
+                slopes = (share * theirs.to(logits)).sum(1, keepdim=True).nan_to_num(0, 0, 0)
+            energy = backend.differentiable_energies(patterns.flatten(0, 1)).view(x.shape[:2])
+            means.append((share * chances).sum(1))
+            energies.append((share[..., 0] * (energy + (slopes * (x - chances)).sum(2))).sum(1))
+        row = torch.from_numpy(particles.row)
+        return torch.cat(means)[row], torch.cat(energies)[row]
 
     def _log_weights(self, particles: _Particles, logits: Tensor) -> Tensor:
         log_weights = torch.from_numpy(particles.log_weights).to(logits.dtype).to(logits.device)

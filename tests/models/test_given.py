@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 import zoo
+from torch.distributions import Bernoulli, kl_divergence
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import rp_torch as rp
@@ -172,3 +173,74 @@ def test_a_random_choice_of_neurons_stands_for_all():
     losses = torch.stack([rp.losses.conditional(own, x, logits) for _ in range(50)])
     whole = rp.losses.conditional(declared, x, logits)
     assert abs(losses.mean() - whole) < 4 * losses.std() / 50**0.5
+
+
+def entropy_and_divergence(log_p, log_q):
+    p = log_p.exp()
+    return -(p * log_p).sum(-1), (p * (log_p - log_q)).sum(-1)
+
+
+@pytest.mark.parametrize(("name", "n"), [("rp", 7), ("own_energy", 7), ("mixture", 13)])
+def test_mode_entropy_and_divergence_are_those_of_enumeration(name, n):
+    model, other, logits = zoo.make(name, n), zoo.make("pairwise", n), random_logits(2, 3, n)
+    p, q = model.given(logits), other.given(-logits[0])
+    best = zoo.every_pattern(n)[zoo.log_probs(model, logits).argmax(-1)]
+    assert torch.equal(p.expand((4, 2, 3)).mode, best.expand(4, -1, -1, -1))
+    found = torch.stack([p.entropy(), kl_divergence(p, q)])
+    truth = zoo.log_probs(model, logits), zoo.log_probs(other, -logits[0])
+    expected = torch.stack(entropy_and_divergence(*truth)).float()
+    torch.testing.assert_close(found, expected)
+    both = torch.nn.ModuleList([model, other])
+    gradients = (slopes(value.square().sum(), logits, both) for value in (found, expected))
+    torch.testing.assert_close(*gradients, atol=2e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", [6, 30])
+def test_independent_neurons_have_the_mode_entropy_and_divergence_of_bernoulli(n):
+    model, logits = zoo.make("independent", n), random_logits(3, n)
+    p, q = model.given(logits, n_chains=32, seed=0), model.given()
+    a, b = (Bernoulli(logits=odds - model.readout.weight) for odds in (logits, 0 * logits))
+    assert torch.equal(p.mode, a.mode)
+    torch.testing.assert_close(p.entropy(), a.entropy().sum(-1))
+    torch.testing.assert_close(kl_divergence(p, q), kl_divergence(a, b).sum(-1))
+
+
+@pytest.mark.parametrize("n", [6, 24])
+def test_clamped_neurons_have_no_entropy(n):
+    logits = torch.zeros(n)
+    logits[:2] = torch.tensor([math.inf, -math.inf])
+    clamped, free = rp.Independent(n).given(logits, n_chains=64), rp.Independent(n).given()
+    assert clamped.mode[:2].tolist() == [1, 0]
+    assert clamped.entropy().item() == pytest.approx((n - 2) * math.log(2), abs=1e-4)
+    assert kl_divergence(clamped, free).item() == pytest.approx(2 * math.log(2), abs=1e-4)
+    assert kl_divergence(clamped, clamped) == 0
+    assert kl_divergence(free, clamped) == math.inf
+    with pytest.raises(ValueError, match="same neurons"):
+        kl_divergence(free, rp.Independent(n + 1).given())
+
+
+def test_searched_modes_and_estimated_entropies_agree_with_enumeration(monkeypatch):
+    model, other, logits = zoo.make("rp", 14), zoo.make("pairwise", 14), random_logits(32, 14)
+
+    def results():
+        p = model.given(logits, n_chains=256, seed=0)
+        values = torch.stack([p.entropy(), kl_divergence(p, other.given())])
+        return p.mode, values.detach(), slopes(values.sum(), logits, model)
+
+    mode, expected, gradient = results()
+    monkeypatch.setattr(rp.models.distribution, "MOST_ENUMERATED", 0)
+    searched, found, estimated = results()
+    assert torch.equal(searched, mode)
+    errors = found - expected  # the rows have chains of their own, but share the other's log Z
+    assert (errors.mean(1).abs() < 4 * errors.std(1) / 32**0.5 + 0.02).all()
+    assert 0 < errors.std(1).max() < 0.2
+    assert (estimated - gradient).norm() < 0.2 * gradient.norm()
+
+
+def test_rsample_draws_patterns_with_the_gradient_of_the_mean():
+    model, logits, weights = zoo.make("rp", 7), random_logits(3, 7), torch.arange(7.0)
+    x = model.given(logits, seed=0).rsample((2,))
+    assert torch.equal(x, model.given(logits, seed=0).sample((2,)))
+    mean = zoo.log_probs(model, logits).exp().float() @ zoo.every_pattern(7)
+    both = (slopes((value @ weights).sum(), logits, model) for value in (x.mean(0), mean))
+    torch.testing.assert_close(*both, atol=1e-4, rtol=1e-4)

@@ -184,13 +184,14 @@ def test_rounded_matrix_products_cost_no_precision(name):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # of the short fit
 @pytest.mark.parametrize(
-    ("name", "n", "moved"), [("rp", 6, True), ("mixture", 21, True), ("pairwise", 21, False)]
+    ("name", "n", "moved"), [("rp", 6, True), ("mixture", 13, True), ("pairwise", 21, False)]
 )
 def test_the_default_device_may_be_an_accelerator(name, n, moved):
     def results(model):
         given = model.given(model.readout.weight.new_ones(2, n), n_chains=8, seed=0)
         x = given.sample((3,))
         found = [x, given.log_prob(x), given.mean, rp.losses.conditional(model, x)]
+        found += [given.mode, given.entropy()]
         rp.fit(model, raster, seed=0, progress=False, max_iterations=2, normalize=n < 20)
         return [value.cpu() for value in (*found, model(x))]
 
@@ -198,8 +199,8 @@ def test_the_default_device_may_be_an_accelerator(name, n, moved):
     expected = results(copy.deepcopy(model))
     with accelerator() as device, torch.device(device):
         found = results(model.to(device) if moved else model)
-    torch.testing.assert_close(found[:4], expected[:4], atol=1e-3, rtol=0)
-    assert found[4].isfinite().all()
+    torch.testing.assert_close(found[:-1], expected[:-1], atol=1e-3, rtol=0)
+    assert found[-1].isfinite().all()
 
 
 @pytest.mark.parametrize("name", ["rp", "mixture"])
