@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -73,8 +73,8 @@ class Evaluation:
         return float((self.log_probs.sum() - constant) / spikes.sum() / LN2)
 
     def rates(self) -> Match:
-        """Returns each neuron's probability of firing in a bin. The items are their positions."""
-        return self._sides.once("rates", statistics.rates)
+        """Returns each neuron's probability of firing in a bin. The items are the unit ids."""
+        return self._sides.once("rates", statistics.rates, names_units=True)
 
     def synchrony(self) -> Match:
         """Returns P(K), the probability that K neurons fire. The items are K = 0, …, neurons."""
@@ -83,14 +83,15 @@ class Evaluation:
     def correlations(self, order: int = 2, *, n_groups: int = 1500) -> Match:
         """Returns ⟨Π (x_i − ⟨x_i⟩)⟩ over groups of `order` neurons, 2 to 4: for 2, the covariance.
 
-        The items are the groups, `[groups, order]`: all, or `n_groups` of them chosen at random.
+        The items are the groups' unit ids, `[groups, order]`: all, or `n_groups` chosen at random.
         """
         n = self.raster.n_neurons
         if check_count("order", order, minimum=2) > min(n, 4):
             raise ValueError(f"Expected order 2, 3 or 4, and at most the {n} neurons; got {order}.")
         rng = np.random.default_rng([self._sides.seed, order])
         groups = statistics.choose_groups(n, order, check_count("n_groups", n_groups), rng)
-        return self._sides.once((order, n_groups), partial(statistics.correlations, groups=groups))
+        measure = partial(statistics.correlations, groups=groups)
+        return self._sides.once((order, n_groups), measure, names_units=True)
 
     def pattern_frequencies(self) -> Match:
         """Returns the frequency of each pattern that is seen or expected at least five times.
@@ -115,10 +116,19 @@ class Sides:
         self._checksums = [Fingerprint.of(drive).checksum for drive in drives]
         self._matches: dict[Hashable, Match] = {}
 
-    def once(self, key: Hashable, statistic: Callable[[Sample, Sample], Match]) -> Match:
+    def once(
+        self, key: Hashable, statistic: Callable[[Sample, Sample], Match], names_units: bool = False
+    ) -> Match:
+        """The statistic, computed once. With `names_units`, its items go from columns to ids."""
         if key not in self._matches:
             self.unchanged()
-            self._matches[key] = statistic(self.data, self.drawn)
+            match, ids = statistic(self.data, self.drawn), self.raster.unit_ids
+            if names_units:
+                is_mixed = len(set(map(type, ids))) > 1
+                match = replace(
+                    match, items=np.array(ids, object if is_mixed else None)[match.items]
+                )
+            self._matches[key] = match
         return self._matches[key]
 
     def unchanged(self) -> Model:

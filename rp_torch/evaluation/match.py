@@ -14,7 +14,7 @@ class Match:
     """A family of statistics, in the data and in the model. Arrays have one row per statistic.
 
     Attributes:
-        items: what each is about: a neuron, a spike count, a group of neurons or a pattern.
+        items: what each is about: a unit's id, a spike count, the ids of a group or a pattern.
         data, data_stderr: its value in the data, with an error that allows for correlated bins.
         model, model_stderr: its value in the model. The error is 0 where the value is exact.
         n_patterns: the size of the data.

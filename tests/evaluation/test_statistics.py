@@ -80,3 +80,13 @@ def test_a_large_population_gets_distinct_random_groups_and_no_frequent_pattern(
 def test_a_bad_order_is_refused(known, order):
     with pytest.raises(ValueError, match="order"):
         rp.evaluate(known.model, known.x).correlations(order)
+
+
+@pytest.mark.parametrize("ids", [[7, 3, 12], ["b", "a", "c"], [7, "a", 12]])
+def test_items_are_the_ids_of_the_units(ids):
+    patterns = np.random.default_rng(0).random((500, 3)) < [0.1, 0.3, 0.6]
+    rp.normalize(model := rp.Independent(3))
+    evaluation = rp.evaluate(model, rp.Raster(patterns, unit_ids=ids))
+    assert evaluation.rates().items.tolist() == ids
+    a, b, c = ids
+    assert evaluation.correlations().items.tolist() == [[a, b], [a, c], [b, c]]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rp_torch.data import Raster
+from rp_torch.data.units import find_units
 from rp_torch.evaluation import Match
 from rp_torch.evaluation.errors import blocks_of
 from rp_torch.evaluation.samples import Sample
@@ -41,7 +42,7 @@ def run(
     seen = Sample(bench.train.patterns, blocks_of(bench.train))
     numbers, parts, free = {}, [], iter(panels)
     for name, evaluation in evaluations.items():
-        rows = [_measure(evaluation.correlations(k), seen) for k in ORDERS]
+        rows = [_measure(evaluation.correlations(k), seen, evaluation.raster) for k in ORDERS]
         numbers[name] = {key: [row[key] for row in rows] for key in rows[0]}
         parts.append(f"{label_of(name)} {_listed(numbers[name]['r_squared'])}")
         for order in ORDERS:
@@ -53,9 +54,10 @@ def run(
     return bench.result(figure, {"orders": ORDERS, "models": numbers}, summary)
 
 
-def _measure(match: Match, train: Sample) -> dict[str, float]:
+def _measure(match: Match, train: Sample, test: Raster) -> dict[str, float]:
     variance = match.data.var() or math.nan
-    in_train = Moments(train, match.items).each.value
+    groups = find_units(test.unit_ids, match.items.ravel()).reshape(match.items.shape)
+    in_train = Moments(train, groups).each.value
     return {
         "r_squared": 1 - np.mean((match.model - match.data) ** 2) / variance,
         "r_squared_of_train": 1 - np.mean((in_train - match.data) ** 2) / variance,
