@@ -13,6 +13,7 @@ from scipy.io import loadmat
 
 from rp_torch.data.loading import load_raster
 from rp_torch.data.raster import Raster
+from rp_torch.data.units import Units
 from rp_torch.errors import ArgumentError
 
 HOST = "https://raw.githubusercontent.com"
@@ -80,7 +81,7 @@ DATASETS = {
 }
 
 
-def load_dataset(name: str) -> Raster:
+def load_dataset(name: str, *, units: Units | None = None) -> Raster:
     """Read a public recording by its name.
 
     The file is looked for in the folder `RP_TORCH_DATA`, then in the user's cache, and is
@@ -89,12 +90,14 @@ def load_dataset(name: str) -> Raster:
     Args:
         name: `"visual_cortex"`, `"prefrontal_cortex"`, `"hippocampus"`, `"retina"`, which has the
             covariate `frame` of its movie, or `"head_direction"`, which has `angle` in radians.
+        units: the ids of the units to keep, in the order wanted. They count from 0.
 
     Returns:
         Its raster.
     """
     path = dataset_path(name)
-    return DATASETS[name].read(path, DATASETS[name].bin_size)
+    raster = DATASETS[name].read(path, DATASETS[name].bin_size)
+    return raster if units is None else raster.select(units)
 
 
 def dataset_path(name: str) -> Path:

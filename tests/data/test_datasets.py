@@ -134,3 +134,12 @@ def test_the_file_config_has_every_option(tmp_path):
     (tmp_path / "a.csv").write_text("1,0.01\n2,0.05\n1,0.11\n")
     raster = instantiate(config, path=str(tmp_path / "a.csv"), intervals=[[0, 0.06]], units=[2])
     assert raster.patterns.tolist() == [[0], [0], [1]]
+
+
+def test_some_units_of_a_named_data_set(server, matrix):
+    config = OmegaConf.load(CONF / "retina.yaml")
+    OmegaConf.set_struct(config, True)
+    config.name, config.units = "toy", [4, 1]
+    raster = instantiate(config)
+    assert raster.unit_ids == (4, 1)
+    assert_array_equal(raster, matrix[:, [4, 1]])
