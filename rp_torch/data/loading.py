@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from rp_torch.data.errors import Alternative, ReadError, decoding, naming
 from rp_torch.data.intervals import in_seconds
 from rp_torch.data.io.covariates import find_covariates
 from rp_torch.data.io.layouts.objects import read_object, read_trains
-from rp_torch.data.io.names import names_trials
+from rp_torch.data.io.names import mentions
 from rp_torch.data.io.registry import open_source, read_recording
 from rp_torch.data.io.source import Source
 from rp_torch.data.io.variables import Variables, resolve_names
@@ -208,6 +209,8 @@ def _finish(
     if isinstance(recording, Spikes):
         _choose_spikes(recording, options)
         ticks = ticks_per_second(recording, options, strict=strict)
+        if recording.label_name and recording.label_name == options.label_column:
+            options = replace(options, labels=None)  # the reader has taken them from the spikes
         options, table = resolve_names(options, variables, ticks)
         raster, n_trials = raster_from_spikes(recording, options, ticks), recording.n_trials
         if covariates and raster.times is not None:
@@ -257,10 +260,8 @@ def _chosen(recording: Recording, n_neurons: int, options: Options) -> np.ndarra
 
 def _choose_spikes(spikes: Spikes, options: Options) -> None:
     is_asked = options.trial_axis is not None and options.neuron_axis is None
-    may_be_trials = spikes.trials is None and all(
-        names_trials(str(u)) for u in spikes.unit_ids or ()
-    )
-    if is_asked and may_be_trials:
+    are_units = any(mentions(str(unit), "unit") for unit in spikes.unit_ids or ())
+    if is_asked and spikes.trials is None and not are_units:
         spikes.trials, spikes.n_trials = spikes.columns, spikes.n_neurons
         spikes.columns, spikes.n_neurons = np.zeros_like(spikes.columns), 1
         spikes.unit_ids = spikes.quality = spikes.spans = None

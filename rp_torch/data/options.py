@@ -105,6 +105,11 @@ class Options:
         return re.findall(r"[\w-]+", " ".join(map(str, np.ravel(self.clusters))).lower())
 
     @property
+    def label_column(self) -> str | None:
+        """The last part of the name in `labels`, if that is a name."""
+        return self.labels.rpartition(".")[2] if isinstance(self.labels, str) else None
+
+    @property
     def named_covariates(self) -> list[tuple[str | None, object]]:
         """Each covariate's name, if the user gave it one, and its variable or its values."""
         given = self.covariates

@@ -42,6 +42,7 @@ class Spikes(_Described):
     spans: np.ndarray | None = None  # [trials or 1, 2] in seconds; NaN where the spikes decide
     listed_trials: np.ndarray | None = None  # [trials, 2] in seconds, as the source lists them
     time_name: str = ""  # of the variable or column
+    label_name: str = ""  # of the column that gave the labels
     nearby_rate: tuple[str, float] | None = None  # a variable that may or may not be their clock
 
     @classmethod

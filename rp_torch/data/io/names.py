@@ -70,9 +70,10 @@ def mentions(name: str, role: str) -> bool:
 
 
 def names_trials(name: str) -> bool:
-    """Whether the name speaks of trials, in any of the words for them, and not of units."""
+    """Whether the name speaks of trials, in any word for them or as `T1`, and not of units."""
     trials = _ROLES["trial"] | {"episode", "run", "presentation", "stim", "stimulus"}
-    return bool(set(words(name)) & trials) and not mentions(name, "unit")
+    is_short = bool(re.fullmatch(r"(?i)(t|tr|trl)[ _.]?\d+", name))
+    return is_short or (bool(set(words(name)) & trials) and not mentions(name, "unit"))
 
 
 def ticks_in(name: str) -> float | None:

@@ -36,6 +36,7 @@ class Table:
     header: list[str] | None = None
     text: dict[int, np.ndarray] = field(default_factory=dict)  # the columns of text, by position
     uneven: str | None = None  # says which line is shorter or longer than the others, if any is
+    blank_lines: dict[int, int] = field(default_factory=dict)  # by number: the row that follows
 
     @classmethod
     def from_columns(cls, header: list[str], columns: list[np.ndarray]) -> "Table":

@@ -58,7 +58,18 @@ def parse_table(text: str, options: Options, separator: str | None = None) -> Ta
         spare = np.full((len(table.values), len(header) - table.values.shape[1]), np.nan)
         table.values = np.hstack([table.values, spare])
     table.header = header and header + [""] * (table.values.shape[1] - len(header))
+    if header is None and body[-1][0] > len(body):
+        table.blank_lines = _blank_lines(text, [number for number, _ in body])
     return table
+
+
+def _blank_lines(text: str, rows: list[int]) -> dict[int, int]:
+    """The empty lines among those numbered `rows`, and above them if the file has no title."""
+    lines = text.split("\n")[: rows[-1]]
+    blank = [n for n, line in enumerate(lines, 1) if not line.strip(' \t,;|"')]
+    places = np.searchsorted(rows, blank).tolist()
+    is_titled = places.count(0) < rows[0] - 1
+    return {n: place for n, place in zip(blank, places, strict=True) if place or not is_titled}
 
 
 def _content(text: str) -> tuple[list[Line], list[Line]]:

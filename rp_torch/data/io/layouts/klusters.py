@@ -13,7 +13,7 @@ from rp_torch.data.quality import Quality
 from rp_torch.data.recording import Spikes
 from rp_torch.data.units import natural_key
 
-_RES = re.compile(r"(.+?)\.(?:res\.(\d+)|(\d+)\.res)")
+_RES = re.compile(r"(.+)\.(?:res\.(\d+)|(\d+)\.res)")
 _GROUPS = {0: "noise", 1: "mua"}  # by convention; every higher cluster is a single unit
 
 
@@ -39,21 +39,33 @@ def _pairs(source: Source) -> list[tuple[Path, Path]]:
 def read_klusters(source: Source) -> Spikes:
     """The spikes of all clusters, named `shank.cluster`."""
     pairs, options, source.scopes = _pairs(source), source.options, [dict]
-    names = [_RES.findall(res.name)[0] for res, _ in pairs]
-    if len({session for session, *_ in names}) > 1:
+    names = [_session_and_shank(res) for res, _ in pairs]
+    if len({session for session, _ in names}) > 1:
         raise ReadError("The folder holds several sessions. Give the path of one .res file.")
     rate = options.ticks_per_second or _sample_rate(pairs[0][0].with_name(f"{names[0][0]}.xml"))
     trains, labels = {}, []
-    for (res, clu), (_, *shank) in zip(pairs, names, strict=True):
+    for (res, clu), (_, shank) in zip(pairs, names, strict=True):
         times, clusters = _integers(res), _integers(clu)[1:]  # the first counts the clusters
         check_same_sorting(res, clu, len(times), len(clusters))
         for cluster in np.unique(clusters).tolist():
-            trains[f"{''.join(shank)}.{cluster}"] = times[clusters == cluster]
+            trains[f"{shank}.{cluster}"] = times[clusters == cluster]
             labels.append(_GROUPS.get(cluster, "good"))
     spikes = Spikes.from_trains(list(trains.values()), list(trains), rate)
     spikes.quality = Quality("their numbers", labels, is_binding=True)
     spikes.notes.append(f"sampled at {rate:g} Hz")
     return spikes
+
+
+def _session_and_shank(res: Path) -> tuple[str, str]:
+    """A session's name may hold dots. In `rat.626.res`, a `rat.626.xml` shows that it does."""
+    session, after, before = _RES.findall(res.name)[0]
+    if (
+        before
+        and res.with_suffix(".xml").is_file()
+        and not (res.parent / f"{session}.xml").exists()
+    ):
+        return res.stem, before
+    return session, after or before
 
 
 def _integers(path: Path) -> np.ndarray:

@@ -92,3 +92,17 @@ def test_a_missing_sample_rate_is_asked_for(phy, spikes):
     with pytest.raises(ValueError, match="Give sample_rate"):
         load_raster(phy)
     assert_array_equal(load_raster(phy, sample_rate=30_000, clusters="all"), spikes.raster)
+
+
+@pytest.mark.parametrize("name", ["{session}.{kind}.1", "{session}.1.{kind}", "{session}.{kind}"])
+def test_klusters_sessions_with_a_dot_in_their_name(tmp_path, spikes, name):
+    for session, rate in (("rat7.101", 30_000), ("rat7.102", 20_000)):
+        res, clu = (tmp_path / name.format(session=session, kind=kind) for kind in ("res", "clu"))
+        np.savetxt(res, spikes.all_samples * rate // 30_000, "%d")
+        np.savetxt(clu, [8, *spikes.units + 2], "%d")
+        (tmp_path / f"{session}.xml").write_text(
+            f"<acquisitionSystem><samplingRate>{rate}</samplingRate></acquisitionSystem>"
+        )
+    assert_array_equal(load_raster(res), spikes.raster)
+    with pytest.raises(ValueError, match="several sessions"):
+        load_raster(tmp_path)

@@ -29,15 +29,33 @@ class Roles(NamedTuple):
     label: str | None = None
     electrode: str | None = None
     session: str | None = None
+    is_stated: bool = False
 
 
-def find_roles(columns: Columns, stated: ColumnNames | None = None) -> Roles | None:
+def with_one_unit(columns: Columns, label: str | None) -> dict[str, np.ndarray]:
+    """The columns, with one for the unit if they hold only trials, times and conditions."""
+    roles = {name: "label" if name == label else role_of(name) for name in columns}
+    if not {"time", "trial"} <= set(roles.values()) <= {"time", "trial", "label"}:
+        return dict(columns)
+    trial = next(name for name in columns if roles[name] == "trial")
+    added = {"unit": np.zeros(len(columns[trial]), int)}
+    if len(conditions := [name for name in columns if roles[name] == "label"]) > 1:
+        codes = [np.unique(columns[k], return_inverse=True)[1] for k in (*conditions, trial)]
+        added[trial] = np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
+    return {**columns, **added}
+
+
+def find_roles(
+    columns: Columns, stated: ColumnNames | None = None, label: str | None = None
+) -> Roles | None:
     """Which column is which, as stated, by name or by content; None if it is ambiguous."""
+    label = label if label in columns else None
     if stated is not None:
-        return stated_roles(columns, stated)
-    named: dict[str | None, list[str]] = {}
+        return stated_roles(columns, stated)._replace(label=label)
+    named: dict[str | None, list[str]] = {"label": [label]} if label else {}
     for name in columns:
-        named.setdefault(role_of(name), []).append(name)
+        if name != label or role_of(name):
+            named.setdefault(role_of(name), []).append(name)
     extra: dict[str, str] = {r: named[r][0] for r in ("trial", "label", "electrode") if r in named}
     units = [name for name in named.get("unit", []) if _holds_ids(columns[name])]
     units = units or [name for name in columns if name.lower() == "id" and _recurs(columns[name])]
@@ -87,6 +105,7 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
     )
     if roles.trial is None:
         _check_one_clock(spikes, columns, roles)
+    _check_unit_column(spikes, roles)
     if roles.electrode is not None:
         _separate_electrodes(spikes, columns[roles.electrode])
         wells = np.unique(columns[roles.electrode]) if is_grouping(roles.electrode, "well") else ()
@@ -106,7 +125,7 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
         )
         spikes.n_trials = len(ids)
         if roles.label is not None:
-            labels = columns[roles.label]
+            labels, spikes.label_name = columns[roles.label], roles.label
             if (labels[first][spikes.trials] == labels).all():
                 spikes.labels = labels[first]
             else:  # trials are counted anew under each label
@@ -117,6 +136,22 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
                 spikes.labels, spikes.n_trials = kinds[pairs // len(ids)], len(pairs)
     spikes.notes.append(f"units in {_describe(roles.unit)} and times in {_describe(roles.time)}")
     return spikes
+
+
+def _check_unit_column(spikes: Spikes, roles: Roles) -> None:
+    """Warn if the units come from a column whose name leaves open that it holds conditions."""
+    says_units = mentions(roles.unit, "unit") or mentions(roles.unit, "electrode")
+    if says_units or roles.is_stated or _ID_WORDS & set(words(roles.unit)) or spikes.n_neurons < 2:
+        return
+    if roles.trial is not None or role_of(roles.unit) == "label":
+        given = [name for name in (roles.unit, roles.time, roles.trial) if name]
+        advice = f"give labels={roles.unit!r}" if roles.trial else "add a column of trials"
+        warn(
+            f"The column {roles.unit!r} was read as {spikes.n_neurons} units. If it holds the "
+            f"conditions of one neuron's trials, {advice}; otherwise give columns={given}.",
+            "labels",
+            "columns",
+        )
 
 
 def _check_one_clock(spikes: Spikes, columns: Columns, roles: Roles) -> None:
@@ -172,7 +207,7 @@ def stated_roles(columns: Columns, stated: ColumnNames) -> Roles:
             f"from {abridge(names)}, got {keys}.",
             "columns",
         )
-    return Roles(*chosen)
+    return Roles(chosen[0], chosen[1], chosen[2] if chosen[2:] else None, is_stated=True)
 
 
 def _likeliest(columns: Columns, names: list[str]) -> list[str]:

@@ -10,7 +10,11 @@ from scipy import sparse
 from rp_torch.data.errors import damaged
 from rp_torch.data.io.layouts.generic.arrays import Candidate, rises
 from rp_torch.data.io.layouts.generic.cell_arrays import cell_candidates
-from rp_torch.data.io.layouts.generic.spike_tables import find_roles, spikes_from_rows
+from rp_torch.data.io.layouts.generic.spike_tables import (
+    find_roles,
+    spikes_from_rows,
+    with_one_unit,
+)
 from rp_torch.data.io.names import mentions, role_of, suggests_other, suggests_spikes
 from rp_torch.data.io.tree import (
     Tree,
@@ -52,11 +56,13 @@ def joint_candidates(
             by_length.setdefault(length, {})[key] = column
     for length, columns in by_length.items():
         stated = options.columns if length == max(by_length) else None
-        roles = find_roles(columns, stated)
+        if stated is None and options.label_column in columns:
+            columns = with_one_unit(columns, options.label_column)
+        roles = find_roles(columns, stated, options.label_column)
         if roles and (stated or len(np.unique(columns[roles.unit])) < length):
             description = f"{length} spike times with units in {roles.unit!r}"
             read = partial(spikes_from_rows, columns, roles)
-            is_all = not name and len(columns) == len(struct) and role_of(roles.unit) == "unit"
+            is_all = not name and len(columns) >= len(struct) and role_of(roles.unit) == "unit"
             plausible = bool(stated) or is_all or _is_irregular(columns[roles.time])
             found.append(Candidate(join(name, roles.time), description, length, plausible, read))
 

@@ -20,7 +20,12 @@ from rp_torch.data.io.layouts.generic.arrays import (
     train_axis,
 )
 from rp_torch.data.io.layouts.generic.metadata import time_axis
-from rp_torch.data.io.layouts.generic.spike_tables import Roles, find_roles, spikes_from_rows
+from rp_torch.data.io.layouts.generic.spike_tables import (
+    Roles,
+    find_roles,
+    spikes_from_rows,
+    with_one_unit,
+)
 from rp_torch.data.io.names import role_of, suggests_spikes, ticks_in
 from rp_torch.data.io.tree import Table
 from rp_torch.data.options import Options
@@ -62,13 +67,12 @@ def read_table(table: Table, options: Options) -> Recording:
         if role_of(name) not in ("time", "trial", "unit") and len(columns) > 1:
             columns.pop(name, None)
 
+    if options.columns is None:
+        columns = with_one_unit(columns, options.label_column)
     known = {role_of(name) for name in columns}
-    if {"time", "trial"} <= known <= {"time", "trial", "label"} and options.columns is None:
-        columns["unit"] = np.zeros(len(table.values), int)  # the trials of a single neuron
-        known.add("unit")
     is_spike_table = "time" in known and bool(known & {"unit", "electrode"} or "id" in columns)
     is_spike_table |= options.columns is not None or _may_be_spike_rows(table, columns, options)
-    if is_spike_table and (roles := find_roles(columns, options.columns)):
+    if is_spike_table and (roles := find_roles(columns, options.columns, options.label_column)):
         if table.uneven and not table.header and np.isnan(table.values[:, -1]).mean() > 0.5:
             raise ReadError(f"{table.uneven}. Correct it or remove the line.")
         return _long_matrix(columns, roles, options) or spikes_from_rows(columns, roles)
@@ -90,6 +94,8 @@ def read_table(table: Table, options: Options) -> Recording:
             named = _unit_ids(ids[axis]) or (None if axis else _unit_ids(row_numbers))
             spikes.unit_ids = named or spikes.unit_ids
             spikes.ticks_per_second = ticks_in(names[0]) if names and axis else None
+            if axis == 0 and spikes.unit_ids is None and table.header is None:
+                _add_silent_lines(spikes, table.blank_lines, options)
             return spikes
         if 2 < matrix.shape[1] <= 8 and any(map(is_whole, matrix.T)) and not holds_counts(matrix):
             raise ReadError(
@@ -104,6 +110,24 @@ def read_table(table: Table, options: Options) -> Recording:
             f"{table.uneven}. Correct it; if it is the last, the file may be truncated."
         )
     return _binned(matrix, ids, known_columns, options)
+
+
+def _add_silent_lines(spikes: Spikes, blank_lines: dict[int, int], options: Options) -> None:
+    """A blank line among lines of times is an empty train, once the user says that lines are."""
+    places = list(blank_lines.values())
+    if not places or set(places) >= set(range(1, max(3, spikes.n_neurons))):  # double spacing
+        return
+    if options.neuron_axis is None and options.trial_axis is None:
+        warn(
+            f"The blank lines {abridge(list(blank_lines))} were skipped. If each is a silent unit, "
+            "give neuron_axis=0; if a silent trial, trial_axis=0; otherwise delete them.",
+            "neuron_axis",
+            "trial_axis",
+        )
+        return
+    spikes.columns = spikes.columns + np.searchsorted(places, spikes.columns, "right")
+    spikes.n_neurons += len(places)
+    spikes.notes.append(f"no spikes on the blank lines {abridge(list(blank_lines))}")
 
 
 def _long_matrix(columns: Columns, roles: Roles, options: Options) -> Binned | None:
