@@ -272,8 +272,8 @@ def _sums(bins: Binwise, chosen: np.ndarray, mean: np.ndarray, blocks: Blocks) -
                 fewer = patterns[rows[t]]
                 fewer[np.arange(len(t)), chosen[j]] = 0
                 silenced = drive[t] + _log_odds(energy, fewer, chosen)
-            odds = (np.exp(values.clip(-_LARGEST, _LARGEST)) for values in (log_odds, silenced))
-            pairs += pair_scores(x, *odds, mean.clip(-_LARGEST, _LARGEST))
+            odds, silenced = (np.exp(v.clip(-_LARGEST, _LARGEST)) for v in (log_odds, silenced))
+            pairs += pair_scores(x, odds, silenced, mean.clip(-_LARGEST, _LARGEST))
             p = expit(log_odds)
             series.append(x - p)
             total += log_odds.sum(0, dtype=float)
