@@ -114,7 +114,7 @@ def descend_from(surface: Surface, patterns: np.ndarray) -> Basins:
 
         stuck = rows[~falls]
         level = changes[stuck] <= _FLAT
-        n_level_steps += np.count_nonzero(level & (x[stuck] == 0))
+        n_level_steps += int(np.count_nonzero(level & (x[stuck] == 0)))
         if n_level_steps > _MOST_LEVEL_STEPS:  # a plateau can hold exponentially many patterns
             level &= x[stuck] > 0
             level &= level.cumsum(1) == 1

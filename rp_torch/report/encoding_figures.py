@@ -32,9 +32,9 @@ def plot_encoding(axes: Axes, table: "pd.DataFrame", level: float = 0.05) -> Non
         reach = 1.96 * rows.stderr.to_numpy()
         axes.vlines(x, y - reach, y + reach, colour, linewidth=0.8, alpha=0.8 if is_few else 0.2)
         label = f"{literal(name, 20)}: {found.sum():,} of {len(rows):,}"
-        look = {"color": colour, "markersize": 4.5 if is_few else 2.5, "markeredgewidth": 0.6}
-        axes.plot(x[~found], y[~found], "o", markerfacecolor="white", **look)
-        axes.plot(x[found], y[found], "o", label=label, **look)
+        size = 4.5 if is_few else 2.5
+        axes.plot(x[~found], y[~found], "o", color=colour, ms=size, mew=0.6, mfc="white")
+        axes.plot(x[found], y[found], "o", color=colour, ms=size, mew=0.6, label=label)
     axes.axhline(0, color="black", linewidth=0.6)
     # A unit with a handful of spikes can have an interval that would flatten all the others.
     high = max(best.iloc[0], 0.01)

@@ -31,13 +31,13 @@ def plot_landscape(axes: Axes, states: Landscape) -> None:
     tree = hierarchy.single(squareform(heights, checks=False))
     places = np.argsort(hierarchy.leaves_list(tree))
 
-    nodes, line = list(zip(places, energies, strict=True)), {"color": "black", "linewidth": 1}
+    nodes = list(zip(places, energies, strict=True))
     for left, right, saddle, _ in tree + np.array([0, 0, lowest, 0]):
         x, y = np.transpose([nodes[int(left)], nodes[int(right)]])
-        axes.vlines(x, y, saddle, **line)
-        axes.hlines(saddle, *x, linestyle="-" if states.is_exact else "--", **line)
+        axes.vlines(x, y, saddle, "black", linewidth=1)
+        axes.hlines(saddle, x[0], x[1], "black", "-" if states.is_exact else "--", linewidth=1)
         nodes.append((x.mean(), saddle))
-    axes.vlines(*nodes[-1], top, **line)
+    axes.vlines(nodes[-1][0], nodes[-1][1], top, "black", linewidth=1)
     shares = states.occupancy[shown] / len(states.basins)
     axes.scatter(places, energies, 8 + 200 * shares, PALETTE["blue"], zorder=3, clip_on=False)
 
