@@ -211,4 +211,5 @@ class Conditional(nn.Module):
 
         :meta private:
         """
-        return cls(*([None] if isinstance(parts[0], Drive) else []), *parts, **settings)
+        arguments: list[Any] = [None, *parts] if isinstance(parts[0], Drive) else [*parts]
+        return cls(*arguments, **settings)

@@ -28,7 +28,7 @@ PARTS = {
     "rates": "rates",
     "covariates": "covariates",
     "past": "the past",
-    "dispersion": "departure from Poisson counts",
+    "dispersion": "dispersion of the counts",
     "interactions": "interactions within the bin",
 }
 _COLOURS = dict(

@@ -73,7 +73,8 @@ def note_counts(evaluation: Evaluation) -> Finding:
         "The model describes spike counts.",
         f"It gains {with_error(Estimate(evaluation.bits_per_spike, 0))} bits per spike over "
         "constant rates. Its likelihoods are those of the counts, and cannot be set beside those "
-        "of a model of 0/1 patterns. The statistics below concern which neurons are active.",
+        "of a model of 0/1 patterns. Independent neurons are Poisson here, and the statistics "
+        "below concern which neurons are active.",
     )
 
 

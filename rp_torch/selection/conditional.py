@@ -19,7 +19,7 @@ from rp_torch.data.covariates import period_of
 from rp_torch.errors import ArgumentError
 from rp_torch.fitting import calibrate_decoders
 from rp_torch.models import Conditional, KPairwise
-from rp_torch.models.drives import Constant, History, Tuning
+from rp_torch.models.drives import Constant, Drive, History, Tuning
 from rp_torch.models.drives.history import mean_history
 from rp_torch.optim.algorithm import State
 from rp_torch.optim.conditional.fit import ConditionalFit, hold_out
@@ -88,7 +88,7 @@ class ConditionalDesign(Design):
 
     def build(self, raster: Raster, seed: int) -> tuple[Conditional, State]:
         n = raster.n_neurons
-        drives = [
+        drives: list[Drive] = [
             History(n, self.edges, coupled=self.coupled, hidden=self.hidden)
             if name == PAST
             else Tuning(n, name, period=period)

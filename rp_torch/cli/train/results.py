@@ -174,8 +174,8 @@ def _of_counts(metrics: dict[str, Any], train: rp.Raster) -> Iterator[str]:
     """The line of the summary on spike counts, if they were modelled or matter."""
     if metrics["counts"]:
         yield (
-            "These are likelihoods of spike counts. The gain over constant rates is "
-            f"{metrics['test_bits_per_spike']:.3f} bits per spike."
+            "These are likelihoods of spike counts, and the independent neurons are Poisson. The "
+            f"gain over constant rates is {metrics['test_bits_per_spike']:.3f} bits per spike."
         )
     elif (share := lost_spikes(train)[0]) > 0.1:
         yield f"The 0/1 patterns lose {share:.0%} of the spikes. To model them, add counts=true."
