@@ -95,8 +95,8 @@ def _check_observed(centres: np.ndarray, spikes: Spikes) -> None:
         elif observed.size:
             advice = "Keep the rest with intervals='obs_intervals'."
         warn(
-            f"In {100 * outside.mean():.3g}% of the bins some unit was not observed, or the file "
-            f"marks the time as invalid, so their silence is not real. {advice}",
+            f"In {100 * outside.mean():.3g}% of the bins some unit was not observed, so "
+            f"their silence is not real. {advice}",
             "intervals",
         )
 

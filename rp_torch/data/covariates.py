@@ -11,6 +11,7 @@ import torch
 
 from rp_torch.checks import warn
 from rp_torch.data import covariate_plausibility as plausibility
+from rp_torch.data.seconds import Times, in_seconds
 from rp_torch.errors import ArgumentError
 
 GAP = 5  # samples this many usual intervals apart have a gap between them
@@ -85,7 +86,12 @@ def onto_bins(name: str, covariate: Described, bins: Bins) -> tuple[np.ndarray, 
         return values, known
     may_be_pair = isinstance(given, tuple) or bins.size != 2  # a list of two may be two rows
     if isinstance(given, tuple | list) and may_be_pair and len(given) == 2 and np.ndim(given[0]):
-        return _resample(name, given[0], replace(covariate, given=given[1]), bins)
+        return _resample(name, in_seconds(given[0]), replace(covariate, given=given[1]), bins)
+    if hasattr(given, "rescale") and hasattr(given, "times") and np.ndim(given) == 2:  # of neo
+        signal: Times = given
+        if len(signal) != bins.size:
+            samples = replace(covariate, given=signal.magnitude.squeeze())
+            return _resample(name, in_seconds(signal.times), samples, bins)
     values, known = _measured(name, covariate)
     if len(values) != bins.size:
         transposed = bins.size in values.shape[1:]
@@ -281,6 +287,8 @@ def _check_clocks(
             f"{both}, since each of its trials is timed from its own onset. Give a row for each "
             "pattern, or the time course of one trial if all trials share it."
         )
+    if is_held and np.count_nonzero(times < recorded[0]) == 1:  # the first value may be long set
+        times = np.maximum(times, recorded[0])
     for doubt in plausibility.doubt_clock(name, times, recorded, stated):
         warn(doubt)
 

@@ -1,6 +1,6 @@
 """The periods of time to keep: from start, stop, intervals, trials or events."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +9,7 @@ from rp_torch.checks import warn
 from rp_torch.data.clock import bin_of
 from rp_torch.data.errors import ReadError
 from rp_torch.data.options import Options
-
-Times: TypeAlias = Any  # numbers, or an object of pynapple or neo
+from rp_torch.data.raster import Raster
 
 
 class Periods(NamedTuple):
@@ -50,6 +49,24 @@ def find_periods(options: Options, observed: np.ndarray | None = None) -> Period
     return Periods(bounds[kept], kept, len(bounds))
 
 
+def without_invalid(raster: Raster, invalid: np.ndarray, options: Options) -> Raster:
+    """Leave out the bins that touch `invalid` time, unless `intervals` asked for them."""
+    if raster.times is None or not raster.bin_size:
+        return raster
+    starts, stops = merge(invalid).T
+    slack = 1e-6 * raster.bin_size
+    n_begun = np.searchsorted(starts, raster.times + raster.bin_size - slack)
+    touches = n_begun > np.searchsorted(stops, raster.times + slack)
+    if not touches.any():
+        return raster
+    found = f"{touches.sum():,} of {len(raster):,} bins lie in the file's invalid_times"
+    if options.intervals is not None or touches.all():
+        warn(f"{found}, and were kept as the time that was asked for.", "intervals")
+        return raster
+    warn(f"{found}, and were left out. Give intervals to choose the time yourself.", "intervals")
+    return raster[~touches]
+
+
 def trial_labels(labels: ArrayLike | None, n_trials: int) -> np.ndarray | None:
     """`labels` as an array `[trials]`."""
     if labels is None:
@@ -66,18 +83,9 @@ def trial_labels(labels: ArrayLike | None, n_trials: int) -> np.ndarray | None:
     return labels
 
 
-def in_seconds(times: Times) -> Times:
-    """The plain numbers of a pynapple or neo object, in seconds; anything else as it is."""
-    if hasattr(times, "rescale"):  # neo and quantities
-        return np.asarray(times.magnitude, np.float64) * float(times.units.rescale("s").magnitude)
-    if type(times).__module__.startswith("pynapple"):
-        return times.t if hasattr(times, "t") else np.asarray(times)
-    return times
-
-
 def _seconds(name: str, values: ArrayLike | None, *, may_lack: bool = False) -> np.ndarray:
     try:
-        array = np.asarray(in_seconds(values), dtype=np.float64)
+        array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
         raise ReadError(
             f"Expected {name} to be times in seconds, got {values!r:.60}.", name

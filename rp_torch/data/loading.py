@@ -15,7 +15,7 @@ from rp_torch.data.alignment import Covariate, attach, take_rows
 from rp_torch.data.binning import raster_from_spikes
 from rp_torch.data.clock import ticks_per_second, unwrap
 from rp_torch.data.errors import Alternative, ReadError, decoding, naming
-from rp_torch.data.intervals import in_seconds
+from rp_torch.data.intervals import without_invalid
 from rp_torch.data.io.covariates import find_covariates
 from rp_torch.data.io.layouts.objects import read_object, read_trains
 from rp_torch.data.io.names import mentions
@@ -234,10 +234,12 @@ def _finish(
             warn_of_clipping(raster)
     check_reading(recording, raster, options, ticks)
     if covariates:
-        n_given = np.size(in_seconds(options.events)) if options.events is not None else None
+        n_given = np.size(options.events) if options.events is not None else None
         if options.trials is not None:
-            n_given = np.size(in_seconds(options.trials)) // 2
+            n_given = np.size(options.trials) // 2
         raster = attach(raster, covariates, ticks, n_given or n_trials, table)
+    if recording.invalid is not None:
+        raster = without_invalid(raster, recording.invalid, options)
     raster.origin = ", ".join(recording.notes)
     logging.getLogger("rp_torch").info("%s", raster)
     return raster

@@ -12,10 +12,13 @@ from numpy.typing import ArrayLike
 
 from rp_torch.checks import check_positive
 from rp_torch.data.errors import ReadError
+from rp_torch.data.seconds import bounds_in_seconds, in_seconds
 from rp_torch.data.units import Units
 
 TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 MAX_GIGABYTES = 4.0
+_TIMES: tuple[str, ...] = ("bin_size", "matrix_bin_size", "covariate_offset", "start", "stop")
+_TIMES += ("intervals", "trials", "events", "event_window")
 ColumnNames = Sequence[str | int] | str
 Covariates = Sequence[str] | Mapping[str, object] | str
 Missing = float | Sequence[float] | Mapping[str, float | Sequence[float]]
@@ -53,6 +56,12 @@ class Options:
     max_gigabytes: float = MAX_GIGABYTES
 
     def __post_init__(self) -> None:
+        for name in _TIMES:
+            convert = bounds_in_seconds if name in ("intervals", "trials") else in_seconds
+            object.__setattr__(self, name, convert(getattr(self, name)))
+        for name in ("sample_rate", "frame_rate"):
+            if hasattr(rate := getattr(self, name), "rescale"):
+                object.__setattr__(self, name, float(rate.rescale("Hz")))
         check_positive("bin_size", self.bin_size)
         check_positive("max_gigabytes", self.max_gigabytes)
         for name in ("sample_rate", "matrix_bin_size"):

@@ -18,7 +18,8 @@ _SYNONYMS = {
     "unsorted": "|nan|none|unsorted",
 }
 _VERDICT = re.compile(r"^cgs$|qual|group|label|class|curat|status|type", re.IGNORECASE)
-_SORTER = re.compile(r"ks|kilosort", re.IGNORECASE)
+_PROGRAM = re.compile(r"ks|kilosort|classifier|decoder|predict|auto|unitrefine|bombcell|^bc_", re.I)
+_WORST_FIRST = ("noise", "mua", "good")
 _FLAG = re.compile(r"is_?(cell|good)|good|accepted", re.IGNORECASE)
 
 
@@ -29,12 +30,21 @@ class Quality(NamedTuple):
 
 
 def names_quality(name: str) -> bool:
-    return bool(_VERDICT.search(name) or _FLAG.fullmatch(name))
+    return bool(_VERDICT.search(name) or _FLAG.fullmatch(name) or group_of(name) in _WORST_FIRST)
 
 
 def quality_among(columns: Mapping[str, np.ndarray], n_neurons: int) -> Quality | None:
-    """The column that has a verdict for each neuron. A person's comes before the sorter's."""
-    for name in sorted(filter(names_quality, columns), key=lambda n: bool(_SORTER.search(n))):
+    """The column that has a verdict for each neuron. A person's comes before a program's."""
+    marked = {  # SpikeInterface keeps labels that are not exclusive as a boolean column each
+        name: values
+        for name, values in columns.items()
+        if group_of(name) in _WORST_FIRST and values.dtype == bool and values.shape == (n_neurons,)
+    }
+    if not all(map(_FLAG.fullmatch, marked)):
+        tags = [[name for name in marked if marked[name][i]] for i in range(n_neurons)]
+        columns = {k: v for k, v in columns.items() if k not in marked}
+        columns["the labels " + ", ".join(marked)] = np.array(list(map(worst_of, tags)))
+    for name in sorted(filter(names_quality, columns), key=lambda n: bool(_PROGRAM.search(n))):
         values = columns[name]
         if values.shape[:1] != (n_neurons,):
             continue
@@ -84,6 +94,12 @@ def choose_clusters(quality: Quality | None, options: Options) -> tuple[np.ndarr
             "units",
         )
     return kept, f"{kept.sum()} {' or '.join(wanted)} of {len(kept)} clusters by {source}"
+
+
+def worst_of(labels: Sequence[str]) -> str:
+    """The group of a unit that has any number of labels."""
+    groups = set(map(group_of, labels))
+    return next((group for group in _WORST_FIRST if group in groups), "unsorted")
 
 
 def group_of(label: str) -> str:

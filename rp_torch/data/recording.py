@@ -21,6 +21,7 @@ class _Described:
 
     quality: Quality | None = None
     trial_hint: str | None = None  # a name that suggests that the neurons are trials
+    invalid: np.ndarray | None = None  # [intervals, 2] in seconds: time that is not to be analysed
     notes: list[str] = field(default_factory=list)  # for the raster's description
     alternatives: list[Alternative] = field(default_factory=list)
 

@@ -80,12 +80,13 @@ FORMATS = (
     ),
     Layout(
         "suite2p", "`iscell` and `spks`, in a folder or `Fall.mat`",
-        "The cells' `spks`, or `variable=\"F\"`, at the rate `fs`. Needs `threshold`",
+        "The cells' `spks`, or `variable=\"F\"`, at each plane's rate `fs`. Needs `threshold`",
         suite2p.is_plane_or_part, suite2p.read_plane,
     ),
     Layout(
         "ALF", "`spikes.times.npy` and `spikes.clusters.npy`",
-        "Labels from `clusters._phy_annotation`, or `clusters.metrics` (good: `label` is 1)",
+        "The latest revision, or the one whose folder is given. Labels from "
+        "`clusters._phy_annotation`, or `clusters.metrics` (good: `label` is 1)",
         alf.is_alf_or_part, alf.read_alf,
     ),
     Layout(
@@ -257,6 +258,7 @@ def _locate(folder: Path) -> Path:
     if zarr.is_zarr(folder) or any(is_marked(folder) for is_marked in _FOLDER_MARKS):
         return folder
     below = sorted(path for depth in (1, 2, 3) for path in folder.glob("[!.]*/" * depth))
+    below = [path for path in below if not alf.is_revision(path)]  # read with the folder above
     has_own = any(_OWN_FILE.fullmatch(path.name) for path in folder.iterdir())
     for is_marked in (phy.is_sorting,) if has_own else _FOLDER_MARKS:
         found = [path for path in below if os.access(path, os.X_OK) and is_marked(path)]
@@ -265,7 +267,9 @@ def _locate(folder: Path) -> Path:
             names = ", ".join(str(path.relative_to(folder)) for path in found)
             raise ReadError(
                 f"The folder holds several sortings or planes: {names}. Give the path of one.",
-                alternatives=[Alternative({"path": str(path)}, path.name) for path in found],
+                alternatives=[
+                    Alternative({"path": str(p)}, str(p.relative_to(folder))) for p in found
+                ],
             )
         if found:
             return found[0]

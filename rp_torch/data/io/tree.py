@@ -46,10 +46,11 @@ class Table:
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        """By heading, or by number from 0 where that is missing or repeats."""
+        """By heading, or by number where that is missing or repeats: `(0)` if 0 is taken."""
         header = self.header or [""] * self.values.shape[1]
         counts = Counter(header)
         names = [name if name and counts[name] == 1 else str(i) for i, name in enumerate(header)]
+        names = [f"({n})" if n != header[i] and counts[n] == 1 else n for i, n in enumerate(names)]
         return {name: self.text.get(i, self.values[:, i]) for i, name in enumerate(names)}
 
 
@@ -66,6 +67,7 @@ class Series:
 
     read: Callable[[], tuple[np.ndarray, np.ndarray]]  # times in seconds, and values
     interpolation: str | None = None  # "step" or "linear", if the file says which
+    bounds: Callable[[], np.ndarray] | None = None  # [intervals, 2], if it marks intervals
 
 
 class Node(Protocol):

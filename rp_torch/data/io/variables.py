@@ -1,5 +1,6 @@
 """The variables that options name: trials, events, labels and intervals."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -13,6 +14,7 @@ from rp_torch.data.units import abridge, plain_id
 
 Fields = dict[str, list[Tree]]  # the leaves under each dotted name: one, or one for each cell
 _BOUNDS = (("start_time", "stop_time"), ("intervals_0", "intervals_1"))  # NWB's and ALF's
+_NAMESPACE = re.compile(r"^_[a-zA-Z0-9]+_")  # as in ALF's `_ibl_trials`; it may be left out
 
 
 @dataclass
@@ -71,6 +73,10 @@ def _fields(tree: Tree) -> Fields:
 def _match(path: list[str], names: list[str]) -> str | None:
     matches = [name for name in names if steps(name) == path]
     matches = matches or [name for name in names if steps(name)[-len(path) :] == path]
+    plain = {
+        name: [_NAMESPACE.sub("", step) for step in steps(name)] for name in names if not matches
+    }
+    matches = matches or [name for name in names if plain[name][-len(path) :] == path]
     return matches[0] if len(matches) == 1 else None
 
 
@@ -145,6 +151,8 @@ def resolve_names(
 
 
 def _times(value: Tree, option: str) -> np.ndarray | None:
+    if isinstance(value, Series) and value.bounds is not None:
+        return value.bounds()[:, 0] if option == "events" else value.bounds()
     if not isinstance(value, dict):
         return as_array(value)
     bounds = bounds_of(value)

@@ -45,6 +45,8 @@ class _Parser:
         name, kind = self._take("name"), self._take("type").removeprefix("global ")
         if _NUMERIC.fullmatch(kind):
             return name, self._array()
+        if kind == "lazy_index":  # what `find` returns: the matrix follows under a name of its own
+            return name, self.variable()[1]
         if kind.endswith("string"):
             return name, self._strings()
         if kind.endswith("range"):

@@ -66,8 +66,29 @@ def read_parquet(path: Path, options: Options) -> Tree:
         file = parquet.ParquetFile(handle)
         options.check_unpacked(file.metadata.num_rows * file.metadata.num_columns * BYTES_A_CELL)
         table = file.read()
-    names = [name for name in table.column_names if not name.startswith("__index_level_")]
-    return _from_columns(names, [table[name].to_numpy() for name in names])
+    columns = {name: table[name].to_numpy() for name in table.column_names}
+    index: dict[str, np.ndarray] = {}
+    for level in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(level, dict):  # a range, of which only the ends and the step are stored
+            values = level["start"] + level["step"] * np.arange(len(table))
+            name = level["name"]
+        elif level in columns:
+            is_named = not level.startswith("__index_level_")
+            name, values = (level, columns[level]) if is_named else (None, columns.pop(level))
+        else:
+            continue
+        if (name := name or _unnamed_index(values, columns)) is not None:
+            index[str(name)] = columns.get(name, values)
+    # An index comes first, as it does in CSV, unless `columns` counts the stored columns.
+    columns = index | columns if options.columns is None else columns | index
+    return _from_columns(list(columns), list(columns.values()))
+
+
+def _unnamed_index(values: np.ndarray, columns: dict[str, np.ndarray]) -> str | None:
+    """The heading for a pandas index that has none; None if it only numbers the rows."""
+    if _is_nested(list(columns.values())):
+        return "id"
+    return {"m": "time", "f": "", "O": ""}.get(values.dtype.kind)
 
 
 def read_frame(frame: Frame) -> Tree:

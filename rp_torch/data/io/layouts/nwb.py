@@ -1,6 +1,6 @@
 """Neurodata Without Borders 2: the units table, series of activity, and tables of trials."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -12,9 +12,11 @@ from rp_torch.data.io.layouts.generic.search import find_recording
 from rp_torch.data.io.source import Source
 from rp_torch.data.io.tree import Node, Ragged, Series, Tree, dense, is_numeric, readable, steps
 from rp_torch.data.options import Options
-from rp_torch.data.quality import Quality, group_of, names_quality, quality_among
+from rp_torch.data.quality import Quality, group_of, names_quality, quality_among, worst_of
 from rp_torch.data.recording import Binned, Recording, Spikes
 from rp_torch.data.units import distinct_ids, find_units
+
+_INTERPOLATIONS = {"step": "step", "continuous": "linear"}  # by a series' `continuity`
 
 
 def is_nwb(source: Source) -> bool:
@@ -60,13 +62,15 @@ def read_nwb(source: Source) -> Recording:
 
     [(name, node)] = found.items()
     recording: Recording
+    invalid = _bounds(root, "invalid_times")
     if _is_units(node):
         recording = spikes = _read_units(root, node, options)
-        if spikes.observed is not None:
-            source.scopes[0] = lambda: _tables(root) | {"obs_intervals": spikes.observed}
+        if (valid := _valid(spikes, invalid)) is not None:
+            source.scopes[0] = lambda: _tables(root) | {"obs_intervals": valid}
     else:
         recording = _read_activity(node, options)
         source.scopes.append(lambda: source.tree)
+    recording.invalid = invalid
     if options.trials is None and options.events is None and "intervals" in root.members:
         recording.alternatives += [
             Alternative({"trials": table}, f"its {len(bounds):,} rows as trials")
@@ -114,24 +118,41 @@ def _array(group: Node, name: str) -> np.ndarray:
     return dense(readable(group.members[name].read()))
 
 
+def _values(table: Node, column: str) -> Tree:
+    """All of a column's values. `EnumData` stores each as a position among its `elements`."""
+    node = table.members[column]
+    elements = node.follow("elements")
+    return node.read() if elements is None else dense(readable(elements.read()))[node.read()]
+
+
+def _index_of(table: Node, column: str) -> str | None:
+    """The column that divides this one into rows, if it is ragged."""
+    index = table.members.get(f"{column}_index")
+    is_index = index is not None and index.attribute("neurodata_type") != "VectorData"
+    return f"{column}_index" if is_index else None
+
+
 def _ragged(table: Node, column: str) -> list[np.ndarray]:
-    """Each row's part of a column, which ends at the position that `column_index` gives."""
-    values = _array(table, column)
-    ends = _array(table, f"{column}_index").astype(np.int64)
-    if (np.diff(ends, prepend=0) < 0).any() or (ends[-1] if len(ends) else 0) != len(values):
-        raise ReadError(f"{column}_index does not match {column}. Export the file again.")
-    return np.split(values, ends[:-1])
+    """Each row's part of a column, which ends where its index says. An index may have an index."""
+    values = dense(readable(_values(table, column)))
+    edges, index = None, f"{column}_index"
+    while index:
+        ends = _array(table, index).astype(np.int64)
+        count = len(values if edges is None else edges)
+        if (np.diff(ends, prepend=0) < 0).any() or ends.max(initial=0) != count:
+            raise ReadError(f"{index} does not match {column}. Export the file again.")
+        edges = ends if edges is None else np.r_[0, edges][ends]
+        index = _index_of(table, index) or ""
+    return np.split(values, np.asarray(edges)[:-1])
 
 
 def _quality(table: Node, rows: np.ndarray) -> Quality | None:
-    columns = {name: node.read() for name, node in table.members.items() if names_quality(name)}
-    plain = {
-        name: values[rows]
-        for name, values in columns.items()
-        if isinstance(values, np.ndarray)
-        and f"{name}_index" not in table.members
-        and values.shape[:1] > (rows.max(initial=0),)
-    }
+    plain = {}
+    for name, values in _columns(table, names_quality).items():
+        if isinstance(values, Ragged):  # several labels for a unit
+            values = np.array([worst_of(list(map(str, row.flat))) for row in values.rows])
+        if isinstance(values, np.ndarray) and values.shape[:1] > (rows.max(initial=0),):
+            plain[name] = values[rows]
     return quality_among(plain, len(rows))
 
 
@@ -149,7 +170,7 @@ def _read_units(root: Node, table: Node, options: Options) -> Spikes:
         is_wanted = [group_of(label) in options.cluster_groups for label in spikes.quality.labels]
         rows = rows[is_wanted] if any(is_wanted) else rows
     spikes.listed_trials = _bounds(root, "trials")
-    spikes.observed = _observed(table, rows, _bounds(root, "invalid_times"), spikes.times)
+    spikes.observed = _observed(table, rows)
     return spikes
 
 
@@ -162,21 +183,23 @@ def _bounds(root: Node, name: str) -> np.ndarray | None:
     return bounds if bounds.size else None
 
 
-def _observed(
-    table: Node, rows: np.ndarray, invalid: np.ndarray | None, times: np.ndarray
-) -> np.ndarray | None:
-    """The valid intervals in which all these units were observed; None if the file does not say."""
-    limits = []
-    if "obs_intervals_index" in table.members:
-        intervals = _ragged(table, "obs_intervals")
-        limits = [intervals[row] for row in rows if intervals[row].size]
-    if invalid is not None and times.size:
-        limits.append(np.r_[-np.inf, merge(invalid).ravel(), np.inf].reshape(-1, 2))
-    if not limits:
+def _observed(table: Node, rows: np.ndarray) -> np.ndarray | None:
+    """The intervals in which all these units were observed; None if the file does not say."""
+    if "obs_intervals_index" not in table.members:
         return None
-    common = intersect(limits)
-    common = np.nan_to_num(common, neginf=times.min(initial=0), posinf=times.max(initial=0))
-    return common[common[:, 1] > common[:, 0]]
+    intervals = _ragged(table, "obs_intervals")
+    limits = [intervals[row] for row in rows if intervals[row].size]
+    return intersect(limits) if limits else None
+
+
+def _valid(spikes: Spikes, invalid: np.ndarray | None) -> np.ndarray | None:
+    """The observed time without what is invalid."""
+    if invalid is None:
+        return spikes.observed
+    whole = np.array([[spikes.times.min(initial=0), spikes.times.max(initial=0)]])
+    between = np.r_[-np.inf, merge(invalid).ravel(), np.inf].reshape(-1, 2)
+    observed = whole if spikes.observed is None else spikes.observed
+    return intersect([observed, between]) if observed.size else observed
 
 
 def _read_activity(series: Node, options: Options) -> Binned:
@@ -218,13 +241,16 @@ def _start(series: Node) -> float:
 
 
 def _data(series: Node, *, scaled: bool) -> Tree:
-    """A series' stored numbers or, if `scaled`, those times `conversion` plus `offset`."""
+    """A series' stored numbers or, if `scaled`, those times its factors plus `offset`."""
     data = series.members["data"]
     values = readable(data.read())
     if not scaled:
         return values
     conversion, offset = data.attribute("conversion"), data.attribute("offset")
     is_scaled = conversion is not None and 0 < abs(conversion) != 1
+    if is_numeric(values) and "channel_conversion" in series.members:
+        factors = _array(series, "channel_conversion")  # along axis 1
+        values = dense(values) * factors.reshape(-1, *[1] * (values.ndim - 2))
     if not is_numeric(values) or not (is_scaled or offset):
         return values
     return dense(values) * float(conversion if is_scaled else 1) + float(offset or 0)
@@ -239,14 +265,45 @@ def _samples(series: Node) -> tuple[np.ndarray, np.ndarray]:
     return _start(series) + np.arange(len(values)) / rate, values
 
 
-def _columns(table: Node) -> dict[str, Tree]:
-    members = table.members
+def _intervals(series: Node) -> list[np.ndarray]:
+    """The rows `[start, stop]` of each kind k in an `IntervalSeries`: k starts it, −k ends it."""
+    times, marks = _samples(series)
+    kinds = []
+    for kind in np.unique(np.abs(marks[marks != 0])):
+        starts, stops = times[marks == kind], times[marks == -kind]
+        stops = np.r_[stops, np.nan] if len(starts) == len(stops) + 1 else stops  # it never ended
+        if len(starts) != len(stops) or (stops < starts).any():
+            raise damaged("NWB", "the starts and ends of an IntervalSeries do not pair up")
+        kinds.append(np.column_stack([starts, stops]))
+    return kinds or [np.empty((0, 2))]
+
+
+def _all_intervals(series: Node) -> np.ndarray:
+    bounds = np.concatenate(_intervals(series))
+    return bounds[np.argsort(bounds[:, 0])]
+
+
+def _states(series: Node) -> tuple[np.ndarray, np.ndarray]:
+    """An `IntervalSeries` from the session's start: 1 within an interval, in a column a kind."""
+    times = np.union1d(0.0, _samples(series)[0])
+    begun_and_ended = [
+        [np.searchsorted(edges, times, "right") for edges in bounds.T]
+        for bounds in _intervals(series)
+    ]
+    states = np.column_stack([begun > ended for begun, ended in begun_and_ended]).astype(int)
+    return times, states[:, 0] if states.shape[1] == 1 else states
+
+
+def _columns(table: Node, is_wanted: Callable[[str], bool] = bool) -> dict[str, Tree]:
+    indexes = {name: _index_of(table, name) for name in table.members}
     return {
-        name: Ragged(_ragged(table, name)) if f"{name}_index" in members else node.read()
-        for name, node in members.items()
-        if not node.is_group
+        name: Ragged(_ragged(table, name)) if indexes[name] else _values(table, name)
+        for name, node in table.members.items()
+        if is_wanted(name)
+        and not node.is_group
         and not name.startswith("timeseries")  # links to series
-        and (name.removesuffix("_index") == name or name.removesuffix("_index") not in members)
+        and name not in indexes.values()
+        and not (name.endswith("_elements") and name.removesuffix("_elements") in indexes)
     }
 
 
@@ -265,8 +322,11 @@ def _measurements(root: Node) -> dict[str, Tree]:
     """Every series, and the tables of intervals in other places."""
     found: dict[str, Tree] = {}
     for name, node in _walk(root):
-        if _is_series(node):
-            found[name] = Series(partial(_samples, node))
+        if _is_series(node) and node.attribute("neurodata_type") == "IntervalSeries":
+            found[name] = Series(partial(_states, node), "step", partial(_all_intervals, node))
+        elif _is_series(node):
+            continuity = str(node.members["data"].attribute("continuity"))
+            found[name] = Series(partial(_samples, node), _INTERPOLATIONS.get(continuity))
         elif "start_time" in node.members and not name.startswith("intervals/"):
             found[name] = _columns(node)
     return found

@@ -8,16 +8,18 @@ import numpy as np
 
 from rp_torch.checks import warn
 from rp_torch.data.errors import ReadError
-from rp_torch.data.intervals import in_seconds, intersect, merge
+from rp_torch.data.intervals import intersect, merge
 from rp_torch.data.io.formats.tables import read_frame
 from rp_torch.data.io.layouts.generic.metadata import time_axis
 from rp_torch.data.io.layouts.generic.search import find_recording
+from rp_torch.data.io.names import ticks_in
 from rp_torch.data.io.tree import Table, Tree, as_tree
 from rp_torch.data.options import Options
 from rp_torch.data.patterns import is_frame
 from rp_torch.data.quality import names_quality, quality_among
 from rp_torch.data.raster import Raster
 from rp_torch.data.recording import Binned, Recording, Spikes
+from rp_torch.data.seconds import bounds_in_seconds, in_seconds, is_time_quantity
 from rp_torch.data.units import UnitId, abridge, check_unit_ids, distinct_ids
 
 Foreign: TypeAlias = Any  # an object of a library that is never imported here
@@ -35,9 +37,28 @@ def read_object(source: Foreign, options: Options) -> tuple[Recording, Tree]:
     if isinstance(source, dict) and source and all(map(_is_train, source.values())):
         first = next(iter(source.values()))
     if _is_from(first, "pynapple", "neo", "quantities"):
-        return read_trains(source), {}
+        return read_trains(source), epochs_and_events(source)
+    if isinstance(source, dict) and not options.ticks_per_second:
+        timed = [k for k, v in source.items() if is_time_quantity(v) and not ticks_in(str(k))]
+        source = source | {key: in_seconds(source[key]) for key in timed}
     tree = read_frame(source) if is_frame(source) else as_tree(source)
     return find_recording(tree, options), tree
+
+
+def epochs_and_events(source: Foreign) -> dict[str, Tree]:
+    """Those of a neo `Segment`, or of a `Block` with one, as tables by name."""
+    segments = getattr(source, "segments", [source])
+    tables: dict[str, Tree] = {}
+    for kind in ("events", "epochs") if len(segments) == 1 else ():
+        for marks in getattr(segments[0], kind, ()):
+            table = {"times": in_seconds(marks)}
+            if kind == "epochs":
+                table["start_time"], table["stop_time"] = bounds_in_seconds(marks).T
+            if len(marks.labels):
+                table["labels"] = as_tree(marks.labels)
+            name = str(marks.name or kind)
+            tables[f"{name}_{len(tables)}" if name in tables else name] = table
+    return tables
 
 
 def _read_tsd_frame(frame: Foreign, options: Options) -> tuple[Binned, Table]:

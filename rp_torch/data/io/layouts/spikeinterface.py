@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from rp_torch.checks import warn
 from rp_torch.data.errors import damaged
 from rp_torch.data.io.formats.encodings import decode
 from rp_torch.data.io.formats.npy import read_npy, read_npz
 from rp_torch.data.io.source import Source
-from rp_torch.data.io.tree import Tree
+from rp_torch.data.io.tree import Tree, Unreadable
 from rp_torch.data.io.variables import as_array
 from rp_torch.data.quality import names_quality, quality_among
 from rp_torch.data.recording import Spikes
@@ -97,6 +98,13 @@ def _sorting(info: dict[str, Tree], vector: dict[str, Tree], segments: np.ndarra
     spikes.notes += [f"sampled at {rate:g} Hz"] if rate else []
     properties = {k: v for k, v in info.get("properties", {}).items() if isinstance(v, np.ndarray)}
     spikes.quality = quality_among(properties, len(ids))
+    lost = [k for k, v in info.get("properties", {}).items() if isinstance(v, Unreadable)]
+    if lost := list(filter(names_quality, lost)):
+        warn(
+            f"The unit properties {lost} are pickled, so any labels in them were not read. Save "
+            "them as text, with set_property(name, values.astype(str)), or pick units.",
+            "units",
+        )
     filled, trials = np.unique(segments, return_inverse=True)
     if len(filled) > 1:
         spikes.trials, spikes.n_trials = trials, len(filled)

@@ -5,7 +5,7 @@ from contextlib import redirect_stderr
 from io import StringIO
 
 from rp_torch.data.errors import Alternative, ReadError, require
-from rp_torch.data.io.layouts.objects import read_trains
+from rp_torch.data.io.layouts.objects import Foreign, epochs_and_events, read_trains
 from rp_torch.data.io.source import Source
 from rp_torch.data.io.tree import leaves
 from rp_torch.data.quality import Quality
@@ -72,9 +72,14 @@ def read_nix(source: Source) -> Spikes:
             "variable",
             alternatives=choices,
         )
-    return read_trains(blocks[int(number) - 1])
+    return _read_block(blocks[int(number) - 1], source)
 
 
 def read_neo_matlab(source: Source) -> Spikes:
     io = require("neo.io", "neo", "a MATLAB file that neo wrote")
-    return read_trains(io.NeoMatlabIO(str(source.path)).read_block())
+    return _read_block(io.NeoMatlabIO(str(source.path)).read_block(), source)
+
+
+def _read_block(block: Foreign, source: Source) -> Spikes:
+    source.scopes = [lambda: epochs_and_events(block), lambda: source.tree]
+    return read_trains(block)

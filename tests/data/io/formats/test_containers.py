@@ -147,3 +147,39 @@ def test_the_manual_shows_the_table_of_formats():
     rows = [f"| {row.name} | {row.marks} | {row.rules} |" for row in FORMATS if row.rules]
     table = "\n".join(["| Format | Known by | Read |", "|---|---|---|", *rows])
     assert table in (Path(__file__).parents[4] / "docs" / "data.md").read_text("utf-8")
+
+
+def test_octave_keeps_what_find_returns_under_a_second_name():
+    found = "# name: {}\n# type: lazy_index\n# name: index_value\n# type: matrix\n# rows: 1\n"
+    found += "# columns: 2\n {}\n\n\n\n\n"
+    text = "# name: bins\n# type: cell\n# rows: 1\n# columns: 2\n"
+    text += found.format("<cell-element>", "3 8") + found.format("<cell-element>", "1 5")
+    tree = read_octave(text + found.format("last", "2 4"), Options())
+    assert list(tree) == ["bins", "last"]
+    assert [cell.tolist() for cell in tree["bins"].flat] == [[[3, 8]], [[1, 5]]]
+    assert tree["last"].tolist() == [[2, 4]]
+
+
+def test_the_index_that_pandas_stores_in_parquet(tmp_path):
+    pytest.importorskip("pyarrow")
+    active, names, times = activity(), list("abcde"), 10 + 0.05 * np.arange(400)
+
+    def load(frame, **options):
+        frame.to_parquet(tmp_path / "a.parquet")
+        return rp.load_raster(tmp_path / "a.parquet", **options)
+
+    for index in (
+        pd.Index(times),
+        pd.Index(times, name="start"),
+        pd.to_timedelta(times, "s"),
+        pd.RangeIndex(10_000, 30_000, 50, name="time_ms"),
+    ):
+        assert_holds(raster := load(pd.DataFrame(active, index, names)), active, names)
+        np.testing.assert_allclose(raster.times, times)
+    assert_holds(load(pd.DataFrame(active.T, names).rename(columns=str)), active, names)
+    assert_holds(
+        load(pd.DataFrame({"spike_times": trains(active)}, range(5, 10))), active, range(5, 10)
+    )
+    rows = pd.DataFrame(dict(zip(["time", "unit"], spike_list(active), strict=True)))
+    assert_holds(load(rows.sample(frac=1, random_state=0)), active)
+    assert_holds(load(rows.set_index("time"), columns=[0, 1]), active)

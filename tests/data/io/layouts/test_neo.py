@@ -6,6 +6,7 @@ import neo
 import numpy as np
 import pynapple as nap
 import pytest
+import quantities as pq
 from lab import (
     BIN,
     activity,
@@ -130,3 +131,32 @@ def test_blackrock(tmp_path):
     (tmp_path / "a.nev").write_bytes(data)
     raster = rp.load_raster(tmp_path / "a.nev", start=0)
     assert_holds(raster, FIRST[:, :2], ["ch1#1", "ch1#2"])
+
+
+def test_epochs_are_trials(tmp_path):
+    recording = block(("abc", FIRST))
+    epoch = neo.Epoch([200, 1000] * pq.ms, [0.4, 0.2] * pq.s, labels=["L", "R"], name="cues")
+    recording.segments[0].epochs.append(epoch)
+    expected = FIRST[np.r_[10:30, 50:60]]
+    assert_holds(rp.bin_spikes(recording, trials=epoch), expected)
+    with neo.NixIO(str(tmp_path / "a.nix"), mode="ow") as file:
+        file.write_block(recording)
+    for source in (recording, tmp_path / "a.nix"):
+        raster = rp.load_raster(source, trials="cues", labels="labels")
+        assert_holds(raster, expected)
+        assert "".join(raster.labels) == "L" * 20 + "R" * 10
+    for events in (epoch, "cues"):
+        raster = rp.load_raster(recording, events=events, event_window=[0, 0.2])
+        assert_holds(raster, FIRST[np.r_[10:20, 50:60]])
+
+
+def test_quantities_keep_their_units():
+    named = {name: 1000 * times * pq.ms for name, times in zip("abc", trains(FIRST), strict=True)}
+    assert_holds(rp.load_raster(named, bin_size=20 * pq.ms, stop=1000 * pq.ms), FIRST[:50])
+    raster = rp.bin_spikes(named, events=[1 * pq.s], event_window=(-100 * pq.ms, 0.2 * pq.s))
+    assert_holds(raster, FIRST[45:60])
+    ramp = neo.AnalogSignal(np.arange(201) / 100, units="mV", sampling_rate=0.1 * pq.kHz)
+    pair = (ramp.times.rescale("ms"), ramp.magnitude.ravel())
+    raster = rp.bin_spikes(named).with_covariates(signal=ramp, pair=pair)
+    for values in raster.covariates.values():
+        np.testing.assert_allclose(values, raster.times + BIN / 2, atol=1e-6)

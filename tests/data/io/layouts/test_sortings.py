@@ -186,3 +186,65 @@ def test_the_companion_files_of_macos(tmp_path):
     assert_holds(rp.load_raster(tmp_path, sample_rate=20_000), activity())
     with pytest.raises(ValueError, match="macOS"):
         rp.load_raster(tmp_path / "._day1.res.1")
+
+
+def test_a_curators_labels_come_before_a_classifiers(tmp_path):
+    folder = spikeinterface_folder(tmp_path / "sorting", SEGMENTS)
+    (properties := folder / "properties").mkdir()
+    for name in ("bombcell_label", "classifier_label", "unitrefine_label"):
+        np.save(properties / f"{name}.npy", ["noise", "sua", "mua", "mua", "sua"])
+    assert rp.load_raster(folder).unit_ids == (7, 15)
+    np.save(properties / "quality.npy", np.array(VERDICTS, object))
+    with pytest.warns(UserWarning, match="'quality'.* pickled"):
+        rp.load_raster(folder)
+    np.save(properties / "quality.npy", VERDICTS)
+    assert rp.load_raster(folder).unit_ids == (3, 11, 12)
+    (properties / "quality.npy").unlink()
+    for name, marks in {"accept": "10111", "reject": "01000", "mua": "00001"}.items():
+        np.save(properties / f"{name}.npy", [mark == "1" for mark in marks])
+    assert rp.load_raster(folder).unit_ids == (3, 11, 12)
+
+
+def save_alf(folder, arrays, ending=""):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, values in arrays.items():
+        np.save(folder / f"{name}{ending}.npy", values)
+
+
+def alf_spikes(patterns):
+    return dict(zip(["spikes.times", "spikes.clusters"], spike_list(patterns), strict=True))
+
+
+def test_alf_revisions(tmp_path):
+    sorter, sortings = tmp_path / "alf/probe00/pykilosort", [activity(seed=k) for k in range(3)]
+    folders = [sorter, sorter / "#2024-03-22#", sorter / "#2024-05-06#"]
+    for folder, patterns in zip(folders, sortings, strict=True):
+        save_alf(folder, alf_spikes(patterns))
+    save_alf(sorter, {"clusters._phy_annotation": [2, 0, 2, 2, 1]})  # of the first sorting only
+    save_alf(tmp_path / "alf", {"_ibl_trials.intervals": [[0.0, 1.0]]})
+    save_alf(tmp_path / "alf/#2025-03-03#", {"_ibl_trials.intervals": [[1.0, 2.0]]})
+    for path, patterns in [
+        (tmp_path, sortings[2]),
+        (sorter, sortings[2]),
+        (folders[1], sortings[1]),
+        (sorter / "spikes.times.npy", sortings[0][:, [0, 2, 3]]),
+    ]:
+        assert_holds(rp.load_raster(path, trials="trials"), patterns[50:100])
+    save_alf(tmp_path / "alf/probe01/pykilosort/#2024-05-06#", alf_spikes(sortings[0]))
+    with pytest.raises(ValueError, match=r"several.*probe00.pykilosort, alf.probe01.pykilosort\."):
+        rp.load_raster(tmp_path)
+
+
+def test_alf_parts_uuids_and_time_stamps_of_two_rows(tmp_path):
+    uuid, spikes = ".a1b2c3d4-0000-4000-8000-0123456789ab", alf_spikes(activity())
+    for k, rows in enumerate([slice(70), slice(70, None)]):
+        save_alf(tmp_path, {name: v[rows] for name, v in spikes.items()}, f".part{k}{uuid}")
+    wheel = {
+        "_ibl_wheel.position": np.arange(901) / 50,
+        "_ibl_wheel.timestamps": [[0, -1], [900, 8]],
+    }
+    save_alf(tmp_path, wheel, uuid)
+    raster = rp.load_raster(tmp_path, covariates="wheel.position")
+    assert_holds(raster, activity())
+    expected = 2 * (raster.times + 0.01 + 1)
+    np.testing.assert_allclose(raster.covariates["position"], expected, atol=1e-5)

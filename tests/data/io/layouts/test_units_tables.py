@@ -38,8 +38,11 @@ def test_nwb_time_that_was_not_observed(tmp_path, spikes):
     with pynwb.NWBHDF5IO(tmp_path / "a.nwb", "w") as io:
         io.write(nwb)
 
-    with pytest.warns(UserWarning, match="73% .*intervals='obs_intervals'"):
-        assert_array_equal(load_raster(tmp_path / "a.nwb"), spikes.raster)
+    with pytest.warns(UserWarning, match="63% .*intervals='obs_intervals'|invalid_times") as said:
+        raster = load_raster(tmp_path / "a.nwb")
+    assert len(said) == 2
+    whole = bin_spikes(spikes.trains)
+    assert_array_equal(raster, whole[(whole.times < 29.99) | (whole.times > 39.99)])
     kept = load_raster(tmp_path / "a.nwb", intervals="obs_intervals")
     assert_array_equal(kept, bin_spikes(spikes.trains, intervals=[[2, 9], [20, 30], [40, 50]]))
     assert len(load_raster(tmp_path / "a.nwb", intervals="obs_intervals", units=[1, 2])) == 4500
