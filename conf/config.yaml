@@ -7,6 +7,7 @@ defaults:
   - rule: gradient
   - prune: none
   - trainer: default
+  - analysis: quick
   - experiment: null
   - override hydra/help: rp_train
   - override hydra/job_logging: none

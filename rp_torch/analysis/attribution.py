@@ -93,11 +93,17 @@ def _surprises(bins: Binwise) -> Iterator[tuple[np.ndarray, Tensor, np.ndarray]]
     x = bins.raster.patterns
     pieces = batches(np.arange(len(x)), max(_AT_ONCE // x.shape[1], 1))
     for rows in steps(list(pieces), "Attribution"):
-        logits = bins.logits(rows).float()
-        log_odds = bins.observation.log_odds(logits)
-        if bins.energy is not None:
-            with torch.no_grad():
-                log_odds = log_odds + energy_log_odds(bins.energy, x[rows]).float().cpu()
-        active = nn.functional.softplus(log_odds * (1 - 2 * x[rows].float()))
-        count = bins.observation.log_prob_given_pattern(logits, bins.observed[rows])
-        yield rows, log_odds, (active - count).numpy()
+        yield rows, *surprises_in(bins, rows)
+
+
+def surprises_in(bins: Binwise, rows: np.ndarray) -> tuple[Tensor, np.ndarray]:
+    """Each neuron's log odds and surprise in these bins, `[rows, neurons]`."""
+    x = bins.raster.patterns[rows]
+    logits = bins.logits(rows).float()
+    log_odds = bins.observation.log_odds(logits)
+    if bins.energy is not None:
+        with torch.no_grad():
+            log_odds = log_odds + energy_log_odds(bins.energy, x).float().cpu()
+    active = nn.functional.softplus(log_odds * (1 - 2 * x.float()))
+    count = bins.observation.log_prob_given_pattern(logits, bins.observed[rows])
+    return log_odds, (active - count).numpy()

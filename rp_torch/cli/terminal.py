@@ -13,11 +13,9 @@ import traceback
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import NoReturn, Self, TextIO, TypeVar
+from typing import NoReturn, Self, TextIO
 
 from rp_torch import progress
-
-Cell = TypeVar("Cell")
 
 _IN_ASCII = {"±": "+/-", "−": "-", "–": "-", "×": "x", "·": "*", "…": "...", "²": "^2", "₂": "2"}
 _IN_ASCII |= {"“": '"', "”": '"', "’": "'"}
@@ -189,9 +187,3 @@ class _Notices(logging.StreamHandler):
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     text = " ".join([str(message), *getattr(message, "__notes__", [])])
     progress.say(f"Warning: {one_line(text)}", sys.stderr)
-
-
-def as_text_cell(value: Cell) -> Cell | str:
-    """`value` for a CSV cell, with an apostrophe if a spreadsheet would run it as a formula."""
-    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if is_formula else value

@@ -66,6 +66,7 @@ class Assessment:
     Attributes:
         parts, observation: the model's energy and drives, and whether it describes counts.
         plain: the model's energy if it has no drives, so that one distribution serves every bin.
+        fitted: the training data, or else the test data in its place.
         evaluation, trained: the model's scores on the test and the training data.
         independent, gain: the test score of independent neurons, and the model's gain over it.
     """
@@ -78,13 +79,14 @@ class Assessment:
         self.plain = None if self.parts.drives else self.parts.energy
         self.test = raster_for(model, test)
         self.train = None if train is None else raster_for(model, train)
+        self.fitted = self.train or self.test
         draws = None
         if self.plain is not None and self.plain.n_neurons > MOST_ENUMERATED:
             # Ten draws for each test pattern widen the error of a comparison by only 5%.
             draws = min(max(10 * len(self.test), 10_000), default_size(self.plain))
         self.evaluation = evaluate(model, self.test, n_samples=draws, seed=seed)
         self.trained = None if self.train is None else evaluate(model, self.train, seed=seed)
-        self.baseline = independent_model(self.train or self.test, self.observation)
+        self.baseline = independent_model(self.fitted, self.observation)
         self.independent = evaluate(self.baseline, self.test, n_samples=draws, seed=seed)
         self.gain = difference(self.evaluation, self.independent)
 

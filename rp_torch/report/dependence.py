@@ -42,16 +42,20 @@ def plot_attribution(
     *,
     around: int | None = None,
     width: int = 50,
+    first: int = 0,
 ) -> None:
-    """Each neuron's surprise in `width` bins around one, by default the most surprising."""
-    around = int(attribution.sum(1).argmax()) if around is None else around
+    """Each neuron's surprise in `width` bins around one, by default the most surprising.
+
+    `first` is the number of the attribution's first bin, if it covers a part of a recording.
+    """
+    around = int(attribution.sum(1).argmax()) if around is None else around - first
     start = max(min(around - width // 2, len(attribution) - width), 0)
     shown = attribution[start : start + width].T
     extent = start - around - 0.5, start - around + shown.shape[1] - 0.5, len(shown) - 0.5, -0.5
     image = axes.imshow(shown, cmap="Greys", vmin=0, aspect="auto", extent=extent)
     _colour_bar(axes, image, "surprise given the others (nats)")
     _name_units(axes.yaxis, range(len(shown)) if unit_ids is None else unit_ids)
-    axes.set(xlabel=f"bins from bin {around:,}", ylabel="unit")
+    axes.set(xlabel=f"bins from bin {first + around:,}", ylabel="unit")
 
 
 def plot_surprise_by_neuron(axes: Axes, table: "pd.DataFrame", *, rate: float = 0.05) -> None:

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from importlib import metadata, resources
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -19,16 +19,19 @@ from rp_torch.contract.matching import Patterns
 from rp_torch.errors import ResultWarning
 from rp_torch.evaluation import Evaluation
 from rp_torch.evaluation.information import entropy_of, multi_information_of
-from rp_torch.evaluation.likelihood import LN2, sides_of
+from rp_torch.evaluation.likelihood import sides_of
 from rp_torch.models import Estimate, Model
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report import figures, misses, surprise, verdict
+from rp_torch.report.answers import answers
 from rp_torch.report.assessment import Assessment
 from rp_torch.report.context import context_section
+from rp_torch.report.methods import methods
 from rp_torch.report.recording import plot_recording
 from rp_torch.report.sections import Section, draw_panel
 from rp_torch.report.style import colour_of, label_of, make_panel, name_of
 from rp_torch.report.verdict import Finding, with_error
+from rp_torch.text import as_text_cell
 
 _PACKAGES = ("rp-torch", "torch", "numpy", "scipy", "numba", "lightning", "hydra-core")
 
@@ -42,12 +45,14 @@ def write_report(
     fit: FitReport | None = None,
     settings: Mapping[str, object] | str | None = None,
     seed: int | None = None,
+    analysis: str = "quick",
 ) -> dict[str, Figure]:
-    """Write a self-contained page on how well a normalized model describes held-out data.
+    """Write a page on what a normalized model found, and how well it describes held-out data.
 
-    Its figures are saved as `figures/NAME.png` beside it. One that cannot be drawn leaves a note on
-    the page instead. For an `rp.Conditional` the page also shows what explains the patterns, for
-    which smaller models are fitted to `train`, and the tuning, history filters and decoding.
+    The page is self-contained. Its figures are also saved beside it as `figures/NAME.png`, and its
+    tables as `tables/NAME.csv`. A figure that cannot be drawn leaves a note instead. For an
+    `rp.Conditional` the page also shows what explains the patterns, for which smaller models are
+    fitted to `train`, and the tuning, history filters and decoding.
 
     Args:
         test: a `Raster`, tensor or array `[patterns, neurons]` that the model was not fitted to.
@@ -57,11 +62,21 @@ def write_report(
         fit: the result of `rp.fit`.
         settings: whatever is needed to repeat the run, as a nested mapping or as text.
         seed: fixes the model's draws.
+        analysis: "quick" gives the couplings of the 64 most active neurons, the encoding of the
+            covariates, the states and the most surprising moments. "all" takes 512 neurons, adds
+            the rest of `rp.analysis`, and skips nothing for its cost. "none" gives only the fit.
 
     Returns:
         The matplotlib figures, by name.
     """
-    return write_page(Assessment(model, test, train, seed), path, fit, settings)
+    return write_page(Assessment(model, test, train, seed), path, fit, settings, analysis).figures
+
+
+class Page(NamedTuple):
+    """A written report: its figures by name, and the first sentence of each answer."""
+
+    figures: dict[str, Figure]
+    headlines: list[str]
 
 
 def write_page(
@@ -69,8 +84,14 @@ def write_page(
     path: str | Path,
     fit: FitReport | None,
     settings: Mapping[str, object] | str | None,
-) -> dict[str, Figure]:
-    """`write_report`, from measurements that the caller has a use for too."""
+    analysis: str,
+    *,
+    is_held_out: bool = True,
+) -> Page:
+    """`write_report`, from measurements that the caller has a use for too.
+
+    The fit is not judged on data that it may have seen, which `is_held_out=False` declares.
+    """
     model, test, train = assessed.model, assessed.test, assessed.train
     path = Path(path).expanduser()
     if path.is_dir() or not path.suffix:
@@ -80,15 +101,16 @@ def write_page(
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        recording = draw_panel(  # it opens the page, so that a misread file is seen at once
+        recording = draw_panel(  # a misread file is plain to see in it
             "recording",
             "The recording",
             f"As it was read {test.origin}".rstrip() + ". If this is not what you recorded, "
             "rp-inspect FILE says how else it can be read.",
             partial(plot_recording, *filter(None, (train, test))),
         )
-        sections = [section for make in SECTIONS if (section := make(assessed))]
-        numbers = _numbers(assessed)
+        found = answers(assessed, analysis)
+        sections = [section for make in SECTIONS * is_held_out if (section := make(assessed))]
+        numbers = _numbers(assessed) if is_held_out else []
     doubts = {
         str(w.message): w.message
         for w in caught
@@ -102,8 +124,13 @@ def write_page(
         else verdict.judge_coding(test),
         verdict.judge_gain(model, assessed.gain, test, train),
         *(finding for section in sections for finding in section.findings),
-        *(Finding("caution", "Part of this page is in doubt.", doubt) for doubt in doubts),
     ]
+    said = [finding for section in found for finding in section.findings if finding]
+    # Whatever casts doubt on the answers stands above them.
+    alerts = [Finding("caution", "Part of this page is in doubt.", doubt) for doubt in doubts]
+    if fit is not None and not fit.converged:
+        alerts.insert(0, Finding("bad", "These answers come from a fit that did not converge."))
+    tables = {name: table for section in found for name, table in section.tables.items()}
     page = _template().render(
         name=label_of(name_of(model)),
         colour=colour_of(name_of(model)),
@@ -114,21 +141,30 @@ def write_page(
         train=train,
         recording=recording,
         numbers=numbers,
+        answers=alerts + said,
+        answer_panels=[panel for section in found for panel in section.panels],
+        tables=list(tables),
+        methods=methods(assessed, fit, (s.method for s in found), is_held_out=is_held_out),
+        is_held_out=is_held_out,
         findings=[finding for finding in findings if finding],
         sections=sections,
-        bins=_surprising_bins(assessed.evaluation),
+        bins=tables["surprising_bins"].to_dict("records") if "surprising_bins" in tables else [],
         facts=_facts(assessed, fit),
         settings=settings if isinstance(settings, str) else list(_flatten(settings or {})),
     )
     path.write_text(page, encoding="utf-8", errors="backslashreplace")
     drawn = {}
-    for panel in (recording, *(panel for section in sections for panel in section.panels)):
+    for panel in (recording, *(panel for section in found + sections for panel in section.panels)):
         if panel.figure:
             (folder / f"{panel.name}.png").write_bytes(panel.png)
             drawn[panel.name] = panel.figure
+    for name, table in tables.items():
+        (path.parent / "tables").mkdir(exist_ok=True)
+        cells = table.map(lambda v: as_text_cell(" ".join(map(str, v)) if type(v) is tuple else v))
+        cells.to_csv(path.parent / "tables" / f"{name}.csv", index=False, errors="backslashreplace")
     for doubt in doubts.values():
         warn(doubt)
-    return drawn
+    return Page(drawn, [finding.headline for finding in said])
 
 
 def _search_section(assessed: Assessment) -> Section | None:
@@ -234,22 +270,6 @@ def _numbers(assessed: Assessment) -> list[tuple[str, str]]:
     except Exception as error:  # as for a figure
         warn(f"The entropy could not be measured. {type(error).__name__}: {error}")
     return numbers
-
-
-def _surprising_bins(evaluation: Evaluation) -> list[dict[str, str]]:
-    raster, rows = evaluation.raster, []
-    for i in np.argsort(evaluation.log_probs, kind="stable")[:8]:
-        row = {"Test bin": str(i)}
-        if raster.times is not None:
-            row["Time (s)"] = f"{raster.times[i]:.3f}"
-        for column, values in (("Trial", raster.trials), ("Label", raster.labels)):
-            if values is not None:
-                row[column] = str(values[i])
-        pattern = raster.patterns[i].numpy()
-        row["Surprise (bits)"] = f"{-evaluation.log_probs[i] / LN2:,.1f}"
-        row["Active"] = str(pattern.sum())
-        rows.append(row | {"Units": misses.list_units(pattern, raster, 12) or "none"})
-    return rows
 
 
 def _facts(assessed: Assessment, fit: FitReport | None) -> list[tuple[str, str]]:

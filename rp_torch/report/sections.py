@@ -1,14 +1,17 @@
 """What a page is made of: sections, and the panels in them."""
 
 import io
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 from matplotlib.figure import Figure
 
 from rp_torch.checks import warn
 from rp_torch.report.misses import Check
 from rp_torch.report.verdict import Finding
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Panel(NamedTuple):
@@ -32,6 +35,8 @@ class Section(NamedTuple):
     is_wide: bool = True  # whether each panel takes the width of the page
     listing: str = ""
     note: str = ""
+    tables: Mapping[str, "pd.DataFrame"] = {}  # by the name of each one's file
+    method: str = ""  # its sentences for a paper's Methods
 
 
 def draw_panel(

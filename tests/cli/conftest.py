@@ -2,7 +2,8 @@ from typing import NamedTuple
 
 import pytest
 
-from rp_torch.cli import score, train
+from rp_torch.cli import analyze, score, train
+from rp_torch.report.page import Page
 
 
 class Outcome(NamedTuple):
@@ -50,6 +51,11 @@ def rp_score(capfd):
 
 
 @pytest.fixture
+def rp_analyze(capfd):
+    return command(analyze.main, capfd)
+
+
+@pytest.fixture
 def no_report(monkeypatch):
     """Leaves out the page, which takes longer than a small fit."""
-    monkeypatch.setattr("rp_torch.cli.train.results.write_page", lambda *_: {})
+    monkeypatch.setattr("rp_torch.cli.train.results.write_page", lambda *_: Page({}, []))

@@ -49,7 +49,7 @@ def test_the_page_is_self_contained_and_names_stay_text(fitted, tmp_path, monkey
     drawn = write_report(model, test, path, train=train, fit=fit, settings=settings, seed=0)
 
     page = Page(path)
-    assert len(drawn) == 10
+    assert len(drawn) == 14
     assert next(iter(drawn)) == "recording"
     for (name, figure), link in zip(drawn.items(), page.links, strict=True):
         png = (path.parent / "figures" / f"{name}.png").read_bytes()
@@ -109,5 +109,5 @@ def test_a_figure_that_fails_leaves_a_note_and_the_rest(fitted, tmp_path, monkey
     monkeypatch.setattr(figures, "plot_correlations", lambda *_, **__: 1 / 0)
     with pytest.warns(UserWarning, match="could not be drawn"):
         drawn = write_report(model, test, tmp_path)
-    assert len(drawn) == 7
+    assert len(drawn) == 11
     assert "ZeroDivisionError" in Page(tmp_path / "report.html").text

@@ -21,7 +21,8 @@ template: |
     rp-train dataset=file model=parity --help         the keys of those choices
 
   rp-inspect FILE says how a recording would be read, and rp-score MODEL DATA gives the surprise
-  of each of its time bins. --hydra-help lists Hydra's flags.
+  of each of its time bins. rp-analyze MODEL DATA says what a saved model found.
+  --hydra-help lists Hydra's flags.
 
   Groups and their choices:
 

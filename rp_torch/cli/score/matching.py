@@ -3,6 +3,8 @@
 import logging
 import math
 import re
+import sys
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -15,6 +17,21 @@ from rp_torch.data.units import abridge
 from rp_torch.errors import UnitsMissingError
 from rp_torch.models import Model
 from rp_torch.models.parts import parts_of
+
+
+def load_model(path: Path) -> Model:
+    """The normalized model in a file or a run folder."""
+    model = rp.load(path / "model.pt" if path.is_dir() else path)
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"{path} holds a {type(model).__name__}, which gives no surprise. Score with a model "
+            "such as rp.RPCircuit."
+        )
+    energy, drives = parts_of(model)
+    if energy is not None and not drives and energy.normalizer is None:
+        print("The model was saved without its normalizer; estimating that now.", file=sys.stderr)
+        rp.normalize(energy, seed=0, progress=sys.stderr.isatty())
+    return model
 
 
 def read_for(model: Model, path: str, options: dict[str, Any]) -> rp.Raster:

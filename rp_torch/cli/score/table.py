@@ -11,16 +11,15 @@ from typing import Any, TextIO
 import numpy as np
 
 import rp_torch as rp
-from rp_torch.cli.score.matching import read_for
-from rp_torch.cli.terminal import as_text_cell, stage
-from rp_torch.models import Model
-from rp_torch.models.parts import parts_of
+from rp_torch.cli.score.matching import load_model, read_for
+from rp_torch.cli.terminal import stage
 from rp_torch.storage import atomically
+from rp_torch.text import as_text_cell
 
 
 def write_scores(stored: Path, data: str, output: Path | None, options: dict[str, Any]) -> None:
     """Write the table to `output` or standard output. `options` are those of `load_raster`."""
-    model = _load(stored)
+    model = load_model(stored)
     with stage("Reading the recording"):
         raster = read_for(model, data, options)
     with stage("Scoring"):
@@ -57,17 +56,3 @@ def _write_stdout(raster: rp.Raster, surprise: np.ndarray) -> None:
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def _load(path: Path) -> Model:
-    model = rp.load(path / "model.pt" if path.is_dir() else path)
-    if not isinstance(model, Model):
-        raise ValueError(
-            f"{path} holds a {type(model).__name__}, which gives no surprise. Score with a model "
-            "such as rp.RPCircuit."
-        )
-    energy, drives = parts_of(model)
-    if energy is not None and not drives and energy.normalizer is None:
-        print("The model was saved without its normalizer; estimating that now.", file=sys.stderr)
-        rp.normalize(energy, seed=0, progress=sys.stderr.isatty())
-    return model

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import rp_torch as rp
-from rp_torch.cli.terminal import as_text_cell
 from rp_torch.cli.train.folder import ERROR, SUMMARY, jobs_of, read_record
 from rp_torch.cli.train.groups import label
 from rp_torch.cli.train.split import load_split
+from rp_torch.text import as_text_cell
 
 Row = dict[str, Any]
 

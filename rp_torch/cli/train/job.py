@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from rp_torch.checks import check_count
+from rp_torch.checks import check_choice, check_count
 from rp_torch.cli.terminal import (
     any_encoding,
     describe,
@@ -40,10 +40,12 @@ from rp_torch.cli.train.folder import (
     write_record,
     write_whole,
 )
-from rp_torch.cli.train.groups import drop_uneven_keys, label
+from rp_torch.cli.train.groups import choices_of, drop_uneven_keys, label
 from rp_torch.cli.train.legacy import without_wiring
 from rp_torch.cli.train.mistakes import explain
 from rp_torch.cli.train.resume import check_same_run, folder_of, how_to_resume
+
+_QUICK = {"level": "quick"}
 
 
 def run_job(settings: DictConfig) -> float | None:
@@ -121,13 +123,15 @@ def _resolve(settings: DictConfig) -> Config:
     except OmegaConfBaseException as error:
         raise ValueError(explain(error, [])) from error
     config.setdefault("drive", {})  # a config of the user's own may lack it
-    for section in ("split", "dataset", "model", "drive", "rule", "prune", "trainer"):
+    config.setdefault("analysis", _QUICK)
+    for section in ("split", "dataset", "model", "drive", "rule", "prune", "trainer", "analysis"):
         if not isinstance(config.get(section), dict):
             raise ValueError(f"Expected {section} to have keys, got {config.get(section)!r}.")
     check_count("seed", config["seed"], minimum=0)
     check_switch("counts", config.setdefault("counts", False))
     if config["counts"] and config.get("experiment"):
         raise ValueError("The experiments are on 0/1 patterns. Leave out counts=true.")
+    check_choice("analysis.level", config["analysis"].get("level"), choices_of("analysis"))
     check_switch("overwrite", config["overwrite"])
     check_switch("trainer.enable_progress_bar", config["trainer"]["enable_progress_bar"])
     return config
@@ -176,9 +180,9 @@ def _run(config: Config, overrides: list[str], folder: Path, in_sweep: bool) -> 
 
 
 def _is_finished(folder: Path, config: Config) -> bool:
-    """Whether the run ended, and under the same limits and on the same file as now."""
-    recorded = read_record(folder, "config") or {}
+    """Whether the run ended, and with the same limits, file and analyses as now."""
+    recorded = {"analysis": _QUICK} | (read_record(folder, "config") or {})
     return (folder / SUMMARY).exists() and all(
         without_nulls(recorded.get(section, {})) == without_nulls(config[section])
-        for section in ("trainer", "dataset")
+        for section in ("trainer", "dataset", "analysis")
     )

@@ -25,7 +25,7 @@ from rp_torch.progress import showing
 from rp_torch.report.assessment import Assessment
 from rp_torch.report.context import judge_interactions
 from rp_torch.report.context_figures import PARTS
-from rp_torch.report.page import write_page
+from rp_torch.report.page import Page, write_page
 from rp_torch.report.style import name_of
 
 _SCORES = (
@@ -73,16 +73,17 @@ def write_results(
     rp.save(model, folder / "model.pt")
     write_whole(folder / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
     settings = {key: value for key, value in config.items() if key not in ("resume", "overwrite")}
-    figures = {}
+    page = Page({}, [])
     try:
         with stage("Drawing the report", progress), showing(progress):
-            figures = write_page(assessed, folder / "report.html", fit, settings)
+            level = config["analysis"]["level"]
+            page = write_page(assessed, folder / "report.html", fit, settings, level)
     except Exception as error:
         warn(f"The model and its metrics are saved, but the report failed: {describe(error)}")
 
     hparams = dict(_column(*item) for item in flatten(settings).items())
     scores = {name: float(metrics[name]) for name in _SCORES if name in metrics}
-    images = [folder / "figures" / f"{name}.png" for name in figures]
+    images = [folder / "figures" / f"{name}.png" for name in page.figures]
     write_board(folder / "tensorboard", hparams, scores, images, fit.iterations)
     for logger in loggers:
         logger.log_hyperparams(hparams)
@@ -90,7 +91,7 @@ def write_results(
         logger.finalize("success")
     lines = [str(model.search)] if "search" in metrics else []
     lines += [_summarize(type(model).__name__, metrics), *_of_counts(metrics, split.train)]
-    return "\n".join([*lines, *_of_context(assessed)])
+    return "\n".join([*lines, *_of_context(assessed), *page.headlines])
 
 
 def _measure(assessed: Assessment, fit: rp.FitReport, split: Split) -> dict[str, Any]:

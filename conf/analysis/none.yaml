@@ -1,0 +1,2 @@
+# The report says only how well the model fits.
+level: none

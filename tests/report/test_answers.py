@@ -1,0 +1,71 @@
+"""The report's answers: a claim is made where it is true, and not where it is false."""
+
+import html
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rp_torch as rp
+from rp_torch.report.answers import answers
+from rp_torch.report.assessment import Assessment
+
+UNITS = ["=a", "<b>", "c", "d", "e", "f"]
+
+
+def recording(planted):
+    """If `planted`, the first two units fire together, and the third follows the speed."""
+    rng, size = np.random.default_rng(0), 4000
+    speed, x = rng.random(size), rng.random((size, 6)) < 0.15
+    if planted:
+        x[:, 1] = np.where(rng.random(size) < 0.5, x[:, 0], x[:, 1])
+        x[:, 2] = rng.random(size) < 0.4 * speed
+    return rp.Raster(x, unit_ids=UNITS).with_covariates(speed=speed)
+
+
+def fitted(raster):
+    train, test = raster.split(seed=0)
+    model = rp.Pairwise(6)
+    return model, train, test, rp.fit(model, train, seed=0, progress=False)
+
+
+def test_the_page_opens_with_what_was_planted(tmp_path):
+    model, train, test, fit = fitted(raster := recording(planted=True))
+    test.patterns[100] = 1
+    figures = rp.report.write_report(model, test, tmp_path, train=train, fit=fit, seed=0)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    answer, rest = html.unescape(page).split("How well the model fits")
+    assert "1 of 15 pairs are coupled" in answer
+    assert "in nats: =a and <b> (+" in answer
+    assert "and &lt;b&gt; (+" in page
+    assert "1 of 6 neurons encode" in answer
+    assert "per spike: c (" in answer
+    (place,) = np.flatnonzero(raster.covariates["speed"] == test.covariates["speed"][100])
+    assert f"moment is at bin {place:,}." in answer
+    assert {"couplings", "encoding", "moment"} <= figures.keys()
+
+    table = pd.read_csv(tmp_path / "tables" / "couplings.csv")
+    assert table.unit_a[0] == "'=a"
+    np.testing.assert_allclose(table.coupling, -model.readout.weight.detach()[6:], atol=1e-4)
+    methods = rest.split("<h2>Methods</h2>")[1]
+    assert f"fitted to {len(train):,} bins" in methods
+    assert "Nature 440" in methods
+    assert "Neal" not in methods  # six neurons are enumerated
+
+
+def test_nothing_is_claimed_of_independent_neurons():
+    model, train, test, _ = fitted(recording(planted=False))
+    sections = answers(Assessment(model, test, train, 0), "all")
+    said = [finding.headline for section in sections for finding in section.findings if finding]
+    assert said[:3] == [
+        "No pair is clearly coupled.",
+        "0 of 6 neurons encode a covariate.",
+        "The population has no clear alternation between states.",
+    ]
+    assert said[4].startswith("No neuron is clearly")
+    assert "cannot be measured" in said[5]
+
+
+def test_an_unknown_level_is_refused():
+    with pytest.raises(ValueError, match="quick"):
+        answers(Assessment(*fitted(recording(planted=False))[:3], 0), "most")
