@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from rp_torch import seeding
 from rp_torch.checks import check_positive, warn
 from rp_torch.contract import Energy, Estimate, read_readout, write_readout
+from rp_torch.contract.probing import probes
 from rp_torch.errors import NormalizerWarning
 from rp_torch.kernels.echo import Learner, Rule
 from rp_torch.normalization.tracking import Track, anchor, follow
@@ -40,7 +41,7 @@ class Learning(Scoring):
         self._flip_probability = echo.choose_flip_probability(model, None)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="rp-torch-stream")
         self._waits, self._rng = seed is not None, seeding.generator(seeding.resolve(seed))
-        self._start(weights, float(len(weights)), weights, weights)
+        self._start(weights, self._typical_square(), weights, weights)
         self._n_seen, self._due, self._has_warned = 0, _SHORTEST, False
         self._next: Future[Track] | None = None
 
@@ -52,8 +53,7 @@ class Learning(Scoring):
         if self._n_seen >= self._due and (self._waits or not self._next or self._next.done()):
             self._renew()
         surprise = self._one.energy(x) + self._log_z
-        echoed = x ^ (self._rng.random(len(x)) < self._flip_probability)
-        if not self._learner.learn(self._one.features(x), self._one.features(echoed), 1):
+        if not self._learner.learn(self._one.features(x), self._one.features(self._echo(x)), 1):
             raise echo.divergence(self._lr)
         # A share of k / t weighs the readout at time t by t^(k − 1), which forgets the poor start.
         self._n_seen += 1
@@ -93,6 +93,17 @@ class Learning(Scoring):
         self._learner = Learner(readouts[0], mean_square, Rule(self._lr, 1, none, none), -1)
         silent = self._one.features(np.zeros(self._model.n_neurons, np.uint8))
         self._learner.learn(silent, silent, 0)  # so that no step has to load a kernel
+
+    def _echo(self, x: np.ndarray) -> np.ndarray:
+        return x ^ (self._rng.random(len(x)) < self._flip_probability)
+
+    def _typical_square(self) -> float:
+        """The number of features that an echo changes, in patterns of every level of activity.
+
+        The rule's running mean starts there, as it would take some 30,000 patterns to settle.
+        """
+        features, some = self._one.features, probes(self._model.n_neurons, 128).numpy()
+        return 1 + float(np.mean([(features(x) ^ features(self._echo(x))).sum() for x in some]))
 
     def _renew(self) -> None:
         """Score with the copy that the thread has normalized, and give it the next."""

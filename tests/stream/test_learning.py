@@ -25,6 +25,7 @@ def test_the_readout_is_the_weighted_mean_of_the_echo_rule(name):
     model, twin, data = zoo.make(name), zoo.make(name).double(), patterns(zoo.N, 60)
     stream, rule = rp.Stream(model, learn=True, lr=0.5, seed=3), rp.optim.EchoRule(twin, lr=0.5)
     rng, readouts = copy.deepcopy(stream._scoring._rng), []
+    rule._state["mean_square"] = stream._scoring._learner.mean_square
     for x in data:
         stream.step(x)
         rule.observe(x, x ^ (rng.random(zoo.N) < 1.5 / zoo.N))
