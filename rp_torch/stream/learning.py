@@ -109,7 +109,7 @@ class Learning(Scoring):
         """Score with the copy that the thread has normalized, and give it the next."""
         if self._next:
             self._adopt(self._next.result())
-        readout, rng = self._recent.numpy().copy(), seeding.generator(self._rng.integers(2**62))
+        readout, rng = self._recent.numpy().copy(), np.random.default_rng(self._rng.integers(2**62))
         self._next = self._thread.submit(follow, self._normalizing, self._track, readout, rng)
         self._due = self._n_seen + min(max(self._n_seen // 2, _SHORTEST), _LONGEST)
 
@@ -129,5 +129,5 @@ def _stored(track: Track) -> list:
 
 
 def _restored(parts: list) -> Track:
-    track = Track(*(p.numpy(force=True) if isinstance(p, torch.Tensor) else p for p in parts))
+    track = Track._make(p.numpy(force=True) if isinstance(p, torch.Tensor) else p for p in parts)
     return track._replace(anchor=Estimate(*track.anchor))

@@ -30,7 +30,8 @@ class Stream:
         model: any model that has `surprise`. An energy must be normalized, unless it is to learn.
         learn: learn each pattern by the echo rule after scoring it, and train `model` in place.
             Surprises then come from a recent copy of the readout that a thread has normalized.
-            The model must be a readout of fixed 0/1 features, with no drives.
+            The model must be a readout of fixed 0/1 features, with no drives. Call
+            `rp.normalize` before you use it yourself.
         decode: a covariate to decode, as `rp.decode(causal=True)` does. In a step that is not
             given its value, the surprise is taken over all its values, given the earlier bins.
         lr: the step size of the echo rule, as in `rp.optim.EchoRule`.

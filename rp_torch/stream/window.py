@@ -7,8 +7,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from rp_torch.contract import like
 from rp_torch.errors import ArgumentError
 from rp_torch.models.drives.base import Context, Drive
+from rp_torch.nn.arrays import full_precision
 from rp_torch.optim.algorithm import State
 
 _CHECKED = 256  # bins, whose covariates the drives check together
@@ -56,9 +58,10 @@ class Window:
         )
         for drive in self._drives if self._is_new or row + 1 == len(self._depth) else ():
             drive.check(context)
-        logits = torch.zeros(1, len(spikes), dtype=torch.float64)
+        logits = torch.from_numpy(np.zeros((1, len(spikes))))
         if self._drives:
-            logits += context.logits(self._drives, np.array([row])).cpu()
+            with full_precision(like(self._drives[0])):
+                logits += context.logits(self._drives, np.array([row])).cpu()
         if not np.isfinite(logits.numpy()).all():
             raise ValueError("The drives give NaN or infinite logits. Check their weights.")
         return logits

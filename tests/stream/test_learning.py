@@ -130,4 +130,4 @@ def test_one_pass_over_visual_cortex_comes_near_the_batch_fit(recordings):
     for x in raster.patterns.numpy():
         stream.step(x)
     rp.normalize(model, seed=0)
-    assert model.log_prob(raster).mean() / np.log(2) > -15.95 - 0.3  # benchmarks/stream.py
+    assert model.log_prob(raster).mean() / np.log(2) > -15.98 - 0.3  # the batch fit is at -15.98

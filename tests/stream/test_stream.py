@@ -99,6 +99,15 @@ def test_a_conditional_model_gives_the_surprise_of_the_batch(energy, counts):
     assert not errors.any()
 
 
+def test_a_network_runs_in_eval_mode_and_full_precision():
+    raster = recording(size=20)
+    module = torch.nn.Sequential(torch.nn.Linear(3, N), torch.nn.Dropout(0.5))
+    model = rp.Conditional(None, rp.drives.Network(module, "image"))
+    with torch.autocast("cpu"):
+        surprises = play(rp.Stream(model), raster)[0]
+    assert surprises == pytest.approx(model.surprise(raster).numpy(), abs=1e-5)
+
+
 def test_an_annealed_surprise_has_the_stated_error():
     raster = recording(22, 150)
     model = conditional(zoo.make("own_thresholds", 22), raster)
