@@ -17,7 +17,7 @@ Numbers: TypeAlias = Tensor | ArrayLike
 
 # Since torch 2.9, each library of matrix products has a precision of its own.
 _MATMULS = (
-    (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+    (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
     if hasattr(torch.backends.mkldnn, "matmul")
     else ()
 )

@@ -89,10 +89,12 @@ class _Chains:
 
     def advance(self, n_sweeps: int = 1) -> Tensor:
         """Update every neuron of every chain `n_sweeps` times, and return the new `state`."""
-        left = check_count("n_sweeps", n_sweeps, minimum=0)
-        select(self.model)  # checks a user's compiled form again, which sweeping does not
-        for done in range(0, left, 1024):  # in pieces, so that Ctrl-C can interrupt
-            self._chains.sweep(min(1024, left - done))
+        select(self.model)  # checks a user's compiled form and hooks again, which sweeping does not
+        return self._advance(check_count("n_sweeps", n_sweeps, minimum=0))
+
+    def _advance(self, n_sweeps: int) -> Tensor:
+        for done in range(0, n_sweeps, 1024):  # in pieces, so that Ctrl-C can interrupt
+            self._chains.sweep(min(1024, n_sweeps - done))
         return self.state
 
     def draw(self, n: int, *, spacing: int | None = None) -> Tensor:
@@ -106,7 +108,8 @@ class _Chains:
         )
         spacing = self.measured_spacing() if spacing is None else check_count("spacing", spacing)
         rounds = steps(range(math.ceil(n / self.n_chains)), "Sampling")
-        return torch.cat([self.advance(spacing) for _ in rounds])[:n]
+        select(self.model)
+        return torch.cat([self._advance(spacing) for _ in rounds])[:n]
 
     def measured_spacing(self) -> int:
         """Returns the sweeps between nearly independent draws. Measuring it burns the chains in.
