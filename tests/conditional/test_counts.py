@@ -68,6 +68,18 @@ def test_samples_follow_the_enumerated_distribution(coupled):
         assert stats.chi2.sf(squares.sum(), common.sum()) > 1e-3
 
 
+def test_an_annealed_likelihood_of_counts_is_right_at_low_and_high_rates():
+    rates, energy = np.geomspace(0.01, 60, 24), rp.RPCircuit(24, 10, seed=0)
+    energy.readout.weight.data.normal_(0, 0.5, generator=torch.Generator().manual_seed(0))
+    model = rp.Conditional(energy, counts=True)
+    model.drives[0].bias.data.copy_(torch.from_numpy(np.log(rates)))
+    draws = np.random.default_rng(0).poisson(rates, (50_000, 24))
+    energies = energy(torch.from_numpy(draws > 0).float()).detach().numpy()
+    log_z = np.log(np.exp(-energies).mean())
+    expected = stats.poisson.logpmf(draws[:20], rates).sum(1) - energies[:20] - log_z
+    assert_allclose(model.log_prob(rp.Raster(draws[:20])), expected, atol=0.03)
+
+
 def test_the_log_odds_are_right_at_both_ends():
     logits = torch.tensor([-200.0, -30, -19, -1, 2, 7], requires_grad=True)
     log_odds = COUNTS.log_odds(logits)
