@@ -34,8 +34,12 @@ class Criterion:
         # How many times more sampling it takes to bring the largest error within that bound.
         self.strictness = (by_chance / self.largest) ** 2
 
+    def excess(self, errors: Errors) -> float:
+        """The larger of the two errors, each as a multiple of its limit."""
+        return max(errors.rms, errors.largest / self.largest)
+
     def accepts(self, errors: Errors | None) -> bool:
-        return errors is not None and errors.rms <= 1 and errors.largest <= self.largest
+        return errors is not None and self.excess(errors) <= 1
 
     def report(
         self, iterations: int, errors: Errors, l2: dict[str, float], *, stuck: bool = False

@@ -18,6 +18,34 @@ def is_step(model: Energy) -> np.ndarray:
     return np.repeat(steps, [group.size for group in groups])
 
 
+def matching_steps(model: Energy, raster: Raster, readout: np.ndarray) -> np.ndarray:
+    """`readout`, with the steps that give independent neurons the data's distribution of counts.
+
+    A fit that starts there has the population's bursts from the first step. From independent
+    neurons it would lower their energy by a fraction of a nat a step, for hundreds of steps.
+    This needs a model that begins with the rates and then a step for each count of the data.
+    """
+    n, counts = model.n_neurons, raster.patterns.numpy().sum(1, dtype=np.int64)
+    lowest, highest = counts.min(), counts.max()
+    steps = slice(n, n + highest - lowest)
+    form = backends.select(model, host=True).form
+    if model.feature_groups()[0][:2] != ("rates", n) or not isinstance(form, Form):
+        return readout
+    levels = _levels(form, n, highest - lowest)
+    if not is_step(model)[steps].all() or levels.tolist() != list(range(lowest + 1, highest + 1)):
+        return readout
+    log_odds = np.r_[0, np.full(highest, -np.inf)]  # of each count against silence
+    for field in readout[:n]:
+        log_odds[1:] = np.logaddexp(log_odds[1:], log_odds[:-1] - field)
+    seen = np.convolve(np.pad(np.bincount(counts)[lowest:] + 0.5, 1, "edge"), [1, 2, 1], "valid")
+    return np.r_[readout[:n], np.diff(log_odds[lowest:] - np.log(seen)), readout[steps.stop :]]
+
+
+def _levels(form: Form, start: int, size: int) -> np.ndarray:
+    """The K of some steps, each of which is the sum of the terms for K spikes and more."""
+    return form.n_neurons + 1 - np.diff(form.mixing.indptr[start : start + size + 1])
+
+
 def step_centres(model: Energy, raster: Raster) -> dict[tuple[str, int], np.ndarray]:
     """By kind and size, the centre of each `"synchrony"` group that is made of such thresholds.
 
@@ -36,7 +64,7 @@ def step_centres(model: Energy, raster: Raster) -> dict[tuple[str, int], np.ndar
     seen = np.bincount(raster.patterns.numpy().sum(1, dtype=np.int64), minlength=n + 1)
     k, centres = np.arange(n + 1), {}
     for at, (kind, size) in reversed(steps):
-        levels = np.r_[0, n + 1 - np.diff(form.mixing.indptr[at : at + size + 1])]
+        levels = np.r_[0, _levels(form, at, size)]
         if (np.diff(levels) <= 0).any():
             continue
         most = np.flatnonzero(seen)[-1]

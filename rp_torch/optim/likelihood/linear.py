@@ -9,6 +9,7 @@ from rp_torch.data import Raster
 from rp_torch.data.folds import MIN_PATTERNS
 from rp_torch.optim.algorithm import Algorithm
 from rp_torch.optim.likelihood.convergence import CRITERIA
+from rp_torch.optim.likelihood.count_steps import matching_steps
 from rp_torch.optim.likelihood.newton import ExactAscent, exact_moments
 from rp_torch.optim.likelihood.objective import Objective, StandIn
 from rp_torch.optim.likelihood.prior import L2, strengths, unset_kinds
@@ -40,7 +41,8 @@ def maximum_likelihood(
 ) -> Algorithm:
     """Newton's method where the model's moments can be summed, and otherwise stochastic ascent.
 
-    A readout that is all zero starts from the prior's centre; any other starts where it is.
+    A readout that is all zero starts from the prior's centre, with the data's distribution of spike
+    counts if it has a step for each. Any other starts where it is.
     Cross-validation chooses the strengths that `l2` leaves open, but that of projections.
     """
     n_chains, nesterov = options.n_chains or 1024, options.optimizer == "nesterov"
@@ -57,7 +59,7 @@ def maximum_likelihood(
     def start(l2: Mapping[str, float], max_iterations: int) -> Ascent:
         objective = Objective(model, raster, l2, options.criterion, ranks)
         if not read_readout(model).any():
-            objective.write(objective.prior.centre)
+            objective.write(matching_steps(model, raster, objective.prior.centre))
         if not nesterov and (moments := exact_moments(objective.backend)):
             return ExactAscent(model, raster, objective, moments, max_iterations)
         return SampledAscent(

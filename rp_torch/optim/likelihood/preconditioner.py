@@ -18,7 +18,7 @@ from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.optim.likelihood.count_steps import is_step
 from rp_torch.optim.likelihood.objective import Objective
 
-_FULL_LIMIT = 3072  # features
+FULL_LIMIT = 3072  # features
 _RANK = 256
 _BASIS_FLOATS = 2**25
 _HELD_WORDS = 2**24
@@ -39,7 +39,7 @@ class Curvature:
         self.features, self.free = objective.backend.feature_bits, objective.free
         self.rng, self.size = rng, len(objective.means)
         most = _PATTERNS
-        if self.size > _FULL_LIMIT:
+        if self.size > FULL_LIMIT:
             most = int(np.clip(_ONES / (objective.means.sum() + 1), _FEWEST_PATTERNS, _PATTERNS))
         self.patterns = patterns[rng.permutation(len(patterns))[:most]]
         self.step = 64 * max(1, _HELD_WORDS // self.size)
@@ -57,7 +57,7 @@ class Curvature:
         """The function that takes a gradient to an approximate Newton step."""
         scale = self.free * self.variance**-0.5
         with one_blas_thread():
-            if self.size <= _FULL_LIMIT:
+            if self.size <= FULL_LIMIT:
                 correlation = self._matrix(scale)
                 np.fill_diagonal(correlation, 1 + _DAMPING)
                 solve = _full_inverse(correlation)
@@ -72,7 +72,7 @@ class Curvature:
         """
         scale = self.free * (self.means * (1 - self.means) + 1 / len(self.patterns)) ** -0.5
         added = (scale**2 / len(self.patterns)).astype(np.float32)[:, None]
-        times = self._matrix(scale).dot if self.size <= _FULL_LIMIT else partial(self._times, scale)
+        times = self._matrix(scale).dot if self.size <= FULL_LIMIT else partial(self._times, scale)
         return lambda vectors: times(vectors) + added * vectors
 
     def largest(self) -> float:

@@ -19,7 +19,7 @@ from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains, mod
 from rp_torch.optim.likelihood.convergence import Errors
 from rp_torch.optim.likelihood.count_steps import is_step
 from rp_torch.optim.likelihood.objective import Objective
-from rp_torch.optim.likelihood.preconditioner import Curvature, Solve
+from rp_torch.optim.likelihood.preconditioner import FULL_LIMIT, Curvature, Solve
 from rp_torch.optim.ranks import Ranks
 from rp_torch.progress import steps
 
@@ -28,6 +28,8 @@ _NESTEROV_RATE, _MOMENTUM = 0.5, 0.98
 _UNSTABLE = 3.0  # a round that ends this many SDs off was not just short
 _MANY, _DRAWS = 10_000, 6144  # features, and patterns to estimate their covariance in the model
 _BATCHES = 32  # of the test sample, whose spread gives its noise
+_NARROW, _CORRECTIONS = 2.0, 3  # a fit within this multiple of the limits gets so many more steps
+_PRECISE = 0.5  # SDs; a test sample with less noise than this is good enough for such a step
 
 
 class Round(NamedTuple):
@@ -76,6 +78,8 @@ class SampledAscent:
         # A short recording pins the means so loosely that a small model needs few steps.
         size = max(objective.n_patterns, len(objective.means))
         self.length = 300 if nesterov else int(np.clip(size // 100, 100, 300))
+        if len(objective.means) > FULL_LIMIT and self._sweeps_for_data > 4 and not nesterov:
+            self.warm_up = 3 * _WARM_UP  # these steps are cheap, and flat directions need many
         self.total = np.zeros(len(objective.means))  # of λ over the second half of this round
         self.velocity = np.zeros(len(objective.means) if nesterov else 0)
         self.cautious = False
@@ -130,7 +134,7 @@ class SampledAscent:
 
         metrics = {"gradient_norm": length, "step_size": rate}
         if self.iteration == current.stop and current.effort:
-            self.verdict = self._test(64 * current.effort)
+            self.verdict = self._test_and_correct(64 * current.effort)
             metrics |= {"rms_error": self.verdict.rms, "max_error": self.verdict.largest}
             if self.verdict.rms > _UNSTABLE and not self.cautious:
                 self.cautious, self.draws = True, None
@@ -138,7 +142,7 @@ class SampledAscent:
         return metrics
 
     def report(self) -> FitReport:
-        errors = self.verdict = self.verdict or self._test(64)
+        errors = self.verdict = self.verdict or self._test_and_correct(64, corrections=0)
         return self.criterion.report(
             self.iteration, errors, self.objective.l2, stuck=self.chains.stuck
         )
@@ -219,15 +223,41 @@ class SampledAscent:
         counts = self.chains.engine.sweep(n_sweeps, count_every=1)
         return self.ranks.sum(counts) / (n_sweeps * self.chains.n_all)
 
-    def _test(self, longest_spacing: int) -> Errors:
+    def _test_and_correct(self, longest_spacing: int, corrections: int = _CORRECTIONS) -> Errors:
+        """Test the fit. While it fails narrowly, and ever less, take a step and test it afresh.
+
+        A test sample is far larger than a step's, so half a Newton step along its gradient removes
+        much of the bias that noisy steps left in the average, for far less than another round.
+        """
+        self.chains.measure_mixing(max(4, min(self.chains.mixing.spacing, 64)), longest_spacing)
+        if self.nesterov or self.cautious or self.iteration >= self.max_iterations:
+            corrections = 0
+        earlier = _NARROW
+        for left in range(corrections, -1, -1):
+            errors, gradient = self._test(may_correct=left > 0)
+            excess = self.criterion.excess(errors)
+            if gradient is None or not left or excess > earlier:
+                break
+            # At least 1, so that a sample that was cut short undecided never stands as a pass.
+            direction, earlier = self._solve(gradient), max(excess, 1.0)
+            length = math.sqrt(max(direction @ gradient, 1e-30))
+            rate = min(0.5, LONGEST_STEP / length)
+            self.objective.write(read_readout(self.model) + rate * direction)
+            self.chains.engine.sweep(2 * self.chains.mixing.spacing)
+        if self.criterion.accepts(errors):
+            self.chains.run_until_moving()
+        return errors
+
+    def _test(self, may_correct: bool) -> tuple[Errors, np.ndarray | None]:
         """The features' errors on a fresh sample that is worth at least as much as the data.
 
         The whole sample is long enough for the slowest thing that the chains do, and most features
         are much quicker. So it is cut short once the verdict is plain: if the fit fails by more
-        than the noise explains, or passes with that noise counted against it.
+        than the noise explains, or passes with that noise counted against it. If the fit
+        `may_correct` itself, the sample also ends once it is precise enough for that.
+
+        Unless the fit has passed, the sample's gradient is returned too.
         """
-        shortest = max(4, min(self.chains.mixing.spacing, 64))
-        self.chains.measure_mixing(shortest, longest_spacing)
         spacing, readout = self.chains.mixing.spacing, read_readout(self.model)
         size = max(self.objective.n_patterns, 8192) * self.criterion.strictness
         n_sweeps = math.ceil(size / self.chains.n_all / _BATCHES * spacing)
@@ -249,11 +279,11 @@ class SampledAscent:
             fails = errors.rms > 1 + doubt.rms or (
                 stands_out and not self.criterion.accepts(errors)
             )
-            if passes or fails:
+            if passes or (n == _BATCHES and self.criterion.accepts(errors)):
+                return errors, None
+            if fails or (may_correct and doubt.rms < _PRECISE):
                 break
-        if self.criterion.accepts(errors):
-            self.chains.run_until_moving()
-        return errors
+        return errors, self.objective.gradient(readout, means)
 
     def state_dict(self) -> State:
         return {
