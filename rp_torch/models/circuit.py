@@ -113,13 +113,14 @@ class RPCircuit(EnergyModel):
         """Returns an unfitted circuit whose fixed wiring is drawn for `data`.
 
         Its projections are one for each neuron, thresholds on the spike count, small groups of
-        neurons that fire together, and random ones. `feature_groups` calls the first two kinds
-        `"rates"` and `"synchrony"`, so they get weak priors and are never pruned.
+        neurons that fire together or exclude each other, thresholds on principal components, and
+        random ones. `feature_groups` calls the first two kinds `"rates"` and `"synchrony"`, so
+        they get weak priors and are never pruned.
 
         Args:
             data: training patterns `[patterns, neurons]` in time order. Keep test patterns out.
             n_projections: their number in all. By default it follows the number of neurons, and how
-                many pairs fire together beyond chance.
+                many pairs are correlated beyond chance.
             indegree: of the random projections, as are `threshold` and `weights`.
             seed: fixes the random projections.
 

@@ -2,8 +2,8 @@
 
 In a large population, random projections have two weaknesses: none of them constrains a single
 neuron's rate, and a few neurons drawn from a thousand are hardly ever correlated. So this wiring
-adds projections for the rates, for the spike count, and for groups of correlated neurons. All of
-them are still thresholds on weighted sums.
+adds projections for the rates, for the spike count, for groups of neurons that are correlated
+either way, and for the principal components. All of them are still thresholds on weighted sums.
 """
 
 from typing import NamedTuple
@@ -14,26 +14,31 @@ from scipy.special import rel_entr
 
 from rp_torch.data import Raster
 from rp_torch.data.redundancy import redundancy
+from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.nn.drawing import draw_projections
 from rp_torch.nn.partners import Partners, find_partners
 
 FEW_NEURONS = 64  # up to this size, a random group often enough holds correlated neurons
 THETA = 0.5  # of every group: the random projections' default, so that pruning can swap the two
-_STEP = 2.0**-7  # weights are multiples of this
+_STEP = 2.0**-12  # weights are multiples of this
 _SYNAPSES = 32_000  # of all the groups, by default; a sweep takes time in proportion
 _COUNT_SYNAPSES = 2**18
+_COMPONENTS, _QUANTILES, _COMPONENT_SYNAPSES = 6, 10, 6000
+_SAMPLE = 512  # patterns, from which the thresholds of groups are set
 _NEAR = 24  # the partners among which a local projection is drawn
 
 
 class Motif(NamedTuple):
     """A projection for each neuron, over it and its partners of these `ranks` (0 is the closest).
 
-    The projection fires if at least `least` of those neurons do. If `gated`, the neuron must fire
-    itself, and `least` of the partners with it.
+    It counts the partners that are in the state which goes with the neuron's firing: on for a
+    positive correlation, and off for a negative one. It fires if the count, with the neuron itself,
+    reaches the level that divides the data most evenly, plus `extra`. In sparse data that level is
+    1: "any of them". If `gated`, the neuron must fire itself, and only the partners are counted.
     """
 
     ranks: range
-    least: int = 1
+    extra: int = 0
     gated: bool = False
 
 
@@ -51,9 +56,9 @@ MOTIFS = (
     Motif(range(12)),
     *_pairs(range(1, 4)),
     Motif(range(32)),
-    Motif(range(16), 2, gated=True),
+    Motif(range(16), 1, gated=True),
     *_pairs(range(4, 24)),
-    Motif(range(12), 2),
+    Motif(range(12), 1),
 )
 
 
@@ -90,17 +95,22 @@ def wire_from_data(raster: Raster, n_projections: int | None, draw: Draw) -> Dat
     room = None if n_projections is None else n_projections - len(own) - len(levels)
 
     partners = find_partners(patterns, max(motif.ranks.stop for motif in MOTIFS))
-    groups = group_projections(partners, room)
-    if room is None:  # random projections help in small, correlated populations with enough data
-        most = min(40 * n, 2000, len(raster) / redundancy(raster) / 20) * min(1, 200 / n) ** 2
+    groups = group_projections(partners, patterns, room)
+    components, cuts = _components(patterns, None if room is None else room - groups.shape[0])
+    if room is None:
+        # Random projections help in small, correlated populations with enough data. Less data is
+        # enough where a neuron shares over a nat with its partners.
+        enough = len(raster) / redundancy(raster) / 20 * max(1, partners.gain / n)
+        most = min(40 * n, 2000, enough) * min(1, 200 / n) ** 2
         n_random = 1 + int(most * np.mean(partners.n_real > 0))
     else:
-        n_random = room - groups.shape[0]
+        n_random = room - groups.shape[0] - len(cuts)
 
     rows = [
         sparse.eye_array(n, format="csr")[own],
         sparse.csr_array(np.ones((len(levels), n))),
         groups,
+        components,
         _local(partners, n_random // 2, draw),
         draw.among(n, n_random - n_random // 2),
     ]
@@ -108,42 +118,83 @@ def wire_from_data(raster: Raster, n_projections: int | None, draw: Draw) -> Dat
         np.full(len(own), THETA),
         levels - 0.5,
         np.full(groups.shape[0], THETA),
+        cuts,
         np.full(n_random, draw.theta),
     ]
     return DataWiring(sparse.vstack(rows, format="csr"), theta, len(own), len(levels))
 
 
-def group_projections(partners: Partners, most: int | None = None) -> sparse.csr_array:
+def group_projections(
+    partners: Partners, patterns: np.ndarray, most: int | None = None
+) -> sparse.csr_array:
     """The `MOTIFS` of the neurons that have the partners for them, each once. They fire at `THETA`.
 
     There are at most `most`, or by default as many as can be sampled quickly.
     """
     (n, n_listed), n_real = partners.neurons.shape, partners.n_real
+    sample = patterns[:: 1 + len(patterns) // _SAMPLE].T.astype(np.int8, order="C")
     found, n_synapses = [sparse.csr_array((0, n))], 0
-    seen: set[tuple[float | bytes, ...]] = set()
-    for ranks, least, gated in MOTIFS:
-        if ranks.stop > n_listed:
+    seen: set[bytes] = set()
+    for motif in MOTIFS:
+        if (ranks := motif.ranks).stop > n_listed:
             continue
         neurons = np.flatnonzero(n_real > ranks[len(ranks) // 2])
         neurons = neurons[np.argsort(-partners.information[neurons, ranks[-1]], kind="stable")]
-        inputs = np.c_[neurons, np.sort(partners.neurons[neurons][:, ranks], axis=1)]
-        weights = np.full(len(ranks) + 1, THETA / (least - 0.5) // _STEP * _STEP)
-        if gated and len(ranks) > 1:
-            weights = np.r_[THETA - (least - 1) * _STEP, np.full(len(ranks), _STEP)]
-        else:  # all inputs are alike, so neurons that are each other's partners share a projection
-            weights, inputs = np.full(2, THETA) if gated else weights, np.sort(inputs, axis=1)
-        rows = {(weights[0], row.tobytes()): index for index, row in enumerate(inputs)}
-        inputs = inputs[[index for key, index in rows.items() if key not in seen]]
+        inputs = np.c_[neurons, partners.neurons[neurons][:, ranks]]
+        weights = _weights(motif, inputs, partners.signs[neurons][:, ranks], sample)
+        matrix = _rows(inputs, weights, n).sorted_indices()
+        # Neurons that are each other's partners share a projection.
+        keys = np.hstack([part.reshape(inputs.shape) for part in (matrix.indices, matrix.data)])
+        rows = {key.tobytes(): index for index, key in enumerate(keys)}
+        matrix = matrix[[index for key, index in rows.items() if key not in seen]]
         seen.update(rows)
-        if most is None and (n_synapses := n_synapses + inputs.size) > _SYNAPSES and len(found) > 1:
+        if most is None and (n_synapses := n_synapses + matrix.nnz) > _SYNAPSES and len(found) > 1:
             break
-        arrays = (
-            np.tile(weights, len(inputs)),
-            inputs.ravel(),
-            np.arange(len(inputs) + 1) * len(weights),
-        )
-        found.append(sparse.csr_array(arrays, (len(inputs), n)))
+        found.append(matrix)
     return sparse.vstack(found, format="csr")[:most]
+
+
+def _weights(motif: Motif, inputs: np.ndarray, signs: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """For `inputs [projections, 1 + partners]`, the weights that make `motif` fire at `THETA`."""
+    if motif.gated and len(motif.ranks) == 1:  # the readout gives a pair its sign
+        return np.full(inputs.shape, THETA)
+    signs = np.c_[np.full(len(signs), not motif.gated, np.int8), signs]
+    sums = np.sort(_rows(inputs, signs, len(sample)) @ sample, axis=1)
+    median = sums[:, [sums.shape[1] // 2]]
+    above, below = (side.sum(1, keepdims=True) for side in (sums > median, sums < median))
+    least = median.astype(int) + (above >= below) + motif.extra
+    if motif.gated:
+        return np.c_[THETA - (least - 1) * _STEP, signs[:, 1:] * _STEP]
+    # Silence never crosses THETA. If it reaches the level, the projection is the complement.
+    return signs * np.trunc(THETA / (least - 0.5) / _STEP) * _STEP
+
+
+def _rows(inputs: np.ndarray, weights: np.ndarray, n_neurons: int) -> sparse.csr_array:
+    starts = np.arange(len(inputs) + 1) * inputs.shape[1]
+    return sparse.csr_array((weights.ravel(), inputs.ravel(), starts), (len(inputs), n_neurons))
+
+
+def _components(patterns: np.ndarray, most: int | None) -> tuple[sparse.csr_array, np.ndarray]:
+    """Weights and thresholds that cut the leading principal components at their quantiles.
+
+    They hold correlations that are spread too thinly over many pairs for any group to show them.
+    Each reads every neuron, so a large population has none.
+    """
+    n = patterns.shape[1]
+    if not (size := min(_COMPONENTS, _COMPONENT_SYNAPSES // (_QUANTILES * n))):
+        return sparse.csr_array((0, n)), np.zeros(0)
+    x = patterns[:: 1 + patterns.size // 2**22].astype(float)
+    sd = x.std(0) + 0.05  # so that a neuron that hardly fires does not take all of the weight
+    scores = (x - x.mean(0)) / sd
+    with one_blas_thread():
+        values, vectors = np.linalg.eigh(scores.T @ scores / len(x))
+    by_chance = (1 + np.sqrt(n / len(x))) ** 2  # the largest eigenvalue of independent neurons
+    axes = vectors.T[values > by_chance][::-1][:size] / sd
+    axes = np.round(15 * axes / np.abs(axes).max(1, keepdims=True))
+    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    cuts = [np.unique(np.quantile(x @ axis, shares, method="lower")) + 0.5 for axis in axes]
+    weights = np.repeat(axes, [len(each) for each in cuts], axis=0)
+    return sparse.csr_array(weights[:most]), np.concatenate([[], *cuts])[:most]
 
 
 def _count_levels(patterns: np.ndarray) -> np.ndarray:

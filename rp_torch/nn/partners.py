@@ -1,4 +1,4 @@
-"""Which neurons fire together more often than expected by chance."""
+"""Which neurons fire together more often, or less often, than expected by chance."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import rel_entr
 
+from rp_torch.kernels.coincidences import most_correlated
 from rp_torch.kernels.runtime import in_parallel
 
-_ENTRIES = 2**21  # of the neurons × neurons table that a thread holds at once
-_COINCIDENCES = 2**31  # that are counted; a recording with more is thinned
+_BLOCK = 2048  # neurons whose candidates a thread holds at once
+# A recording is thinned if it has more coincidences than this in all, and for each of its entries.
+_COINCIDENCES, _PER_ENTRY = 2**31, 128
 _SHIFTED = 512  # at most this many neurons are shifted in time to estimate the null distribution
 _FALSE_SHARE = 0.3  # the false discovery rate; the prior keeps a false partner's weight small
 
@@ -19,13 +21,14 @@ class Partners(NamedTuple):
 
     Attributes:
         neurons: `[neurons, partners]`.
-        information: each pair's mutual information in nats per pattern, `[neurons, partners]`. It
-            is 0 for a pair that fires together no more often than independent neurons.
-        by_chance: the same for some neurons whose spikes were shifted in time, `[some, partners]`.
+        information: each pair's mutual information in nats per pattern, `[neurons, partners]`.
+        signs: +1 for a pair that fires together, and −1 for one in which each silences the other.
+        by_chance: the information of some neurons that were shifted in time, `[some, partners]`.
     """
 
     neurons: np.ndarray
     information: np.ndarray
+    signs: np.ndarray
     by_chance: np.ndarray
 
     @property
@@ -50,28 +53,24 @@ def find_partners(patterns: np.ndarray, n_partners: int) -> Partners:
     counts = patterns.sum(1, dtype=np.int64)
     # A frame that is held over several bins would pass for that many coincidences.
     new = np.flatnonzero(np.r_[True, (patterns[1:] != patterns[:-1]).any(1)] | (counts < 2))
-    patterns = patterns[new[:: 1 + np.square(counts[new]).sum() // _COINCIDENCES]]
-    length, n = patterns.shape
-    chunks = np.array_split(patterns, min(length, 1 + patterns.size // 2**24))
-    spikes = sparse.vstack([sparse.csr_array(c.view(bool)) for c in chunks]).astype(np.float32)
+    most = max(_COINCIDENCES, _PER_ENTRY * patterns.size)
+    kept = new[:: 1 + np.square(counts[new]).sum() // most]
+    length, n = len(kept), patterns.shape[1]
+    chunks = np.array_split(kept, min(length, 1 + length * n // 2**24))
+    spikes = sparse.vstack([sparse.csr_array(patterns[rows].view(bool)) for rows in chunks])
     by_neuron, size = spikes.T.tocsr(), min(n_partners, n - 1)
     rates = np.diff(by_neuron.indptr) / length
-    narrow = rates.astype(np.float32)
-    scale = np.maximum(narrow * (1 - narrow), 1e-12) ** -0.5
 
-    def closest(rows: np.ndarray, trains: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-        both = (trains @ spikes).toarray() / length
+    def closest(rows: np.ndarray, trains: sparse.csr_array) -> list[np.ndarray]:
         # Candidates are preselected by correlation, which is cheap, and ranked by information.
-        correlation = (both - np.outer(narrow[rows], narrow)) * scale
-        correlation[np.arange(len(rows)), rows] = -np.inf
-        listed = min(4 * size, n - 1)
-        near = np.sort(np.argpartition(-correlation, listed, axis=1)[:, :listed], axis=1)
-        nats = _information(np.take_along_axis(both, near, 1), rates[rows, None], rates[near])
+        near, both = most_correlated(trains, rows, spikes, rates, min(4 * size, n - 1))
+        nats = _information(both / length, rates[rows, None], rates[near])
+        signs = np.where(both / length < rates[rows, None] * rates[near], -1, 1).astype(np.int8)
         best = np.argsort(-nats, axis=1, kind="stable")[:, :size]
-        return np.take_along_axis(near, best, 1), np.take_along_axis(nats, best, 1)
+        return [np.take_along_axis(each, best, 1) for each in (near, nats, signs)]
 
     def in_blocks(rows: np.ndarray, trains: sparse.csr_array) -> list[np.ndarray]:
-        blocks = np.array_split(np.arange(len(rows)), min(len(rows), 1 + len(rows) * n // _ENTRIES))
+        blocks = np.array_split(np.arange(len(rows)), min(len(rows), 2 + len(rows) // _BLOCK))
         parts = in_parallel(
             lambda part: [closest(rows[b], trains[b]) for b in blocks[part]], len(blocks)
         )
@@ -80,8 +79,8 @@ def find_partners(patterns: np.ndarray, n_partners: int) -> Partners:
         ]
 
     some = np.arange(0, n, 1 + n // _SHIFTED)
-    neurons, information = in_blocks(np.arange(n), by_neuron)
-    return Partners(neurons, information, in_blocks(some, _shifted(by_neuron[some]))[1])
+    neurons, information, signs = in_blocks(np.arange(n), by_neuron)
+    return Partners(neurons, information, signs, in_blocks(some, _shifted(by_neuron[some]))[1])
 
 
 def _shifted(trains: sparse.csr_array) -> sparse.csr_array:
@@ -100,4 +99,4 @@ def _information(both: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         (1 - p - q + both, (1 - p) * (1 - q)),
     )
     nats = sum(rel_entr(np.maximum(seen, 0), np.maximum(chance, 1e-30)) for seen, chance in cells)
-    return np.where(both > p * q, np.maximum(nats, 0), 0.0)
+    return np.maximum(nats, 0)

@@ -27,8 +27,9 @@ def sizes(model):
 
 
 def test_partners_are_those_of_the_most_mutual_information(monkeypatch):
-    monkeypatch.setattr(partners, "_ENTRIES", 50)
+    monkeypatch.setattr(partners, "_BLOCK", 3)
     x = assemblies(18, 3000).patterns.numpy()
+    x[:, 7] ^= 1
     x = x[np.r_[True, (x[1:] != x[:-1]).any(1)]]
     found = partners.find_partners(x, 5)
     for i in range(18):
@@ -37,10 +38,12 @@ def test_partners_are_those_of_the_most_mutual_information(monkeypatch):
             table = np.bincount(2 * x[:, i] + x[:, j]).reshape(2, 2)
             naive = entropy(table.sum(0)) + entropy(table.sum(1)) - entropy(table.ravel())
             assert nats == pytest.approx(naive, abs=1e-5)
+        assert np.array_equal(found.signs[i], np.sign(np.corrcoef(x.T)[i, found.neurons[i]]))
 
 
 def test_no_table_of_all_pairs_is_held():
     x = (np.random.default_rng(0).random((64, 6000)) < 0.01).view(np.uint8)
+    partners.find_partners(x[:, :9], 2)  # compile
     tracemalloc.start()
     partners.find_partners(x, 2)
     peak = tracemalloc.get_traced_memory()[1]
@@ -63,14 +66,54 @@ def test_slow_neurons_that_overlap_by_chance_are_no_partners(stagger):
 
 
 @pytest.mark.parametrize("motif", [m for m in data_wiring.MOTIFS if m.ranks.start < 2], ids=str)
-def test_a_motif_fires_as_it_says(monkeypatch, motif):
+@pytest.mark.parametrize(("rate", "negative"), [(0.01, 0), (0.05, 0.5), (0.7, 0), (0.5, 0.8)])
+def test_a_motif_fires_as_it_says(monkeypatch, motif, rate, negative):
     monkeypatch.setattr(data_wiring, "MOTIFS", [motif])
     near = (np.arange(70)[:, None] + np.arange(1, 33)) % 70
-    rows = data_wiring.group_projections(partners.Partners(near, np.ones(near.shape), 0.0 * near))
-    x = np.random.default_rng(0).random((500, 70)) < np.linspace(0, 1, 500)[:, None] ** 2
-    count = x[:, near[:, motif.ranks]].sum(2)
-    expected = x & (count >= motif.least) if motif.gated else count + x >= motif.least
-    assert np.array_equal(x @ rows.T > data_wiring.THETA, expected)
+    rng = np.random.default_rng(0)
+    signs = np.where(rng.random(near.shape) < negative, -1, 1).astype(np.int8)
+    data = (rng.random((301, 70)) < rate).view(np.uint8)
+    found = partners.Partners(near, np.ones(near.shape), signs, 0.0 * near)
+    rows = data_wiring.group_projections(found, data)
+    x = rng.random((500, 70)) < np.linspace(0, 1, 500)[:, None] ** 2
+
+    def count(x):
+        agree = x[:, near[:, motif.ranks]] == (signs[:, motif.ranks] > 0)
+        return agree.sum(2) + x * (not motif.gated)
+
+    reached = (count(data) >= np.arange(35)[:, None, None]).mean(1)
+    level = 34 - np.abs(reached - 0.5).round(9)[::-1].argmin(0)  # the highest of equally good ones
+    level = np.minimum(level, count(data).max(0) + 1) + motif.extra
+    expected = (count(x) >= level) & (x | (not motif.gated))
+    if motif.gated and len(motif.ranks) == 1:
+        expected = x & x[:, near[:, motif.ranks.start]]
+    fires = x @ rows.T > data_wiring.THETA
+    assert np.array_equal(fires, expected ^ expected[0])  # the first pattern is silence
+
+
+def test_inputs_that_exclude_each_other_are_modelled_to_within_a_small_cost():
+    letters = np.random.default_rng(0).integers(4, size=(2, 1000, 4))
+    train, test = (letters[..., None] == np.arange(3)).reshape(2, 1000, 12)
+    rp.fit(model := rp.RPCircuit.from_data(train, seed=0), train, seed=0, progress=False)
+    assert rp.evaluate(model, test).bits_per_pattern > -8.04  # four letters hold 8 bits
+
+
+def test_a_weak_common_input_is_read_by_thresholds_at_its_quantiles():
+    rng = np.random.default_rng(0)
+    common, signs = rng.normal(size=(3000, 1)), rng.choice([-1, 1], 60)
+    x = (rng.normal(size=(3000, 60)) + 0.3 * common * signs > 0).view(np.uint8)
+    weights, cuts = data_wiring._components(x, None)
+    assert (np.abs(np.sign(weights.toarray()) @ signs) == 60).all()
+    np.testing.assert_allclose((x @ weights.T > cuts).mean(0), np.arange(0.95, 0, -0.1), atol=0.02)
+
+
+def test_a_fit_starts_at_the_distribution_of_spike_counts():
+    rng = np.random.default_rng(0)
+    data = rng.random((20_000, 12)) < rng.beta(1, 2, (20_000, 1))
+    Loop(model := rp.RPCircuit.from_data(data, seed=0), data, seed=0)
+    rp.normalize(model)
+    synchrony = rp.evaluate(model, data).synchrony()
+    np.testing.assert_allclose(synchrony.model, synchrony.data, atol=0.01)
 
 
 def test_rates_and_counts_are_lowered_without_changing_a_feature():
@@ -120,6 +163,7 @@ def test_the_warm_up_puts_no_cost_on_bursts_that_the_model_does_not_yet_have():
     rng = np.random.default_rng(0)
     raster = rp.Raster(rng.random((6000, 60)) < 0.03 * rng.lognormal(0, 0.7, (6000, 1)))
     model = rp.RPCircuit.from_data(raster, seed=0)
+    contract.write_readout(model, make_prior(model, raster, default_l2(model, raster)).centre)
     loop, burst = Loop(model, raster, seed=0), 18  # independent neurons do that once in 10¹⁰ bins
     unseen = is_step(model) & (model.features(torch.arange(60) < burst).numpy() == 0)
     before = contract.read_readout(model)

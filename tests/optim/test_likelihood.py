@@ -81,7 +81,7 @@ def test_the_papers_criterion_holds_every_error_within_one():
 
 @pytest.mark.parametrize("full_limit", [0, 1000])
 def test_the_preconditioner_whitens_the_features(monkeypatch, full_limit):
-    monkeypatch.setattr(preconditioner, "FULL_LIMIT", full_limit)
+    monkeypatch.setattr(preconditioner, "_FULL_LIMIT", full_limit)
     monkeypatch.setattr(preconditioner, "_RANK", 128)
     raster, model = rp.data.synthetic(30, 5000), rp.RPCircuit(30, 300, seed=0)
     objective = Objective(model, raster, None, "default")

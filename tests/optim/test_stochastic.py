@@ -43,6 +43,28 @@ def test_a_test_that_ends_early_still_tells_good_fits_from_bad(monkeypatch):
         assert sum(report.converged == good for report in reports) >= 11
 
 
+def test_a_fit_that_fails_narrowly_goes_on_from_where_it_is(monkeypatch):
+    model, data = rp.Pairwise(zoo.N), zoo.exact_sample(zoo.make("pairwise"), 20_000)
+    rp.fit(model, data, l2=1, progress=False)
+    best, target = read_readout(model), model.features(data).double().mean(0).numpy()
+    features = model.features(zoo.every_pattern(zoo.N)).double().numpy()
+
+    def true_error():
+        gaps = zoo.probabilities(model) @ features - target
+        return np.sqrt(np.mean(gaps**2 / (target * (1 - target) / len(data))))
+
+    write_readout(model, best + 1e-3)
+    biased = best + 1.6e-3 / true_error()
+    monkeypatch.setattr(newton, "MOST_ENUMERATED", 0)
+    fit = Loop(model, data, seed=0, l2=1).algorithm
+    fit.iteration = fit.planned - 1  # the average of the round will be off by 1.6 SD
+    fit.total = biased * (fit.length // 2 - 1)
+    write_readout(model, biased)
+    fit.step()
+    assert fit.done
+    assert true_error() < 1
+
+
 def test_steps_shaped_by_the_models_samples_resume_exactly(monkeypatch):
     monkeypatch.setattr(stochastic, "_MANY", 0)
     rng = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from rp_torch import backends
 from rp_torch.contract import Energy, read_readout, write_readout
 from rp_torch.data import Raster
 from rp_torch.optim.likelihood.convergence import Criterion, Errors
-from rp_torch.optim.likelihood.prior import L2, make_prior, strengths
+from rp_torch.optim.likelihood.prior import L2, make_prior, strengths, with_exclusions
 from rp_torch.optim.ranks import ALONE, Ranks
 
 
@@ -36,11 +36,12 @@ class Objective:
         self.model, self.backend = model, backends.select(model, host=True)
         self.n_patterns, self.free = len(raster), free_weights(model)
         self.l2 = strengths(model, raster, l2)
-        self.prior = make_prior(model, raster, self.l2)
         mine = raster.patterns[ranks.share(len(raster))]
         counts = ranks.sum(self.backend.feature_counts(mine))
         if isinstance(raster, StandIn):
             self.n_patterns, counts = raster.n_patterns, raster.means * raster.n_patterns
+        prior = make_prior(model, raster, self.l2)
+        self.prior = with_exclusions(prior, self.backend, raster, counts)
         self.means = counts / self.n_patterns
         self.sd = sampling_sd(counts, self.n_patterns)
         self.criterion = Criterion(int(self.free.sum()), criterion)

@@ -18,7 +18,7 @@ from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.optim.likelihood.count_steps import is_step
 from rp_torch.optim.likelihood.objective import Objective
 
-FULL_LIMIT = 3072  # features
+_FULL_LIMIT = 3072  # features
 _RANK = 256
 _BASIS_FLOATS = 2**25
 _HELD_WORDS = 2**24
@@ -38,8 +38,13 @@ class Curvature:
     def __init__(self, patterns: Tensor, objective: Objective, rng: np.random.Generator) -> None:
         self.features, self.free = objective.backend.feature_bits, objective.free
         self.rng, self.size = rng, len(objective.means)
-        most = _PATTERNS
-        if self.size > FULL_LIMIT:
+        # Projections overlap so much that many directions are nearly flat, and only the whole
+        # inverse makes progress along those. That is worth more time if the data determine them.
+        groups = objective.model.feature_groups()
+        overlap = 2 * sum(group.size for group in groups if group.kind == "projections") > self.size
+        limit = np.clip(overlap * objective.n_patterns // 4, _FULL_LIMIT, _FULL_LIMIT * 4 // 3)
+        self.is_full, most = self.size <= limit, _PATTERNS
+        if not self.is_full:
             most = int(np.clip(_ONES / (objective.means.sum() + 1), _FEWEST_PATTERNS, _PATTERNS))
         self.patterns = patterns[rng.permutation(len(patterns))[:most]]
         self.step = 64 * max(1, _HELD_WORDS // self.size)
@@ -49,7 +54,7 @@ class Curvature:
         floor = (objective.prior.precision + _PSEUDOCOUNTS) / objective.n_patterns
         self.variance = variance + floor
         # Spike counts exclude each other, and steps above those seen are held by the prior alone.
-        groups, table = objective.model.feature_groups(), ("synchrony", patterns.shape[1] + 1)
+        table = ("synchrony", patterns.shape[1] + 1)
         self.apart = np.repeat([g[:2] == table for g in groups], [g.size for g in groups])
         self.apart |= is_step(objective.model) & (self.means == 0)
 
@@ -57,7 +62,7 @@ class Curvature:
         """The function that takes a gradient to an approximate Newton step."""
         scale = self.free * self.variance**-0.5
         with one_blas_thread():
-            if self.size <= FULL_LIMIT:
+            if self.is_full:
                 correlation = self._matrix(scale)
                 np.fill_diagonal(correlation, 1 + _DAMPING)
                 solve = _full_inverse(correlation)
@@ -72,7 +77,7 @@ class Curvature:
         """
         scale = self.free * (self.means * (1 - self.means) + 1 / len(self.patterns)) ** -0.5
         added = (scale**2 / len(self.patterns)).astype(np.float32)[:, None]
-        times = self._matrix(scale).dot if self.size <= FULL_LIMIT else partial(self._times, scale)
+        times = self._matrix(scale).dot if self.size <= _FULL_LIMIT else partial(self._times, scale)
         return lambda vectors: times(vectors) + added * vectors
 
     def largest(self) -> float:

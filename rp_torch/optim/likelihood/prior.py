@@ -6,8 +6,10 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.special import gammaln
 
+from rp_torch.backends import Backend
 from rp_torch.contract import Energy
 from rp_torch.data import Raster
 from rp_torch.data.redundancy import redundancy
@@ -18,6 +20,7 @@ from rp_torch.sampling.modes import fields_of
 L2 = float | Mapping[str, float] | None
 
 _WEAK = ("rates", "synchrony")  # kinds whose prior only keeps their weights finite
+_OFTEN = 10  # events; chance hides as many once in 20,000 times
 
 
 class Prior(NamedTuple):
@@ -43,10 +46,14 @@ def default_l2(model: Energy, raster: Raster) -> dict[str, float]:
     # spurious ones.
     crowded = 5 * model.n_neurons * repeats / len(raster) if "rates" in sizes else 0.0
     least = min(max(crowded, 0.5), 50)
-    return {
-        kind: fixed.get(kind, repeats * float(np.clip(0.75 * size / model.n_neurons, least, 50)))
-        for kind, size in sizes.items()
-    }
+
+    def strength(size: int) -> float:
+        per_neuron = min(0.75 * size / model.n_neurons, 50)
+        if "rates" in sizes:  # a few weights should be large, which many patterns can single out
+            per_neuron *= min(1, math.sqrt(size * repeats / len(raster)))
+        return repeats * max(per_neuron, least)
+
+    return {kind: fixed.get(kind, strength(size)) for kind, size in sizes.items()}
 
 
 def strengths(model: Energy, raster: Raster, l2: L2) -> dict[str, float]:
@@ -87,6 +94,25 @@ def make_prior(model: Energy, raster: Raster, l2: Mapping[str, float]) -> Prior:
         # Where a composite holds a kind twice, the first one takes its centre.
         np.concatenate([centres.pop((kind, size), np.zeros(size)) for kind, size in groups]),
     )
+
+
+def with_exclusions(prior: Prior, backend: Backend, raster: Raster, counts: np.ndarray) -> Prior:
+    """`prior`, centred on a high cost for the projections that the data rule out.
+
+    These never fire, although among independent neurons they often would. A pull towards 0 would
+    leave each of them a share of the probability that no pattern uses. The cost is the one at
+    which the recording would show such a projection about once.
+    """
+    groups = backend.model.feature_groups()
+    kinds = np.repeat([group.kind for group in groups], [group.size for group in groups])
+    never = (kinds == "projections") & (counts == 0)
+    if not (never.any() and "rates" in kinds):
+        return prior
+    some = raster.patterns.numpy()[:: 1 + raster.patterns.numel() // 2**22]
+    seen = backend.feature_counts(torch.from_numpy(np.random.default_rng(0).permuted(some, axis=0)))
+    expected = seen * len(raster) / len(some) / redundancy(raster)
+    excluded = never & (np.minimum(seen, expected) >= _OFTEN)
+    return prior._replace(centre=np.where(excluded, np.log1p(expected), prior.centre))
 
 
 def _synchrony_centre(raster: Raster, sets_rate: bool) -> np.ndarray:

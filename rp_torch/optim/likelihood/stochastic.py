@@ -19,11 +19,13 @@ from rp_torch.optim.likelihood.chains import LONGEST_STEP, PersistentChains, mod
 from rp_torch.optim.likelihood.convergence import Errors
 from rp_torch.optim.likelihood.count_steps import is_step
 from rp_torch.optim.likelihood.objective import Objective
-from rp_torch.optim.likelihood.preconditioner import FULL_LIMIT, Curvature, Solve
+from rp_torch.optim.likelihood.preconditioner import Curvature, Solve
 from rp_torch.optim.ranks import Ranks
 from rp_torch.progress import steps
+from rp_torch.sampling.mixing import Mixing
 
 _WARM_UP = 200  # steps
+_SLOW = 32  # sweeps between independent draws
 _NESTEROV_RATE, _MOMENTUM = 0.5, 0.98
 _UNSTABLE = 3.0  # a round that ends this many SDs off was not just short
 _MANY, _DRAWS = 10_000, 6144  # features, and patterns to estimate their covariance in the model
@@ -78,8 +80,6 @@ class SampledAscent:
         # A short recording pins the means so loosely that a small model needs few steps.
         size = max(objective.n_patterns, len(objective.means))
         self.length = 300 if nesterov else int(np.clip(size // 100, 100, 300))
-        if len(objective.means) > FULL_LIMIT and self._sweeps_for_data > 4 and not nesterov:
-            self.warm_up = 3 * _WARM_UP  # these steps are cheap, and flat directions need many
         self.total = np.zeros(len(objective.means))  # of λ over the second half of this round
         self.velocity = np.zeros(len(objective.means) if nesterov else 0)
         self.cautious = False
@@ -102,6 +102,10 @@ class SampledAscent:
             self._follow_the_model()
         if self.iteration == current.start == self.warm_up and self._sweeps_for_data > 1:
             self.chains.guess_mixing()
+            if self.chains.mixing.spacing >= _SLOW and self.warm_up == _WARM_UP:
+                self.warm_up *= 3  # such chains lag behind the steps, which are cheapest now
+                self.chains.mixing = Mixing(1, 0.0)
+                return self.step()
         n_sweeps = self._sweeps_per_step(current, averaging=self.iteration >= half)
         means = self._sample_means(n_sweeps)
         gradient = self.objective.gradient(readout, means)

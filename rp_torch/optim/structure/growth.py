@@ -125,9 +125,10 @@ class Growth:
         if self.model.n_neurons <= FEW_NEURONS:
             return
         size, indegree = len(self.positions), self.projections.indegree
-        partners = find_partners(self.raster.patterns.numpy(), int(indegree) - 1)
+        patterns = self.raster.patterns.numpy()
+        partners = find_partners(patterns, int(indegree) - 1)
         most = max(size // 2, size - _SEARCHED)
-        groups = group_projections(partners, most)
+        groups = group_projections(partners, patterns, most)
         self.n_grown = count = groups.shape[0]
         self._install(Candidates(groups, np.full(count, THETA), np.zeros(count)), np.arange(count))
 
