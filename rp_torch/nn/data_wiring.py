@@ -20,11 +20,12 @@ from rp_torch.nn.partners import Partners, find_partners
 
 FEW_NEURONS = 64  # up to this size, a random group often enough holds correlated neurons
 THETA = 0.5  # of every group: the random projections' default, so that pruning can swap the two
-_STEP = 2.0**-12  # weights are multiples of this
+_STEP = 2.0**-7  # the weight of a gated group's partner
 _SYNAPSES = 32_000  # of all the groups, by default; a sweep takes time in proportion
 _COUNT_SYNAPSES = 2**18
 _COMPONENTS, _QUANTILES, _COMPONENT_SYNAPSES = 6, 10, 6000
 _SAMPLE = 512  # patterns, from which the thresholds of groups are set
+_LISTED, _ALL_PAIRS = 32, 128  # partners; up to so many neurons, all of the others are listed
 _NEAR = 24  # the partners among which a local projection is drawn
 
 
@@ -55,10 +56,11 @@ MOTIFS = (
     Motif(range(2)),
     Motif(range(12)),
     *_pairs(range(1, 4)),
-    Motif(range(32)),
+    Motif(range(_LISTED)),
     Motif(range(16), 1, gated=True),
     *_pairs(range(4, 24)),
     Motif(range(12), 1),
+    *_pairs(range(24, _ALL_PAIRS)),
 )
 
 
@@ -94,23 +96,23 @@ def wire_from_data(raster: Raster, n_projections: int | None, draw: Draw) -> Dat
         own = np.sort(_unusual_first(patterns)[: n_projections - size])
     room = None if n_projections is None else n_projections - len(own) - len(levels)
 
-    partners = find_partners(patterns, max(motif.ranks.stop for motif in MOTIFS))
+    partners = find_partners(patterns, n if n <= _ALL_PAIRS else _LISTED)
     groups = group_projections(partners, patterns, room)
-    components, cuts = _components(patterns, None if room is None else room - groups.shape[0])
+    groups = sparse.vstack([groups, _components(patterns)], format="csr")[:room]
     if room is None:
         # Random projections help in small, correlated populations with enough data. Less data is
-        # enough where a neuron shares over a nat with its partners.
-        enough = len(raster) / redundancy(raster) / 20 * max(1, partners.gain / n)
+        # enough where a neuron and its closest partners share a lot of information.
+        shared = partners.information[:, :_LISTED].sum(1).mean() / 2
+        enough = len(raster) / redundancy(raster) / 20 * max(1, shared)
         most = min(40 * n, 2000, enough) * min(1, 200 / n) ** 2
         n_random = 1 + int(most * np.mean(partners.n_real > 0))
     else:
-        n_random = room - groups.shape[0] - len(cuts)
+        n_random = room - groups.shape[0]
 
     rows = [
         sparse.eye_array(n, format="csr")[own],
         sparse.csr_array(np.ones((len(levels), n))),
         groups,
-        components,
         _local(partners, n_random // 2, draw),
         draw.among(n, n_random - n_random // 2),
     ]
@@ -118,7 +120,6 @@ def wire_from_data(raster: Raster, n_projections: int | None, draw: Draw) -> Dat
         np.full(len(own), THETA),
         levels - 0.5,
         np.full(groups.shape[0], THETA),
-        cuts,
         np.full(n_random, draw.theta),
     ]
     return DataWiring(sparse.vstack(rows, format="csr"), theta, len(own), len(levels))
@@ -165,8 +166,16 @@ def _weights(motif: Motif, inputs: np.ndarray, signs: np.ndarray, sample: np.nda
     least = median.astype(int) + (above >= below) + motif.extra
     if motif.gated:
         return np.c_[THETA - (least - 1) * _STEP, signs[:, 1:] * _STEP]
-    # Silence never crosses THETA. If it reaches the level, the projection is the complement.
-    return signs * np.trunc(THETA / (least - 0.5) / _STEP) * _STEP
+    return _at_theta(signs, least - 0.5)
+
+
+def _at_theta(weights: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """Rows of whole weights, scaled so that their `cuts [rows, 1]` fall at `THETA`, within 0.2%.
+
+    Silence is always below `THETA`, so a negative cut gives the complementary projection.
+    """
+    fraction, exponent = np.frexp(THETA / cuts)
+    return weights * np.ldexp(np.round(fraction * 512), exponent - 9)
 
 
 def _rows(inputs: np.ndarray, weights: np.ndarray, n_neurons: int) -> sparse.csr_array:
@@ -174,15 +183,15 @@ def _rows(inputs: np.ndarray, weights: np.ndarray, n_neurons: int) -> sparse.csr
     return sparse.csr_array((weights.ravel(), inputs.ravel(), starts), (len(inputs), n_neurons))
 
 
-def _components(patterns: np.ndarray, most: int | None) -> tuple[sparse.csr_array, np.ndarray]:
-    """Weights and thresholds that cut the leading principal components at their quantiles.
+def _components(patterns: np.ndarray) -> sparse.csr_array:
+    """Projections that cut the leading principal components at their quantiles, at `THETA`.
 
     They hold correlations that are spread too thinly over many pairs for any group to show them.
     Each reads every neuron, so a large population has none.
     """
     n = patterns.shape[1]
     if not (size := min(_COMPONENTS, _COMPONENT_SYNAPSES // (_QUANTILES * n))):
-        return sparse.csr_array((0, n)), np.zeros(0)
+        return sparse.csr_array((0, n))
     x = patterns[:: 1 + patterns.size // 2**22].astype(float)
     sd = x.std(0) + 0.05  # so that a neuron that hardly fires does not take all of the weight
     scores = (x - x.mean(0)) / sd
@@ -194,7 +203,7 @@ def _components(patterns: np.ndarray, most: int | None) -> tuple[sparse.csr_arra
     shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
     cuts = [np.unique(np.quantile(x @ axis, shares, method="lower")) + 0.5 for axis in axes]
     weights = np.repeat(axes, [len(each) for each in cuts], axis=0)
-    return sparse.csr_array(weights[:most]), np.concatenate([[], *cuts])[:most]
+    return sparse.csr_array(_at_theta(weights, np.concatenate([[], *cuts])[:, None]))
 
 
 def _count_levels(patterns: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.special import expit, logit, logsumexp, softmax
+from scipy.special import expit, log_expit, logit, logsumexp, softmax
 
 from rp_torch.backends import Chains, select
 from rp_torch.checks import check_count, check_positive, warn
@@ -21,6 +21,7 @@ from rp_torch.sampling.modes import fields_of, misses_a_mode
 _FIRST_STEPS, _MOST_STEPS = 128, 8192
 _WIDEST = 0.7  # with weights spread wider than this, their standard error is itself unreliable
 _WIDEST_OF_FEW = 0.4  # the same for the log weights of a few chains
+_WIDEST_BRIDGED = 3.5  # log weights wider than this hardly overlap with those of the way back
 _STRETCH = 32  # steps after which the tracked energy is computed anew
 _AT_ONCE = 2**22  # chains × neurons
 
@@ -101,6 +102,43 @@ def refine(
         "a few chains and may be too low. Try method='wang_landau', or refit with a stronger l2."
     )
     return estimate, n_steps, problem if estimate.stderr * root > 2 * _WIDEST else None
+
+
+def bridge(
+    chains: Chains, fields: np.ndarray, tolerance: float, rng: np.random.Generator
+) -> tuple[Estimate, str | None]:
+    """log Z from annealing both ways, by Bennett's acceptance ratio (J Comput Phys 1976).
+
+    The variance of the log weights is proportional to the neurons, over the steps. `refine` must
+    hold it below 0.5, whereas here the two directions only have to overlap. That saves most of the
+    steps in a large population, where the `tolerance` is wide.
+    """
+    root = math.sqrt(chains.n_chains)
+    widest = min(tolerance * root, _WIDEST_BRIDGED)
+    ahead, n_steps = _lengthen(
+        lambda n: forward(chains, fields, n, rng), lambda w: w.std() / widest, _FIRST_STEPS // 4
+    )
+    chains.sweep(max(64, n_steps // 4))
+    back = -backward(chains, fields, n_steps)
+
+    def shares(log_z: float) -> np.ndarray:
+        return np.stack([log_expit(ahead - log_z), log_expit(log_z - back)])
+
+    value = float(ahead.mean() + back.mean()) / 2
+    for _ in range(50):  # until the two sums of shares are equal
+        value -= float(np.diff(logsumexp(shares(value), 1))[0]) / 2
+    estimate = Estimate(value, math.hypot(*(log_mean(side).stderr for side in shares(value))))
+    # A sum over many neurons is nearly normal, so the forward weights also give log Z alone. That
+    # differs if the backward chains did not start in equilibrium.
+    variance = ahead.var(ddof=1)
+    alone, error = ahead.mean() + variance / 2, math.sqrt(variance + variance**2 / 2) / root
+    if estimate.stderr < 0.6 and abs(alone - value) <= 4 * math.hypot(error, estimate.stderr):
+        return estimate, None
+    return estimate, (
+        f"Annealing did not settle: log Z = {value:.1f} ± {estimate.stderr:.1f} from both "
+        f"directions, and {alone:.1f} ± {error:.1f} from the forward one. Surprises may be off by "
+        "that much. Refit with a stronger l2."
+    )
 
 
 def annealed(

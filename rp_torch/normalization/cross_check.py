@@ -8,6 +8,7 @@ from rp_torch.checks import MOST_ENUMERATED
 from rp_torch.contract import Energy, Estimate
 from rp_torch.normalization.ais import (
     backward,
+    bridge,
     chains_for,
     forward,
     log_mean,
@@ -20,6 +21,7 @@ from rp_torch.normalization.silent import count_silence
 from rp_torch.sampling.modes import Region, fields_of, find_stuck
 
 _NEGLIGIBLE = 0.01  # nats; a smaller disagreement is not worth a warning
+_MANY, _WIDE = 2000, 0.1  # neurons, and a tolerance in nats, from which both directions are joined
 
 
 def cross_check(
@@ -38,7 +40,10 @@ def cross_check(
 
     chains = silent_chains(model, chains_for(tolerance), rng)
     region = Region(short_sample(chains))
-    estimate, n_steps, problem = refine(chains, region.fields, tolerance, rng)
+    if bridged := model.n_neurons >= _MANY and tolerance >= _WIDE:
+        estimate, problem = bridge(chains, region.fields, tolerance, rng)
+    else:
+        estimate, n_steps, problem = refine(chains, region.fields, tolerance, rng)
 
     hidden = _hidden_mass(model, region, rng)
     if hidden is not None and hidden.value > estimate.value + math.log(_NEGLIGIBLE):
@@ -50,6 +55,8 @@ def cross_check(
             "adds the two. Refit with a stronger l2 or with synchrony features."
         )
 
+    if bridged:  # it has annealed backward already, and so many neurons are never silent
+        return estimate, problem
     chains.sweep(64)
     silence = count_silence(model, chains, 2 * tolerance, 2**18 // chains.n_chains)
     inverse = log_mean(backward(chains, region.fields, n_steps))

@@ -25,7 +25,7 @@ class Region:
 
     def __init__(self, sample: np.ndarray) -> None:
         self.fields = fields_of(sample)
-        scores = (sample * self.fields).sum(1)
+        scores = np.einsum("ij,j->i", sample, self.fields)  # with no copy of the sample as floats
         self.edge = scores.max() + scores.std() + 1e-6
 
     def outside(self, chains: Chains) -> np.ndarray:

@@ -91,20 +91,23 @@ def test_a_motif_fires_as_it_says(monkeypatch, motif, rate, negative):
     assert np.array_equal(fires, expected ^ expected[0])  # the first pattern is silence
 
 
-def test_inputs_that_exclude_each_other_are_modelled_to_within_a_small_cost():
-    letters = np.random.default_rng(0).integers(4, size=(2, 1000, 4))
-    train, test = (letters[..., None] == np.arange(3)).reshape(2, 1000, 12)
-    rp.fit(model := rp.RPCircuit.from_data(train, seed=0), train, seed=0, progress=False)
-    assert rp.evaluate(model, test).bits_per_pattern > -8.04  # four letters hold 8 bits
+def test_inputs_that_exclude_each_other_are_hardly_ever_on_together():
+    letters = np.random.default_rng(0).integers(4, size=(1000, 4, 1))
+    data = (letters == np.arange(3)).reshape(1000, 12)
+    rp.fit(model := rp.RPCircuit.from_data(data, seed=0), data, seed=0, progress=False)
+    every = np.arange(2**12)[:, None] >> np.arange(12) & 1
+    forbidden = every[(every.reshape(-1, 4, 3).sum(2) > 1).any(1)]
+    assert model.log_prob(forbidden).exp().sum() < 12 / 1000  # once for each pair in the data
 
 
 def test_a_weak_common_input_is_read_by_thresholds_at_its_quantiles():
     rng = np.random.default_rng(0)
     common, signs = rng.normal(size=(3000, 1)), rng.choice([-1, 1], 60)
     x = (rng.normal(size=(3000, 60)) + 0.3 * common * signs > 0).view(np.uint8)
-    weights, cuts = data_wiring._components(x, None)
+    weights = data_wiring._components(x)
     assert (np.abs(np.sign(weights.toarray()) @ signs) == 60).all()
-    np.testing.assert_allclose((x @ weights.T > cuts).mean(0), np.arange(0.95, 0, -0.1), atol=0.02)
+    shares = np.abs((x @ weights.T > data_wiring.THETA).mean(0) - 0.5)
+    np.testing.assert_allclose(shares, np.abs(np.arange(0.05, 1, 0.1) - 0.5), atol=0.02)
 
 
 def test_a_fit_starts_at_the_distribution_of_spike_counts():

@@ -43,6 +43,19 @@ def test_stated_errors_are_the_real_ones(method, tolerance):
     assert 1e-3 < stats.chi2.cdf((z**2).sum(), len(z)) < 1 - 1e-3
 
 
+def test_annealing_both_ways_has_the_error_that_it_states(monkeypatch):
+    monkeypatch.setattr(checked, "_MANY", 0)
+    monkeypatch.setattr(checked, "refine", None)
+    rows = np.kron(np.eye(100), np.r_[np.eye(4), np.ones((1, 4))])  # rates, and any of four
+    model = rp.RPCircuit.from_weights(rows, 0.5, np.tile([0.0, 0, 0, 0, 4], 100))
+    truth = 100 * math.log1p(15 * math.exp(-4))
+    runs = np.array([rp.normalize(model, seed=seed, tolerance=0.2) for seed in range(16)])
+    z = (runs[:, 0] - truth) / runs[:, 1]
+    assert 0.08 < runs[:, 1].mean() < 0.25
+    assert abs(z.mean()) < 3.5 / math.sqrt(len(z))
+    assert 1e-3 < stats.chi2.cdf((z**2).sum(), len(z)) < 1 - 1e-3
+
+
 @pytest.mark.parametrize(("name", "n"), [("rp", 20), ("synchrony", 12), ("own_energy", 8)])
 def test_wang_landau_gives_log_z_and_the_entropy(name, n):
     model = zoo.make(name, n)

@@ -42,7 +42,7 @@ class Curvature:
         # inverse makes progress along those. That is worth more time if the data determine them.
         groups = objective.model.feature_groups()
         overlap = 2 * sum(group.size for group in groups if group.kind == "projections") > self.size
-        limit = np.clip(overlap * objective.n_patterns // 4, _FULL_LIMIT, _FULL_LIMIT * 4 // 3)
+        limit = np.clip(overlap * objective.n_patterns // 3, _FULL_LIMIT, _FULL_LIMIT * 3 // 2)
         self.is_full, most = self.size <= limit, _PATTERNS
         if not self.is_full:
             most = int(np.clip(_ONES / (objective.means.sum() + 1), _FEWEST_PATTERNS, _PATTERNS))
