@@ -47,8 +47,8 @@ def test_annealing_both_ways_has_the_error_that_it_states(monkeypatch):
     monkeypatch.setattr(checked, "_MANY", 0)
     monkeypatch.setattr(checked, "refine", None)
     rows = np.kron(np.eye(100), np.r_[np.eye(4), np.ones((1, 4))])  # rates, and any of four
-    model = rp.RPCircuit.from_weights(rows, 0.5, np.tile([0.0, 0, 0, 0, 4], 100))
-    truth = 100 * math.log1p(15 * math.exp(-4))
+    model = rp.RPCircuit.from_weights(rows, 0.5, np.tile([-0.5, -0.5, -0.5, -0.5, 4], 100))
+    truth = 100 * math.log1p(((1 + math.exp(0.5)) ** 4 - 1) * math.exp(-4))
     runs = np.array([rp.normalize(model, seed=seed, tolerance=0.2) for seed in range(16)])
     z = (runs[:, 0] - truth) / runs[:, 1]
     assert 0.08 < runs[:, 1].mean() < 0.25

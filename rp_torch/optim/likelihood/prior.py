@@ -14,7 +14,7 @@ from rp_torch.contract import Energy
 from rp_torch.data import Raster
 from rp_torch.data.redundancy import redundancy
 from rp_torch.errors import ArgumentError
-from rp_torch.optim.likelihood.count_steps import step_centres
+from rp_torch.optim.likelihood.count_steps import is_step, step_centres
 from rp_torch.sampling.modes import fields_of
 
 L2 = float | Mapping[str, float] | None
@@ -49,7 +49,7 @@ def default_l2(model: Energy, raster: Raster) -> dict[str, float]:
 
     def strength(size: int) -> float:
         per_neuron = min(0.75 * size / model.n_neurons, 50)
-        if "rates" in sizes:  # a few weights should be large, which many patterns can single out
+        if is_step(model).any():  # it is wired from data, and some of its weights should be large
             per_neuron *= min(1, math.sqrt(size * repeats / len(raster)))
         return repeats * max(per_neuron, least)
 
