@@ -17,9 +17,10 @@ from rp_torch.evaluation.likelihood import LN2
 from rp_torch.models import Estimate
 from rp_torch.models.binwise import Binwise
 from rp_torch.models.drives import Tuning
-from rp_torch.report import dependence, landscape_figures
+from rp_torch.report import dependence
 from rp_torch.report.assessment import Assessment
 from rp_torch.report.encoding_figures import plot_encoding
+from rp_torch.report.landscape_figures import plot_landscape, plot_minima
 from rp_torch.report.misses import list_units
 from rp_torch.report.sections import Panel, Section, draw_panel
 from rp_torch.report.style import make_panel, name_of
@@ -149,30 +150,38 @@ def _states(assessed: Assessment, limits: Limits) -> Section | None:
     which = "" if len(data) == len(assessed.fitted) else "first "
     scope = f"the {which}{len(data):,} {'training ' * bool(assessed.train)}patterns"
     scope += " (with the drives held at their mean)" * bool(assessed.parts.drives)
-    shares = [
-        (f"Units {units}" if (units := list_units(states.minima[k], data, 6)) else "Silence")
-        + f": {states.occupancy[k] / len(data):.1%}."
+    points = tuple(
+        (
+            f"State {k}",
+            f"{states.occupancy[k] / len(data):.1%} of the patterns. Active units: "
+            f"{list_units(states.minima[k], data, 8) or 'none'}.",
+        )
         for k in np.argsort(-states.occupancy, kind="stable")[:_NAMED]
         if visited[k]
-    ]
-    headline = f"The population returns to {visited.sum():,} states."
-    if visited.sum() < 2:
-        headline = "The population has no clear alternation between states."
+    )
+    # Noise in a fit makes shallow minima. A deep one is shut off from every lower minimum.
+    lower = np.tri(len(visited), k=-1, dtype=bool)
+    depths = states.barriers.min(1, where=lower, initial=np.inf) - states.energies
+    n_deep = np.count_nonzero(visited & (depths > 1))
+    headline = "The population has no clear alternation between states."
+    if n_deep > 1:
+        most = "" if states.is_exact else "At most "
+        headline = f"{most}{n_deep:,} visited states are parted by barriers of over 1 nat."
     text = (
-        "A state is a pattern that is more probable than all its neighbours. These shares of "
-        f"{scope} descend to the most visited. {' '.join(shares)}"
+        "A state is a pattern that is more probable than all its neighbours. The model has "
+        f"{visited.sum():,} to which a clear share of {scope} descend."
     )
     bound = "" if states.is_exact else " These are upper bounds."
     graph = f"A branch ends at a state's energy, and two join at the barrier between them.{bound}"
-    panels = [
-        _panel("landscape", "Energy landscape", graph, landscape_figures.plot_landscape, states),
-        _panel("states", "States", "Who fires in each.", landscape_figures.plot_minima, states),
-    ] if visited.sum() > 1 else []  # fmt: skip
+    panels = []
+    if visited.sum() > 1:
+        panels.append(_panel("landscape", "Energy landscape", graph, plot_landscape, states))
+        panels.append(_panel("states", "States", "Who fires in each state.", plot_minima, states))
     method = (
         f"States were the local minima of the energy, reached by steepest descent from {scope} "
         "(Ezaki et al., 2017)."
     )
-    return _section(Finding("neutral", headline, text), panels, {"states": table}, method)
+    return _section(Finding("neutral", headline, text, points), panels, {"states": table}, method)
 
 
 def _moments(assessed: Assessment, _: Limits) -> Section:
@@ -187,14 +196,13 @@ def _moments(assessed: Assessment, _: Limits) -> Section:
         )
         for t, each in zip(worst, surprises_in(bins, worst)[1], strict=True)
     ]
-    times = None if test.times is None else test.times.round(6)
-    known = {"time": times, "trial": test.trials, "label": test.labels}
+    known = {"time": test.times, "trial": test.trials, "label": test.labels}
     table = pd.DataFrame(
         {"bin": test.positions[worst]}
         | {name: values[worst] for name, values in known.items() if values is not None}
         | {"surprise_bits": bits[worst].round(2), "least_expected_units": culprits}
         | {"active_units": [list_units(test.patterns[t].numpy(), test, 12) for t in worst]}
-    )
+    ).round(6)
     first = int(worst[0])
     place = int(test.positions[first])
     when = f"bin {place:,}" if test.times is None else f"{test.times[first]:.3f} s"
@@ -298,6 +306,8 @@ def _panel(name: str, title: str, caption: str, plot: Callable[..., None], *of: 
         plot(axes, *of)
         if len(figure.axes) > 1:  # a colour bar needs room for its labels
             figure.subplots_adjust(left=0.17, right=0.84)
+        elif name == "states":
+            figure.subplots_adjust(left=0.25)
         return figure
 
     return draw_panel(name, title, caption, draw, dpi=190)
