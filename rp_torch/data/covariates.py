@@ -87,11 +87,11 @@ def onto_bins(name: str, covariate: Described, bins: Bins) -> tuple[np.ndarray, 
     may_be_pair = isinstance(given, tuple) or bins.size != 2  # a list of two may be two rows
     if isinstance(given, tuple | list) and may_be_pair and len(given) == 2 and np.ndim(given[0]):
         return _resample(name, in_seconds(given[0]), replace(covariate, given=given[1]), bins)
-    if hasattr(given, "rescale") and hasattr(given, "times") and np.ndim(given) == 2:  # of neo
-        signal: Times = given
-        if len(signal) != bins.size:
-            samples = replace(covariate, given=signal.magnitude.squeeze())
-            return _resample(name, in_seconds(signal.times), samples, bins)
+    signal: Times = given  # one of neo's has times, which apply unless it has a row for each bin
+    is_neo = hasattr(signal, "rescale") and hasattr(signal, "times")
+    if is_neo and signal.ndim == 2 and len(signal) != bins.size:
+        samples = replace(covariate, given=signal.magnitude.squeeze())
+        return _resample(name, in_seconds(signal.times), samples, bins)
     values, known = _measured(name, covariate)
     if len(values) != bins.size:
         transposed = bins.size in values.shape[1:]

@@ -33,6 +33,11 @@ def names_quality(name: str) -> bool:
     return bool(_VERDICT.search(name) or _FLAG.fullmatch(name) or group_of(name) in _WORST_FIRST)
 
 
+def is_automatic(name: str) -> bool:
+    """Whether the name is that of a sorter's or a classifier's labels."""
+    return bool(_PROGRAM.search(name))
+
+
 def quality_among(columns: Mapping[str, np.ndarray], n_neurons: int) -> Quality | None:
     """The column that has a verdict for each neuron. A person's comes before a program's."""
     marked = {  # SpikeInterface keeps labels that are not exclusive as a boolean column each
@@ -44,7 +49,7 @@ def quality_among(columns: Mapping[str, np.ndarray], n_neurons: int) -> Quality 
         tags = [[name for name in marked if marked[name][i]] for i in range(n_neurons)]
         columns = {k: v for k, v in columns.items() if k not in marked}
         columns["the labels " + ", ".join(marked)] = np.array(list(map(worst_of, tags)))
-    for name in sorted(filter(names_quality, columns), key=lambda n: bool(_PROGRAM.search(n))):
+    for name in sorted(filter(names_quality, columns), key=is_automatic):
         values = columns[name]
         if values.shape[:1] != (n_neurons,):
             continue

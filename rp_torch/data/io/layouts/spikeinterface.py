@@ -15,7 +15,7 @@ from rp_torch.data.io.formats.npy import read_npy, read_npz
 from rp_torch.data.io.source import Source
 from rp_torch.data.io.tree import Tree, Unreadable
 from rp_torch.data.io.variables import as_array
-from rp_torch.data.quality import names_quality, quality_among
+from rp_torch.data.quality import is_automatic, names_quality, quality_among
 from rp_torch.data.recording import Spikes
 from rp_torch.data.units import distinct_ids
 
@@ -99,7 +99,7 @@ def _sorting(info: dict[str, Tree], vector: dict[str, Tree], segments: np.ndarra
     properties = {k: v for k, v in info.get("properties", {}).items() if isinstance(v, np.ndarray)}
     spikes.quality = quality_among(properties, len(ids))
     lost = [k for k, v in info.get("properties", {}).items() if isinstance(v, Unreadable)]
-    if lost := list(filter(names_quality, lost)):
+    if lost := [k for k in lost if names_quality(k) and not (spikes.quality and is_automatic(k))]:
         warn(
             f"The unit properties {lost} are pickled, so any labels in them were not read. Save "
             "them as text, with set_property(name, values.astype(str)), or pick units.",

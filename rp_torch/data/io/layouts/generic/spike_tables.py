@@ -86,7 +86,7 @@ def find_roles(
             extra["electrode"] = units.pop(0)
         if len(units) != 1 or (len(others) > 1 and _is_binary(columns[units[0]])):
             return None
-    return Roles(units[0], times[0], **extra)
+    return Roles(units[0], times[0], is_stated=False, **extra)
 
 
 def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
