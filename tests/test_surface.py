@@ -17,7 +17,7 @@ import yaml
 from option_tables import handed_on
 
 import rp_torch
-from rp_torch.cli import score
+from rp_torch.cli import analyze, score
 
 ROOT = Path(__file__).parents[1]
 RECORD = Path(__file__).parent / "stored" / "surface.txt"
@@ -34,6 +34,7 @@ MODULES = [
     "rp.losses",
     "rp.optim",
     "rp.evaluation",
+    "rp.analysis",
     "rp.report",
     "rp.training",
     "rp.maxent_toolbox",
@@ -128,10 +129,11 @@ def command_surface():
                 yield f"{name}: {key}"
                 if "/help/" not in name:
                     yield from default(f"{name}: {key}", value)
-    with redirect_stdout(io.StringIO()) as text, suppress(SystemExit):
-        score.main(["--help"])
-    for line in re.findall(r"^  -\S+(?: \S+)*", text.getvalue(), re.MULTILINE):
-        yield from (f"rp-score {flag}" for flag in re.findall(r" (--?[\w-]+)", line))
+    for name, command in (("rp-score", score), ("rp-analyze", analyze)):
+        with redirect_stdout(io.StringIO()) as text, suppress(SystemExit):
+            command.main(["--help"])
+        for line in re.findall(r"^  -\S+(?: \S+)*", text.getvalue(), re.MULTILINE):
+            yield from (f"{name} {flag}" for flag in re.findall(r" (--?[\w-]+)", line))
 
 
 def surface():

@@ -111,7 +111,7 @@ def report_runaway(
     """Warn of neurons that their past drives to far more spikes than they have in `data`."""
     is_stuck, start = _saturated(simulated, data, drives)
     if not is_stuck.any() and (exploded := simulated.observed > HIGHEST_RATE // 2).any():
-        is_stuck, start = exploded.max(axis=0), int(exploded.max(axis=1).argmax())
+        is_stuck, start = exploded.sum(axis=0) > 0, int(exploded.nonzero()[0][0])
     what = "fire in nearly every bin for far longer" if data.counts is None else "fire far more"
     if is_stuck.any():
         units = [unit_ids[i] for i in np.flatnonzero(is_stuck).tolist()]
@@ -140,7 +140,10 @@ def _saturated(
         return np.zeros(n, bool), 0
 
     def rates(context: Context) -> np.ndarray:
-        return sum((context.observed[ends - k] for k in range(length)), np.zeros(n)) / length
+        total = np.zeros((len(ends), n))
+        for lag in range(length):
+            total += context.observed[ends - lag]
+        return total / length
 
     recorded = rates(data)
     limit = 1 if data.counts is None else np.maximum(2 * recorded.max(axis=0), 1)

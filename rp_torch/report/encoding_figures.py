@@ -14,10 +14,10 @@ if TYPE_CHECKING:
 _MOST_NAMED = 20  # units
 
 
-def plot_encoding(axes: Axes, table: "pd.DataFrame", level: float = 0.05) -> None:
+def plot_encoding(axes: Axes, table: "pd.DataFrame", *, rate: float = 0.05) -> None:
     """Each unit's bits per spike with its 95% interval, from the table of `rp.analysis.encoding`.
 
-    Each covariate has a colour, and a dot above 0 is filled if its q value is at most `level`. The
+    Each covariate has a colour, and a dot above 0 is filled if its q value is at most `rate`. The
     units are sorted by their highest value, and those with no spikes are left out.
     """
     firing = table.dropna(subset="bits_per_spike")
@@ -28,7 +28,7 @@ def plot_encoding(axes: Axes, table: "pd.DataFrame", level: float = 0.05) -> Non
     is_few, colours = len(best) <= _MOST_NAMED, list(PALETTE.values())
     for k, (name, rows) in enumerate(firing.groupby("covariate", sort=False)):
         x, y = 1 + best.index.get_indexer(rows.unit), rows.bits_per_spike.to_numpy()
-        colour, found = colours[k % len(colours)], (rows.q_value <= level).to_numpy() & (y > 0)
+        colour, found = colours[k % len(colours)], (rows.q_value <= rate).to_numpy() & (y > 0)
         reach = 1.96 * rows.stderr.to_numpy()
         axes.vlines(x, y - reach, y + reach, colour, linewidth=0.8, alpha=0.8 if is_few else 0.2)
         label = f"{literal(name, 20)}: {found.sum():,} of {len(rows):,}"
@@ -46,4 +46,4 @@ def plot_encoding(axes: Axes, table: "pd.DataFrame", level: float = 0.05) -> Non
     else:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="unit" if is_few else "rank of the unit", ylabel="held-out bits per spike")
-    axes.legend(title=f"filled: q ≤ {level:g}", frameon=False, fontsize=8, title_fontsize=8)
+    axes.legend(title=f"filled: q ≤ {rate:g}", frameon=False, fontsize=8, title_fontsize=8)

@@ -130,6 +130,6 @@ def test_bad_arguments_are_named(session, names, period, message):
 
 def test_the_figure_counts_the_discoveries(session):
     axes = make_panel()[1]
-    rp.report.plot_encoding(axes, session[1], level=0.01)
+    rp.report.plot_encoding(axes, session[1], rate=0.01)
     labels = [text.get_text() for text in axes.get_legend().get_texts()]
     assert labels == ["angle: 2 of 5", "place: 1 of 5", "cue: 1 of 5"]

@@ -14,6 +14,7 @@ import torch
 
 import rp_torch as rp
 from rp_torch.cli import train
+from rp_torch.report.page import Page
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # Lightning's advice
 
@@ -26,7 +27,7 @@ SLACK = 0.04  # bits per pattern, where the likelihood's own standard error is 0
 def _among_the_stored_files(tmp_path, monkeypatch):
     ARCHIVE.root.extractall(tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("rp_torch.cli.train.results.write_page", lambda *_: {})  # it is slow
+    monkeypatch.setattr("rp_torch.cli.train.results.write_page", lambda *_: Page({}, []))  # slow
 
 
 def test_every_class_of_that_release_is_stored():

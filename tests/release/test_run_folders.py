@@ -20,6 +20,7 @@ from hydra.utils import get_object
 
 import rp_torch as rp
 from rp_torch.cli import score, train
+from rp_torch.report.page import Page
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +28,7 @@ def _among_the_stored_runs(tmp_path, monkeypatch):
     with zipfile.ZipFile(Path(__file__).parents[1] / "stored" / "runs-1.zip") as archive:
         archive.extractall(tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("rp_torch.cli.train.results.write_page", lambda *_: {})  # it is slow
+    monkeypatch.setattr("rp_torch.cli.train.results.write_page", lambda *_: Page({}, []))  # slow
 
 
 def contents(folder):
