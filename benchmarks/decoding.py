@@ -89,6 +89,7 @@ def main() -> None:
             decoded, seconds = rp.decode(model, test, "angle", **options), now() - started
             label = ", ".join([name, *(f"{key}={value}" for key, value in options.items())])
             show(label, decoded.errors(truth), decoded.covers(truth), seconds)
+            print(f"  {decoded}", np.degrees(decoded.scores(truth)).round(1).to_dict("index"))
 
     circular_track(raster, is_test)
     for width in (180, 90):

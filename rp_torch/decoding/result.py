@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rp_torch.checks import check_probability
+from rp_torch.checks import check_probability, warn
 from rp_torch.decoding.grid import Categories, Grid, as_rows, is_covered
 from rp_torch.models.drives.base import batches
 
@@ -33,7 +33,7 @@ class Decoding:
             an angle is the circular mean, or the most probable category.
         covariate: its name.
         method: where the estimate came from: `"likelihood"`, `"regression"` or `"wiener"`. The
-            last is the filter's own, beside the posterior of the better of the other two.
+            last is the filter's own, beside a posterior from one of the other two.
         uses_later_bins: whether an estimate rests on spikes after its own bin.
         baselines: other estimates like `estimate`, by name. `"wiener"` is a ridge regression on
             the counts, which reads later bins only if `estimate` does; categories have none.
@@ -118,12 +118,13 @@ class Decoding:
         """Returns the estimate as a pynapple `Tsd`, or a `TsdFrame` for several dimensions.
 
         As in pynapple's own counts, a time is the centre of its bin. The time support leaves out
-        gaps. Categories that are names become their positions in `grid`.
+        gaps. Categories that are names become their positions in `grid`. Trials that have no
+        common clock, or overlap, are laid end to end with one bin between them, with a warning.
         """
-        if self.times is None or (np.diff(self.times) <= 0).any():
+        if self.times is None:
             raise ValueError(
-                "pynapple needs rising times on one clock, and the decoded raster has none. Give "
-                "it times or a bin_size, or use to_dataframe()."
+                "pynapple needs times, and the decoded raster has none. Give it times or a "
+                "bin_size, or use to_dataframe()."
             )
         try:
             import pynapple
@@ -131,6 +132,13 @@ class Decoding:
             raise ImportError("to_pynapple needs pynapple: pip install pynapple") from error
 
         values, starts, support = self.estimate, self.times, None
+        if (is_back := np.diff(starts) <= 0).any():
+            warn(
+                "pynapple needs one clock, and the times of these trials do not rise from one to "
+                "the next. They are laid end to end. to_dataframe() has their own times."
+            )
+            step = self.bin_size or float(np.median(np.abs(np.diff(starts))))
+            starts = np.r_[0, np.cumsum(np.where(is_back, 2 * step, np.diff(starts)))]
         if values.dtype.kind == "U":
             values = self._space.nearest(values)[:, None]
         if width := self.bin_size or 0.0:

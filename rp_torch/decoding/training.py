@@ -49,7 +49,9 @@ _SCORES = 2**24  # bins times points, on which a decoder is calibrated
 _COMPARED = 2**16  # bins, on which the motions and the weights are compared
 _PIECES = 60  # of the recording, from which those bins come
 _MOST_DIMENSIONS = 3
-_CLEAR_GAIN = 0.03  # the share of the error that a regression or a filter must save
+# The shares of the error that each must save. A regression has the higher bar, since its posterior
+# cannot reach beyond the values of training, as tuning curves can.
+_REGRESSION_GAIN, _FILTER_GAIN = 0.1, 0.03
 
 
 @torch.no_grad()
@@ -156,9 +158,10 @@ def _with_filters(
             posterior[folds[judged] == fold] = regression.posterior(outputs[is_held & is_judged])
         estimates = grid.estimate(posterior), grid.from_coordinates(outputs[is_judged])
         by_regression, by_filter = (mean_error(grid, its, truth[judged]) for its in estimates)
-        if by_filter < (1 - _CLEAR_GAIN) * min(by_regression, errors[mode]):
+        is_better = by_regression < (1 - _REGRESSION_GAIN) * errors[mode]
+        if by_filter < (1 - _FILTER_GAIN) * (by_regression if is_better else errors[mode]):
             linear.append(mode)
-        if by_regression < (1 - _CLEAR_GAIN) * errors[mode]:
+        if is_better:
             regression = fit_regression(grid, centres, values, outputs)
             spread = choose_spread(grid, posterior, truth[judged])
             filters[mode], alternatives[mode] = wiener, Alternative(regression, *spread)

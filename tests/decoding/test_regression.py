@@ -237,8 +237,15 @@ def test_a_decoding_keeps_its_times_in_a_table_and_in_pynapple(hand):
 
     timeless = rp.decode(model, rp.Raster(test.counts, trials=test.trials), "vel")
     assert list(timeless.to_dataframe()) == ["trial", "vel"]
-    with pytest.raises(ValueError, match="rising times"):
+    with pytest.raises(ValueError, match="needs times"):
         timeless.to_pynapple()
+
+    times = np.arange(len(test)) % 30 * 0.05
+    aligned = rp.Raster(test.counts, bin_size=0.05, trials=test.trials, times=times)
+    with pytest.warns(ResultWarning, match="end to end"):
+        series = rp.decode(model, aligned, "vel").to_pynapple()
+    assert series.time_support.values[:2] == pytest.approx(np.array([[0, 1.5], [1.55, 3.05]]))
+    assert series.values == pytest.approx(decoded.estimate[:, 0])
 
 
 @pytest.mark.slow
