@@ -134,8 +134,8 @@ class Calibration:
         axes = plain["axes"]
         grid = Lattice([Axis(*a) for a in axes]) if axes else Categories(plain["categories"])
         anchors, motion = np.array(plain["anchors"]), Motion(**plain["motion"])
-        simple = {name: plain[name] for name in ("weight", "window", "repeats") if name in plain}
-        simple |= {name: tuple(plain[name]) for name in _SEQUENCES if name in plain}
+        simple: dict[str, Any] = {name: tuple(plain[name]) for name in _SEQUENCES if name in plain}
+        simple |= {name: plain[name] for name in ("weight", "window", "repeats") if name in plain}
         filters = {mode: Wiener(**_arrays(its)) for mode, its in plain.get("filters", {}).items()}
         alternatives = {
             mode: Alternative(Regression(cast(Lattice, grid), **_arrays(its)), *rest)

@@ -75,6 +75,7 @@ class Evidence:
                 self._effective, self.log_z = np.log(means), log_z - means.sum(2)
             else:
                 self._effective, self.log_z = logit(rates), log_z + np.log1p(-rates).sum(2)
+        self._log_z_alone: np.ndarray | None = None  # log Z with no other drive, once it is needed
         self.shift(self.curves)
 
     def stream(self, context: Context, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -119,7 +119,7 @@ def _calibrate(
         chosen.append(choose_spread(grid, posterior[judged], truth[rows[judged]]))
         errors[mode] = mean_error(grid, grid.estimate(posterior[judged]), truth[rows[judged]])
     deviances = []
-    for fold, group in groupby(enumerate(parts), lambda pair: folds[rows[pair[1][0]]]):
+    for fold, group in groupby(enumerate(parts), lambda pair: int(folds[rows[pair[1][0]]])):
         evidence.shift(curves[fold])
         for k, part in group:
             posteriors = np.stack([each[k] for each in windowed])
@@ -140,7 +140,7 @@ def _with_filters(
 ) -> Calibration:
     """Add each mode's Wiener filter, and its regression if that beats `errors` at `judged`."""
     grid, counts = calibration.grid, raster.counts.numpy()
-    repeats = np.count_nonzero(counts > 1) / max(np.count_nonzero(counts), 1)
+    repeats = int(np.count_nonzero(counts > 1)) / max(int(np.count_nonzero(counts)), 1)
     calibration = replace(calibration, repeats=repeats)
     if not isinstance(grid, Lattice) or len(raster) < MIN_PATTERNS:
         return calibration
