@@ -37,7 +37,8 @@ class Candidate:
     Attributes:
         name: its family, size and regularization.
         bits_per_pattern: its mean log₂ p of the validation patterns, or None if it has none. For
-            a candidate behind the best, this rests on a rough log Z and on the first of the fifths.
+            a candidate far from the best before it, this rests on the first of the fifths, and for
+            one behind it on a rough log Z.
         stderr: the standard error of that. Most of it is shared by all candidates.
         seconds: the time spent on it.
         rejected: why it was not chosen whatever its score, or None.

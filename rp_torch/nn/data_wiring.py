@@ -25,7 +25,7 @@ _SYNAPSES = 32_000  # of all the groups, by default; a sweep takes time in propo
 _COUNT_SYNAPSES = 2**18
 _COMPONENTS, _QUANTILES, _COMPONENT_SYNAPSES = 6, 10, 6000
 _SAMPLE = 512  # patterns, from which the thresholds of groups are set
-_LISTED, _ALL_PAIRS = 32, 128  # partners; up to so many neurons, all of the others are listed
+_LISTED, ALL_PAIRS = 32, 128  # partners; up to so many neurons, all of the others are listed
 _NEAR = 24  # the partners among which a local projection is drawn
 
 
@@ -60,7 +60,7 @@ MOTIFS = (
     Motif(range(16), 1, gated=True),
     *_pairs(range(4, 24)),
     Motif(range(12), 1),
-    *_pairs(range(24, _ALL_PAIRS)),
+    *_pairs(range(24, ALL_PAIRS)),
 )
 
 
@@ -96,7 +96,7 @@ def wire_from_data(raster: Raster, n_projections: int | None, draw: Draw) -> Dat
         own = np.sort(_unusual_first(patterns)[: n_projections - size])
     room = None if n_projections is None else n_projections - len(own) - len(levels)
 
-    partners = find_partners(patterns, n if n <= _ALL_PAIRS else _LISTED)
+    partners = find_partners(patterns, n if n <= ALL_PAIRS else _LISTED)
     groups = group_projections(partners, patterns, room)
     groups = sparse.vstack([groups, _components(patterns)], format="csr")[:room]
     if room is None:

@@ -11,6 +11,7 @@ from rp_torch import models
 from rp_torch.checks import check_count
 from rp_torch.data import Raster
 from rp_torch.data.folds import MIN_PATTERNS, N_SPLITS, splits_needed
+from rp_torch.nn.data_wiring import ALL_PAIRS
 from rp_torch.nn.partners import find_partners
 from rp_torch.optim.algorithm import State
 from rp_torch.optim.em.ensemble import TEAM, MixtureFit, mixture_folds
@@ -164,6 +165,7 @@ def explore(search: Selection) -> None:
     if n == 1:
         return
     small, most = score(SMALL_MIXTURE, 1.0), _MOST_COUNTS // (n * splits_needed(len(raster)))
+    most = min(most, max(len(raster) // 2, 256))
     sizes = [size for size in (4, 16, 64, 256, 1024) if size <= max(most, 4)]
     by_size = GridSearch(sizes, min(256 if long else 64, sizes[-1]))
     best = max(floor, small, *by_size.run(lambda k: score(MixtureDesign(int(k), TEAM))).values())
@@ -185,7 +187,8 @@ def explore(search: Selection) -> None:
     reached, strength = tune(MaxEntDesign("kpairwise"), best)
     if -math.inf < reached < best - long * _CLOSE * gain:
         return
-    composed = score(MaxEntDesign("composite", min(40 * n, 2000), strength))
-    if long and composed > max(best, reached + _CLOSE / 10 * gain):  # there is more than pairs
-        tune(MaxEntDesign("rp"), composed)
-        tune(MaxEntDesign("adapted", min(10 * n, 2000)), composed)
+    wired = score(MaxEntDesign("rp"))
+    if wired <= reached:  # pairs matter most
+        score(MaxEntDesign("composite", min(40 * n, 2000), strength))
+    elif long and n > ALL_PAIRS and wired > best:  # a search may find what the wiring left out
+        tune(MaxEntDesign("adapted", min(10 * n, 2000)), wired)

@@ -24,6 +24,10 @@ from rp_torch.selection.checkpoint import Checkpoint, Outcome
 
 Split = tuple[np.ndarray, np.ndarray]  # masks `[patterns]` of those to fit and those to score
 
+_CLEAR, _ENOUGH = 4, 300  # a lead of so many errors, on so many patterns, needs no further split
+_COARSEST = 0.03  # nats, of log Z in a comparison
+_UNCONVERGED = "Its fit did not converge."
+
 
 class Fitted(NamedTuple):
     design: "Design"
@@ -158,7 +162,7 @@ class Selection:
             raise OutOfTimeError
         report = loop.report()
         if design.must_converge and self.outcomes and not (report.converged or until(loop)):
-            raise RejectedError("Its fit did not converge.")
+            raise RejectedError(_UNCONVERGED)
         return Fitted(design, loop, model, report)
 
     def fit_to_all(self, design: Design, deadline: float, options: State | None = None) -> Fitted:
@@ -166,37 +170,57 @@ class Selection:
         fitted = self.train(design, self.raster, deadline, options=options)
         rng = np.random.default_rng([self.seed, 1])
         if seconds := normalize_roughly(fitted.model, rng, self.tolerance):
-            self.budget.normalize(fitted.model, rng, self.tolerance, seconds, deadline)
+            # An error of a twentieth of the score's own adds 0.1% to it.
+            unseen = min((self.best.candidate.stderr or 0) * math.log(2) / 20, _COARSEST)
+            self.budget.normalize(fitted.model, rng, max(self.tolerance, unseen), seconds, deadline)
         calibrate_decoders(fitted.loop)
         return fitted._replace(ending=f" and refitted it to all {len(self.raster):,} patterns")
 
     def cross_validate(self, design: Design, deadline: float) -> Outcome:
-        """Fit a design to one split after another, for as long as it may beat the leader."""
+        """Fit a design to one split after another, until it is clear whether it beats the leader.
+
+        A design that wins before the last split sets the patterns on which later ones are scored.
+        """
         started, rng = self.budget.spent, np.random.default_rng([self.seed, 2])
-        n_splits, bits = len(self.splits), np.full(len(self.raster), np.nan)
-        tolerance, errors = self.tolerance * math.sqrt(n_splits), np.zeros(n_splits)
+        bits, errors = np.full(len(self.raster), np.nan), np.zeros(len(self.splits))
         rough: dict[int, tuple[Model, float]] = {}
 
-        def measure(split: int, model: Model) -> None:
+        def measure(split: int, model: Model) -> tuple[float, float]:
             rows = np.flatnonzero(self.splits[split][1])
             scores = Binwise(model, self.raster).scores(rows, seed=self.seed)
             bits[rows], errors[split] = (value / math.log(2) for value in scores)
+            return self._lead(bits[self.scored])
 
-        for split, (rows, _) in enumerate(self.splits):
+        @functools.cache
+        def trails(split: int, model: Model, _iteration: int) -> bool:
+            normalize_roughly(model, rng, self.tolerance)
+            return measure(split, model)[0] + 2 * errors[split] < 0
+
+        def gives_up(split: int, loop: Loop) -> bool:
+            """A fit that has failed its test gets another, longer round only if it is ahead."""
+            failed = getattr(loop.algorithm, "verdict", None) and not loop.algorithm.done
+            return bool(failed) and trails(split, loop.model, loop.algorithm.iteration)
+
+        n_splits = self._splits_scored
+        for split, (rows, _) in enumerate(self.splits[:n_splits]):
             raster = self.raster if design.holds_out_itself else self.raster[rows]
-            fitted = self.train(design, raster, deadline)
+            fitted = self.train(design, raster, deadline, until=functools.partial(gives_up, split))
             self.validated.setdefault(design, fitted)
-            self.budget.cut_short |= not fitted.loop.algorithm.done
-            if seconds := normalize_roughly(fitted.model, rng, tolerance):
-                rough[split] = fitted.model, seconds
-            measure(split, fitted.model)
-            lead, doubt = self._lead(bits[self.scored])
-            if lead + 2 * errors[split] + (doubt / 2 if split + 1 < n_splits else 0) < 0:
+            if not (lost := gives_up(split, fitted.loop)):
+                self.budget.cut_short |= not fitted.loop.algorithm.done
+                if seconds := normalize_roughly(fitted.model, rng, self.tolerance):
+                    rough[split] = fitted.model, seconds
+            lead, doubt = measure(split, fitted.model)
+            if lost or lead + 2 * errors[split] + (doubt / 2 if split + 1 < n_splits else 0) < 0:
                 score = cast(float, self.best.candidate.bits_per_pattern) + lead
-                return Outcome(
-                    replace(self.best.candidate, name=str(design), bits_per_pattern=score)
-                )
-        for split, (model, seconds) in rough.items():  # it may win, so is worth a careful log Z
+                why = _UNCONVERGED if lost else None
+                return Outcome(Candidate(str(design), score, self.best.candidate.stderr, 0.0, why))
+            if rough and lead > _CLEAR * doubt and np.isfinite(bits).sum() >= _ENOUGH:
+                n_splits = split + 1
+                break
+        # It may win, so it is worth a log Z that is checked, and as precise as the comparison.
+        tolerance = max(self.tolerance, min(doubt / 2, _COARSEST)) * math.sqrt(n_splits)
+        for split, (model, seconds) in rough.items():
             self.budget.normalize(model, rng, tolerance, seconds, deadline)
             measure(split, model)
         outcome = self.outcome_of(design, bits, math.hypot(*errors) / n_splits)
@@ -205,9 +229,14 @@ class Selection:
 
     def outcome_of(self, design: Design, bits: np.ndarray, error: float = 0.0) -> Outcome:
         """The outcome of these log₂ p, `[patterns]`, whose mean has this `error` from log Z."""
-        mean = mean_of(bits[self.scored], self._blocks)
-        candidate = Candidate(str(design), float(mean.value), math.hypot(mean.stderr, error), 0.0)
-        return Outcome(candidate, bits[self.scored], normalizer_error=error)
+        bits = bits[self.scored]
+        known = ~np.isnan(bits)
+        mean = mean_of(bits[known], self._blocks[known])
+        score = float(mean.value)
+        if not known.all():  # the record's scores must be comparable
+            score = cast(float, self.best.candidate.bits_per_pattern) + self._lead(bits)[0]
+        candidate = Candidate(str(design), score, math.hypot(mean.stderr, error), 0.0)
+        return Outcome(candidate, bits, normalizer_error=error)
 
     def _try(self, design: Design, share: float) -> Outcome:
         self.bar.set_description_str(f"Trying {design}")
@@ -228,6 +257,13 @@ class Selection:
             self.checkpoint.add(outcome)
         return outcome
 
+    @property
+    def _splits_scored(self) -> int:
+        """On how many of the splits the leader was scored."""
+        if (bits := self.best.bits) is None:
+            return len(self.splits)
+        return sum(not np.isnan(bits[scored[self.scored]]).any() for _, scored in self.splits)
+
     @functools.cached_property
     def _blocks(self) -> Blocks:
         return blocks_of(self.raster[self.scored])
@@ -236,6 +272,6 @@ class Selection:
         """The mean gain on the leader where `bits` are known, and its standard error."""
         if self.best.bits is None:
             return math.inf, 0.0
-        known = ~np.isnan(bits)
+        known = ~np.isnan(bits) & ~np.isnan(self.best.bits)
         lead = mean_of((bits - self.best.bits)[known], self._blocks[known])
         return float(lead.value), math.hypot(np.nan_to_num(lead.stderr), error)

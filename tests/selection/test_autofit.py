@@ -207,6 +207,19 @@ def test_a_mixture_yields_only_to_a_lead_beyond_the_error(monkeypatch, lead, fam
     assert rp.autofit(clustered(3, 400)[1], 0, progress=False).search.chosen.startswith(family)
 
 
+def test_a_clear_winner_is_fitted_to_one_fifth_and_scored_like_the_others(monkeypatch):
+    rng = np.random.default_rng(0)
+    halves = rng.random((2000, 12)) < 0.5
+    data = np.c_[halves, halves ^ (rng.random(halves.shape) < 0.1)]
+    fits, train = [], Selection.train
+    monkeypatch.setattr(Selection, "train", lambda *a, **k: fits.append(a[1]) or train(*a, **k))
+    only(monkeypatch, MaxEntDesign("kpairwise"))
+    pairs = rp.autofit(data, seed=0, progress=False).search.candidates[1]
+    assert (fits.count(INDEPENDENT), fits.count(MaxEntDesign("kpairwise"))) == (5, 1 + 1)
+    entropy = 12 * (1 - 0.1 * math.log2(0.1) - 0.9 * math.log2(0.9))
+    assert abs(pairs.bits_per_pattern + entropy) < 0.2 + 3 * pairs.stderr
+
+
 def test_a_failed_refit_returns_the_validated_model(monkeypatch, clock):
     def explore_slowly(search):
         search.score(INDEPENDENT)
@@ -268,7 +281,7 @@ def test_exploring_finds_the_best_strength_and_leaves_hopeless_families(peak, le
         assert sum(design.family not in ("independent", "mixture") for design in tried) == 1
     else:
         assert max(tried, key=tried.get).strength == peak
-        assert {"kpairwise", "rp", "adapted"} < {design.family for design in tried}
+        assert {"kpairwise", "rp", "composite"} < {design.family for design in tried}
 
 
 @pytest.mark.parametrize("budget", [0, -1, math.nan, "long", None])
