@@ -166,8 +166,16 @@ def anneal_rows(
     for start in steps(range(0, len(logits), size), "log Z"):
         rows = logits[start : start + size]
         total = len(rows) * n_chains
-        chains = silent_chains(model, total, rng, rows)
-        log_weights.append(forward(chains, fields, n_steps, rng)[:total].reshape(n_chains, -1).T)
+        # This is `forward`, but a row's chains share its odds, which cost more than a few sweeps.
+        odds = torch.from_numpy(rows - fields)
+        first = np.zeros((LANES * n_blocks(total), model.n_neurons), np.uint8)
+        draws = rng.random((n_chains, *rows.shape), np.float32)
+        first[:total] = (draws < odds.float().sigmoid().numpy()).reshape(total, -1)
+        chains = select(model).chains(torch.from_numpy(first), rng)
+        chains.condition(rows if len(rows) == 1 else np.resize(rows, first.shape))
+        log_base = torch.nn.functional.softplus(odds).sum(1, keepdim=True).numpy()
+        work = _anneal(chains, fields, _betas(n_steps))
+        log_weights.append(work[:total].reshape(n_chains, -1).T + log_base)
         packed = np.packbits(chains.patterns().numpy()[:total], axis=1)
         patterns.append(packed.reshape(n_chains, len(rows), -1).swapaxes(0, 1))
     return np.concatenate(patterns), np.concatenate(log_weights)
