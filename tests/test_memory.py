@@ -42,8 +42,8 @@ def test_a_control_group_limits_a_model(kind, tmp_path, monkeypatch):
         rp.Mixture(999, 80_000)
 
 
-def test_importing_the_package_maps_torch_before_a_program_limits_its_memory():
-    code = "import sys, rp_torch; assert {'torch', 'numba'} <= set(sys.modules)"
+def test_importing_the_package_loads_nothing_large():
+    code = "import sys, rp_torch; assert not {'torch', 'numba'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

@@ -12,6 +12,8 @@ def checksum(*parts: Raster | np.ndarray | str) -> int:
     total = 0
     for part in parts:
         values = part.patterns.numpy() if isinstance(part, Raster) else part
-        content = values.encode() if isinstance(values, str) else np.ascontiguousarray(values).data
-        total = zlib.crc32(content, total)
+        if isinstance(values, str):
+            total = zlib.crc32(values.encode(), total)
+        else:
+            total = zlib.crc32(np.ascontiguousarray(values).view(np.uint8).data, total)
     return total

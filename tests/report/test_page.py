@@ -51,9 +51,11 @@ def test_the_page_is_self_contained_and_names_stay_text(fitted, tmp_path, monkey
     page = Page(path)
     assert len(drawn) == 14
     assert next(iter(drawn)) == "recording"
-    for (name, figure), link in zip(drawn.items(), page.links, strict=True):
-        png = (path.parent / "figures" / f"{name}.png").read_bytes()
-        assert link == "data:image/png;base64," + base64.b64encode(png).decode()
+    tables = [f"tables/{file.name}" for file in (path.parent / "tables").iterdir()]
+    pngs = [(path.parent / "figures" / f"{name}.png").read_bytes() for name in drawn]
+    images = ["data:image/png;base64," + base64.b64encode(png).decode() for png in pngs]
+    assert sorted(page.links) == sorted(images + tables)
+    for figure in drawn.values():
         assert figure.axes[0].get_xlabel()
         assert figure.axes[0].get_ylabel()
     assert not page.tags & {"script", "i", "u", "link"}
@@ -64,8 +66,8 @@ def test_the_page_is_self_contained_and_names_stay_text(fitted, tmp_path, monkey
         assert text in page.text
     assert "pairs 12.5" in page.text
     assert "leave out many spikes" not in page.text
-    most = f"{model.surprise(test).max() / np.log(2):.1f}"
-    assert re.search(r'Surprise \(bits\)">([^<]*)', path.read_text(encoding="utf-8"))[1] == most
+    most = re.search(r'Surprise bits">([^<]*)', path.read_text(encoding="utf-8"))[1]
+    assert float(most) == pytest.approx(model.surprise(test).max().item() / np.log(2), abs=0.006)
 
 
 @pytest.mark.parametrize("n", [1, 40])

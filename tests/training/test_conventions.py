@@ -189,10 +189,10 @@ def test_slurms_requeue_in_mid_step_resumes_to_the_same_model(
     monkeypatch.setenv("SLURM_JOB_ID", "1")
     monkeypatch.setattr(signal_connector, "call", lambda _: sys.exit("requeued"))  # for scontrol
     monkeypatch.setattr(Chains, "sweep", sweep_and_signal)
-    before = signal.getsignal(getattr(signal, name))
+    before = signal.signal(getattr(signal, name), signal.SIG_DFL)  # nohup would ignore SIGHUP
     with pytest.raises(SystemExit, match="requeued"):
         fit()
-    assert signal.getsignal(getattr(signal, name)) == before
+    assert signal.signal(getattr(signal, name), before) == signal.SIG_DFL
     assert torch.equal(fit(tmp_path / "hpc_ckpt_1.ckpt"), expected)
 
 
