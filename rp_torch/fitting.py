@@ -55,7 +55,8 @@ def fit(
         optimizer: `"preconditioned"`, or the paper's `"nesterov"`, which always samples.
         criterion: `"default"` asks for feature errors of at most 1 SD in root mean square and
             1 + √(2 ln features) in the largest; `"paper"` for every error to be at most 1 SD.
-        n_chains: the number of persistent chains: 1,024, and down to 256 for very large models.
+        n_chains: the number of persistent chains: 1,024, and down to 256 for very large models and
+            for circuits on short recordings.
         max_iterations: the steps after which to give up (6,500).
 
     Options of `rule="echo"`:

@@ -32,9 +32,17 @@ def synthetic(n_neurons: int = 32, n_patterns: int = 60_000, seed: int | None = 
     rng = generator(seed)
     rates = rng.lognormal(np.log(2.2), 0.6, n_neurons)
     n_assemblies = max(1, n_neurons // 4)
-    members = rng.permuted(np.tile(np.arange(n_neurons) < ASSEMBLY_SIZE, (n_assemblies, 1)), axis=1)
+    chosen = np.arange(n_neurons) < ASSEMBLY_SIZE
+    members = np.array([np.flatnonzero(rng.permutation(chosen)) for _ in range(n_assemblies)])
 
     gain = rng.choice(STATE_GAINS, size=(n_patterns, 1), p=STATE_PROBABILITIES)
-    ignited = rng.random((n_patterns, n_assemblies)) < gain * ASSEMBLY_PROBABILITY
-    drive = gain * rates * BIN_SIZE - np.log1p(-ASSEMBLY_RELIABILITY) * (ignited @ (1.0 * members))
-    return Raster(rng.standard_exponential(drive.shape) < drive, bin_size=BIN_SIZE)
+    parts = np.array_split(gain, 1 + n_patterns * n_neurons // 2**22)  # so that memory is bounded
+    ignited = [
+        np.nonzero(rng.random((len(g), n_assemblies)) < g * ASSEMBLY_PROBABILITY) for g in parts
+    ]
+    patterns = []
+    for part, (bins, assemblies) in zip(parts, ignited, strict=True):
+        drive = part * rates * BIN_SIZE
+        np.add.at(drive, (bins[:, None], members[assemblies]), -np.log1p(-ASSEMBLY_RELIABILITY))
+        patterns.append(rng.standard_exponential(drive.shape) < drive)
+    return Raster(np.concatenate(patterns), bin_size=BIN_SIZE)

@@ -185,7 +185,8 @@ def check_modes(
     model: Energy, logits: np.ndarray, fields: np.ndarray, rng: np.random.Generator
 ) -> None:
     """Warn if chains miss a mode under the row of `logits` that makes the most neurons fire."""
-    busiest = silent_chains(model, 128, rng, logits[None, expit(logits - fields).sum(1).argmax()])
+    spikes = torch.from_numpy(logits - fields.astype(np.float32)).sigmoid_().sum(1)
+    busiest = silent_chains(model, 128, rng, logits[None, int(spikes.argmax())])
     busiest.sweep(32)
     if misses_a_mode(model, busiest, rng):
         warn(

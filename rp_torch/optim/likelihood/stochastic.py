@@ -41,11 +41,17 @@ class Round(NamedTuple):
     effort: int  # sweeps a step, as a multiple of the first checked round's; 0 while warming up
 
 
-def default_chains(backend: backends.Backend) -> int:
-    """Where a sweep is costly, more steps on fewer chains arrive sooner."""
+def default_chains(backend: backends.Backend, n_patterns: int) -> tuple[int, int]:
+    """The chains, and the steps of their warm-up.
+
+    Where a sweep is costly, more steps on fewer chains arrive sooner. A short recording need not
+    be matched so closely, so for a circuit fewer chains do without more steps.
+    """
     n_synapses = backend.form.units.nnz if isinstance(backend.form, Form) else 0
     cost = n_synapses + 30 * backend.model.n_neurons
-    return 1024 if cost < 60_000 else 512 if cost < 120_000 else 256
+    if cost >= 60_000:
+        return (512, 2 * _WARM_UP) if cost < 120_000 else (256, 3 * _WARM_UP)
+    return 256 if n_patterns < 5000 and n_synapses > 8000 else 1024, _WARM_UP
 
 
 class SampledAscent:
@@ -72,9 +78,9 @@ class SampledAscent:
         self.model, self.raster, self.objective, self.ranks = model, raster, objective, ranks
         self.nesterov, self.max_iterations, self.seed = nesterov, max_iterations, seed
         self.n_chains = n_chains
-        self.chains = self._new_chains(n_chains or default_chains(objective.backend))
-        few = n_chains is None and self.chains.n_all < 1024
-        self.warm_up = _WARM_UP * (min(1024 // self.chains.n_all, 3) if few else 1)
+        default = default_chains(objective.backend, objective.n_patterns)
+        n_chains, self.warm_up = (n_chains, _WARM_UP) if n_chains else default
+        self.chains = self._new_chains(n_chains)
         self.criterion = objective.criterion
         self.iteration, self.is_step = 0, is_step(model)
         # A short recording pins the means so loosely that a small model needs few steps.
