@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+from rp_torch.background import allowing_forks
 from rp_torch.cli.reading import add_reader_options, naming_flags
 from rp_torch.cli.terminal import Parser, errors_as_one_line, large_imports, plain_notices, stage
 
@@ -32,7 +33,7 @@ def main(arguments: list[str] | None = None) -> None:
         model = load_model(stored)
         with stage("Reading the recording"):
             raster = read_for(model, data, options)
-        with stage("Analysing"):
+        with stage("Analysing"), allowing_forks():
             assessed = Assessment(model, raster, None, seed=0)
             written = write_page(assessed, page, None, None, "all", is_held_out=False)
         print(*written.headlines, f"The results are in {page}", sep="\n")

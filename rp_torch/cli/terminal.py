@@ -146,7 +146,11 @@ def large_imports() -> Iterator[None]:
 
     They live as long as the process. Searching them takes a fifth of the time of the imports, and
     about a second more as the process ends.
+
+    As torch loads, OpenMP reads whether its idle threads sleep. By default they spin, which takes
+    cores from the kernels, and makes a fit many times slower if another process wants one.
     """
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     n_modules, was_on = len(sys.modules), gc.isenabled()
     gc.disable()
     try:

@@ -1,7 +1,7 @@
 """How many bits the rates, the covariates, the past and the interactions explain."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -56,32 +56,57 @@ def explained_bits(
             "other with rp.evaluation.compare.",
             "model",
         )
-    return explained_bits_of(evaluate(model, test, seed=seed), train, seed)
+    whole = evaluate(model, test, seed=seed)
+    return explained_bits_of(whole, smaller_models(model, train, seed), train, seed)
 
 
-def explained_bits_of(whole: Evaluation, train: Raster, seed: int | None) -> dict[str, Estimate]:
-    """`explained_bits`, given the model's own evaluation."""
+def smaller_models(model: Model, train: Raster, seed: int | None) -> dict[str, Conditional]:
+    """The models that `explained_bits` fits to `train`. They use nothing that `model` has learned.
+
+    Each is named for the last part that joins it, and `"past_alone"` lacks the covariates. One that
+    would be the model itself is left out.
+    """
+    (energy, drives), counts = parts_of(model), observation_of(model).counts
+    past = [drive for drive in drives if drive.reach]
+    covariates = [drive for drive in drives if drive.covariates and not drive.reach]
+    subsets = {
+        "covariates": covariates,
+        "past": drives if past else [],
+        "past_alone": past if covariates else [],
+    }
+    models = {
+        name: Conditional(None, *some, counts=counts)
+        for name, some in subsets.items()
+        if some and (energy is not None or len(some) < len(drives))
+    }
+    if energy is not None and drives and counts:
+        unconnected = Independent(energy.n_neurons).to(like(model))
+        models["dispersion"] = Conditional(unconnected, *drives, counts=True)
+    return {name: _refitted(each, raster_for(model, train), seed) for name, each in models.items()}
+
+
+def explained_bits_of(
+    whole: Evaluation, smaller: Mapping[str, Conditional], train: Raster, seed: int | None
+) -> dict[str, Estimate]:
+    """`explained_bits`, given the model's own evaluation and its `smaller_models`."""
     train, test = raster_for(whole.model, train), whole.raster
     (energy, drives), observation = parts_of(whole.model), observation_of(whole.model)
 
     def refitted(energy: EnergyModel | None, some: Sequence[Drive], data: Raster) -> Conditional:
         return _refitted(Conditional(energy, *some, counts=observation.counts), data, seed)
 
-    def score(some: Sequence[Drive]) -> Evaluation:
-        if energy is None and len(some) == len(drives):
-            return whole
-        return evaluate(refitted(None, some, train), test)
+    def score(name: str) -> Evaluation:
+        return evaluate(smaller[name], test, seed=seed) if name in smaller else whole
 
     before = evaluate(independent_model(train, observation, shared=True), test)
     steps = {"rates": evaluate(independent_model(train, observation), test)}
     past = [drive for drive in drives if drive.reach]
     if covariates := [drive for drive in drives if drive.covariates and not drive.reach]:
-        steps["covariates"] = score(covariates)
+        steps["covariates"] = score("covariates")
     if past:
-        steps["past"] = score(drives)
-    unconnected = Independent(train.n_neurons).to(like(whole.model)) if observation.counts else None
-    if energy is not None and unconnected is not None:
-        steps["dispersion"] = evaluate(refitted(unconnected, drives, train), test, seed=seed)
+        steps["past"] = score("past")
+    if "dispersion" in smaller:
+        steps["dispersion"] = score("dispersion")
     uncoupled = list(steps.values())[-1].model
     if energy is not None:
         steps["interactions"] = whole
@@ -90,11 +115,11 @@ def explained_bits_of(whole: Evaluation, train: Raster, seed: int | None) -> dic
     for name, after in steps.items():
         bits[name], before = difference(after, before), after
     if past and covariates:
-        bits["covariates_beyond_past"] = difference(steps["past"], score(past))
+        bits["covariates_beyond_past"] = difference(steps["past"], score("past_alone"))
     if energy is not None and (shuffled := _shuffled(whole, train, seed)):
         train, test = shuffled
         # Drives that read no earlier spikes see the same responses as before, and need no new fit.
-        without = refitted(unconnected, drives, train) if past else uncoupled
+        without = refitted(parts_of(uncoupled).energy, drives, train) if past else uncoupled
         with_energy = evaluate(refitted(energy, drives, train), test, seed=seed)
         bits["interactions_shuffled"] = difference(with_energy, evaluate(without, test))
     return bits

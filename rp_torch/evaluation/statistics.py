@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -140,9 +141,16 @@ class Moments:
 
     def __init__(self, sample: Sample, groups: np.ndarray) -> None:
         self.sample, self.order = sample, groups.shape[1]
-        members = range(self.order)
-        self.subsets = [list(s) for k in members for s in itertools.combinations(members, k + 1)]
-        self.sums = np.stack([sample.product_sums(groups[:, s]) for s in self.subsets], axis=1)
+        # Member i is in the subset whose number has bit i. Groups share subsets, each summed once.
+        subsets = np.arange(2**self.order)[:, None] >> np.arange(self.order) & 1 > 0
+        self.columns, sums = np.zeros((len(subsets), len(groups)), np.intp), []
+        for size in range(1, self.order + 1):
+            numbers = np.flatnonzero(subsets.sum(1) == size)
+            members = np.concatenate([groups[:, subsets[k]] for k in numbers])
+            distinct, which = np.unique(members, axis=0, return_inverse=True)
+            self.columns[numbers] = which.reshape(len(numbers), -1) + sum(s.shape[1] for s in sums)
+            sums.append(sample.product_sums(distinct))
+        self.sums = np.hstack(sums)
         self.each = sample.measure(self.sums, self._moment)
         squares = sample.measure(self.sums, self._square).value
         self.spread = (squares - self.each.value**2).clip(min=0)
@@ -152,17 +160,18 @@ class Moments:
         return self.sample.measure(self.sums, lambda means: self._moment(means) @ weights[:, None])
 
     def _moment(self, means: np.ndarray) -> np.ndarray:
-        rates = means[:, : self.order]
-        return self._expand(means, np.ones_like(rates), -rates)
+        return self._expand(means, lambda rate, without, within: within - rate * without)
 
     def _square(self, means: np.ndarray) -> np.ndarray:
-        rates = means[:, : self.order]
-        return self._expand(means, 1 - 2 * rates, rates**2)  # (x − r)² is linear, as x² = x
+        """(x − r)² is linear in x, since x² = x."""
+        return self._expand(means, lambda r, without, within: (1 - 2 * r) * within + r**2 * without)
 
-    def _expand(self, means: np.ndarray, slope: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """⟨Π (slope_i x_i + offset_i)⟩ from the subsets' `means [any, subsets, groups]`."""
-        total = offset.prod(1)
-        for index, subset in enumerate(self.subsets):
-            rest = np.delete(offset, subset, axis=1)
-            total = total + means[:, index] * slope[:, subset].prod(1) * rest.prod(1)
-        return total
+    def _expand(self, means: np.ndarray, factor: Callable[..., np.ndarray]) -> np.ndarray:
+        """The mean product of one linear factor for each member, from the subsets' `means`.
+
+        `factor` takes in a member, given its rate and the means without it and with it.
+        """
+        terms = [np.ones(1), *(means.take(columns, axis=1) for columns in self.columns[1:])]
+        for rate in [terms[1 << i] for i in range(self.order)]:
+            terms = [factor(rate, *pair) for pair in zip(terms[::2], terms[1::2], strict=True)]
+        return terms[0]

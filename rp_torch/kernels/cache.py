@@ -39,6 +39,18 @@ class KernelCache(FunctionCache):
         self._cache_file = IndexDataCacheFile(self.cache_path, name, sources)
 
 
+def has_compiled(module: str) -> bool:
+    """Whether a kernel of this module was cached since the sources last changed, or none can be."""
+    changed = max(
+        file.stat().st_mtime for file in Path(__file__).parent.iterdir() if file.is_file()
+    )
+    try:
+        files = Path(KernelCache(has_compiled).cache_path).glob(f"{module}.*.nbi")
+        return any(file.stat().st_mtime >= changed for file in files)
+    except (RuntimeError, OSError):  # numba found nowhere to write
+        return True
+
+
 @functools.cache
 def _sources(folder: Path) -> str:
     files = sorted(folder.glob("*.py"))

@@ -63,7 +63,18 @@ class Enumerated:
 
     def log_z(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         table = self._table(logits)
-        value = torch.cat([self._high(rows, table).logsumexp(1) for rows in logits.split(4096)])
+        top = table.detach().amax()
+        weights, values = (table - top).exp().T, []
+        for rows in logits.split(512):  # their terms stay in the cache
+            low, high = self._scores(rows)
+            tops = [half.detach().amax(1, keepdim=True) for half in (low, high)]
+            with full_precision(rows):
+                z = ((low - tops[0]).exp() @ weights * (high - tops[1]).exp()).sum(1)
+            if is_traced() or z.is_meta or (z < _least(z)).any():
+                values.append(self._high(rows, table).logsumexp(1))
+            else:
+                values.append(z.log() + (tops[0] + tops[1])[:, 0] + top)
+        value = torch.cat(values)
         return value, torch.zeros_like(value)
 
     def mean(self, logits: Tensor) -> Tensor:
@@ -142,6 +153,11 @@ def _patterns(by_pattern: Tensor) -> Tensor:
     return patterns_of(codes, size.bit_length() - 1).to(by_pattern.dtype)
 
 
+def _least(sums: Tensor) -> float:
+    """The smallest sum that is trusted. Its square, in a second derivative, is still safe."""
+    return torch.finfo(sums.dtype).tiny ** 0.4
+
+
 def _log_matmul(a: Tensor, b: Tensor) -> Tensor:
     """log(exp(a) @ exp(b)). Rows in which the product underflows are summed term by term."""
 
@@ -154,7 +170,7 @@ def _log_matmul(a: Tensor, b: Tensor) -> Tensor:
     top_a, top_b = a.detach().amax(1, keepdim=True), b.detach().amax(0)
     with full_precision(a):
         product = (a - top_a).exp() @ (b - top_b).exp()
-    least = torch.finfo(a.dtype).tiny ** 0.4  # its square, in a second derivative, is still safe
+    least = _least(a)
     result = product.clamp(min=least).log() + top_a + top_b
     lost = (product < least).any(1).nonzero()[:, 0]
     return result.index_copy(0, lost, by_terms(a[lost])) if len(lost) else result

@@ -1,7 +1,8 @@
 """The measurements of a fitted model that the report and a run's metrics share."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,7 +14,7 @@ from rp_torch.decoding.grid import Categories, Grid
 from rp_torch.decoding.posterior import calibration_of
 from rp_torch.decoding.result import describe_method
 from rp_torch.evaluation import evaluate
-from rp_torch.evaluation.explained import explained_bits_of, independent_model
+from rp_torch.evaluation.explained import explained_bits_of, independent_model, smaller_models
 from rp_torch.evaluation.likelihood import difference
 from rp_torch.evaluation.samples import default_size
 from rp_torch.models import Conditional, Estimate, Model
@@ -72,8 +73,15 @@ class Assessment:
     """
 
     def __init__(
-        self, model: Model, test: Patterns, train: Patterns | None, seed: int | None
+        self,
+        model: Model,
+        test: Patterns,
+        train: Patterns | None,
+        seed: int | None,
+        smaller: Callable[[], dict[str, Conditional]] | None = None,
     ) -> None:
+        """`smaller` gives the `smaller_models`, if the caller has begun to fit them."""
+        self._smaller = smaller
         self.model, self.parts, self.seed = model, parts_of(model), seed
         self.observation = observation_of(model)
         self.plain = None if self.parts.drives else self.parts.energy
@@ -95,7 +103,8 @@ class Assessment:
         """Empty without drives, or without training data to fit the smaller models to."""
         if self.train is None or not self.parts.drives:
             return {}
-        return explained_bits_of(self.evaluation, self.train, self.seed)
+        fit = self._smaller or partial(smaller_models, self.model, self.train, self.seed)
+        return explained_bits_of(self.evaluation, fit(), self.train, self.seed)
 
     @cached_property
     def decoded(self) -> dict[str, Decoded]:

@@ -13,6 +13,7 @@ import jinja2
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from rp_torch.background import in_background
 from rp_torch.checks import warn
 from rp_torch.contract import log_z
 from rp_torch.contract.matching import Patterns
@@ -69,13 +70,14 @@ def write_report(
     Returns:
         The matplotlib figures, by name.
     """
-    return write_page(Assessment(model, test, train, seed), path, fit, settings, analysis).figures
+    page = write_page(Assessment(model, test, train, seed), path, fit, settings, analysis)
+    return {name: figure for name, figure in page.figures.items() if figure}
 
 
 class Page(NamedTuple):
     """A written report: its figures by name, and the first sentence of each answer."""
 
-    figures: dict[str, Figure]
+    figures: dict[str, Figure | None]  # None if another process drew it
     headlines: list[str]
 
 
@@ -101,16 +103,17 @@ def write_page(
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        recording = draw_panel(  # a misread file is plain to see in it
-            "recording",
-            "The recording",
-            f"As it was read {test.origin}".rstrip() + ". If this is not what you recorded, "
-            "rp-inspect FILE says how else it can be read.",
-            partial(plot_recording, *filter(None, (train, test))),
-        )
-        found = answers(assessed, analysis)
-        sections = [section for make in SECTIONS * is_held_out if (section := make(assessed))]
-        numbers = _numbers(assessed) if is_held_out else []
+        with in_background(partial(_answers, assessed, analysis)) as answered:
+            recording = draw_panel(  # a misread file is plain to see in it
+                "recording",
+                "The recording",
+                f"As it was read {test.origin}".rstrip() + ". If this is not what you recorded, "
+                "rp-inspect FILE says how else it can be read.",
+                partial(plot_recording, *filter(None, (train, test))),
+            )
+            sections = [section for make in SECTIONS * is_held_out if (section := make(assessed))]
+            numbers = _numbers(assessed) if is_held_out else []
+            found, tables, bins = answered()
     doubts = {
         str(w.message): w.message
         for w in caught
@@ -130,7 +133,6 @@ def write_page(
     alerts = [Finding("caution", "Part of this page is in doubt.", doubt) for doubt in doubts]
     if fit is not None and not fit.converged:
         alerts.insert(0, Finding("bad", "These answers come from a fit that did not converge."))
-    tables = {name: table for section in found for name, table in section.tables.items()}
     page = _template().render(
         name=label_of(name_of(model)),
         colour=colour_of(name_of(model)),
@@ -148,23 +150,35 @@ def write_page(
         is_held_out=is_held_out,
         findings=[finding for finding in findings if finding],
         sections=sections,
-        bins=tables["surprising_bins"].to_dict("records") if "surprising_bins" in tables else [],
+        bins=bins,
         facts=_facts(assessed, fit),
         settings=settings if isinstance(settings, str) else list(_flatten(settings or {})),
     )
     path.write_text(page, encoding="utf-8", errors="backslashreplace")
     drawn = {}
     for panel in (recording, *(panel for section in found + sections for panel in section.panels)):
-        if panel.figure:
+        if panel.png:
             (folder / f"{panel.name}.png").write_bytes(panel.png)
             drawn[panel.name] = panel.figure
     for name, table in tables.items():
         (path.parent / "tables").mkdir(exist_ok=True)
-        cells = table.map(lambda v: as_text_cell(" ".join(map(str, v)) if type(v) is tuple else v))
-        cells.to_csv(path.parent / "tables" / f"{name}.csv", index=False, errors="backslashreplace")
+        (path.parent / "tables" / f"{name}.csv").write_bytes(table)
     for doubt in doubts.values():
         warn(doubt)
     return Page(drawn, [finding.headline for finding in said])
+
+
+def _answers(
+    assessed: Assessment, level: str
+) -> tuple[list[Section], dict[str, bytes], list[dict]]:
+    """The answers, their tables as CSV and the most surprising bins, none of which needs pandas."""
+    found, files, bins = answers(assessed, level), {}, []
+    for name, table in (item for section in found for item in section.tables.items()):
+        cells = table.map(lambda v: as_text_cell(" ".join(map(str, v)) if type(v) is tuple else v))
+        files[name] = cells.to_csv(index=False).encode(errors="backslashreplace")
+        if name == "surprising_bins":
+            bins = table.to_dict("records")
+    return [section._replace(tables={}) for section in found], files, bins
 
 
 def _search_section(assessed: Assessment) -> Section | None:

@@ -25,6 +25,10 @@ class Panel(NamedTuple):
     note: str = ""
     check: Check | None = None
 
+    def __reduce__(self) -> tuple[type["Panel"], tuple[object, ...]]:
+        """Another process gets the picture without the figure, which cannot be pickled."""
+        return Panel, tuple(self._replace(figure=None))
+
 
 class Section(NamedTuple):
     """A heading with its panels, or with a `listing` of text. Its `findings` join the verdict."""

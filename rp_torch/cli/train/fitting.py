@@ -5,7 +5,7 @@ import logging
 import os
 import shutil
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
 import lightning
@@ -19,6 +19,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 import rp_torch as rp
 from rp_torch import training
+from rp_torch.background import in_background
 from rp_torch.checks import check_count, check_positive, warn
 from rp_torch.cli.terminal import stage
 from rp_torch.cli.train import drives
@@ -28,6 +29,7 @@ from rp_torch.cli.train.processes import process_group
 from rp_torch.cli.train.results import normalize_for, write_results
 from rp_torch.cli.train.resume import find_checkpoint
 from rp_torch.cli.train.split import load_split
+from rp_torch.evaluation.explained import smaller_models
 from rp_torch.optim import Pruning
 
 _SEARCH = "checkpoints/search.pt"
@@ -71,8 +73,13 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
         )  # a bin needs its past
         data = training.RasterDataModule(split.train, shown)
         work = functools.partial(_train, module, data, schedule, settings, folder, checkpoint)
+    refits = functools.partial(smaller_models, model, split.train, config["seed"])
+    with in_background(refits) if drive or counts else nullcontext() as smaller:
         try:
-            with process_group(settings["devices"], work):
+            with (
+                naming_keys(config, "rule", "prune", "drive"),
+                process_group(settings["devices"], work),
+            ):
                 loggers = work()
         except SystemExit as stop:  # also Lightning's answer to a Ctrl-C that could not wait
             if isinstance(stop, training.Interrupted) or isinstance(
@@ -80,7 +87,9 @@ def run(config: Config, folder: Path, source: Path | None, *, progress: bool) ->
             ):
                 raise KeyboardInterrupt from None
             raise  # submitit's, when it queues the job again
-    return write_results(model, module.report, split, config, folder, loggers, progress=progress)
+        return write_results(
+            model, module.report, split, config, folder, loggers, smaller, progress=progress
+        )
 
 
 def _train(

@@ -6,7 +6,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from rp_torch.background import allowing_forks
 from rp_torch.checks import check_choice, check_count
 from rp_torch.cli.terminal import (
     any_encoding,
@@ -164,12 +165,18 @@ def _run(config: Config, overrides: list[str], folder: Path, in_sweep: bool) -> 
 
     alone = not in_sweep or "n_jobs" not in hydra.launcher  # on the terminal
     progress = config["trainer"]["enable_progress_bar"] and alone and sys.stderr.isatty()
-    with stage("Starting", progress), large_imports():
-        if config.get("experiment"):
-            from rp_torch.cli.train.experiment import run
-        else:
-            from rp_torch.cli.train.fitting import run
-    with job_threads(config["trainer"], hydra.launcher), ownership:
+    with ExitStack() as stack:
+        with stage("Starting", progress), large_imports():
+            from rp_torch.cli.train.warm_up import warming_up
+
+            stack.enter_context(job_threads(config["trainer"], hydra.launcher))
+            stack.enter_context(allowing_forks())
+            stack.enter_context(warming_up(config))
+            if config.get("experiment"):
+                from rp_torch.cli.train.experiment import run
+            else:
+                from rp_torch.cli.train.fitting import run
+        stack.enter_context(ownership)
         if read_record(folder, "config") is None:
             write_record(folder, config=config, overrides=overrides)
         summary = run(config, folder, source, progress=progress)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -62,12 +62,13 @@ def write_results(
     config: Config,
     folder: Path,
     loggers: Sequence[Logger] = (),
+    smaller: Callable[[], dict[str, rp.Conditional]] | None = None,
     *,
     progress: bool,
 ) -> str:
     """Write the model, the metrics, the report and their TensorBoard views; return the summary."""
     with stage("Scoring", progress):
-        assessed = Assessment(model, split.test, split.train, config["seed"])
+        assessed = Assessment(model, split.test, split.train, config["seed"], smaller)
         metrics = _measure(assessed, fit, split)
     (folder / SUMMARY).unlink(missing_ok=True)  # of the part of this run that a limit cut short
     rp.save(model, folder / "model.pt")
