@@ -30,7 +30,7 @@ _NESTEROV_RATE, _MOMENTUM = 0.5, 0.98
 _UNSTABLE = 3.0  # a round that ends this many SDs off was not just short
 _MANY, _DRAWS = 10_000, 6144  # features, and patterns to estimate their covariance in the model
 _BATCHES = 32  # of the test sample, whose spread gives its noise
-_NARROW, _CORRECTIONS = 2.0, 3  # a fit within this multiple of the limits gets so many more steps
+_NARROW, _CORRECTIONS = 2.0, 3  # a fit within this many SDs on average gets so many more steps
 _PRECISE = 0.5  # SDs; a test sample with less noise than this is good enough for such a step
 
 
@@ -242,21 +242,29 @@ class SampledAscent:
         self.chains.measure_mixing(max(4, min(self.chains.mixing.spacing, 64)), longest_spacing)
         if self.nesterov or self.cautious or self.iteration >= self.max_iterations:
             corrections = 0
-        earlier = _NARROW
+        earlier = math.inf
         for left in range(corrections, -1, -1):
-            errors, gradient = self._test(may_correct=left > 0)
+            errors, means = self._test(may_correct=left > 0)
             excess = self.criterion.excess(errors)
-            if gradient is None or not left or excess > earlier:
+            if means is None or not left or excess > earlier or errors.rms > _NARROW:
                 break
-            # At least 1, so that a sample that was cut short undecided never stands as a pass.
-            direction, earlier = self._solve(gradient), max(excess, 1.0)
-            length = math.sqrt(max(direction @ gradient, 1e-30))
-            rate = min(0.5, LONGEST_STEP / length)
-            self.objective.write(read_readout(self.model) + rate * direction)
+            earlier = max(excess, 1.0)  # so that a sample that ended undecided is never a pass
+            self._correct(means)
             self.chains.engine.sweep(2 * self.chains.mixing.spacing)
         if self.criterion.accepts(errors):
             self.chains.run_until_moving()
         return errors
+
+    def _correct(self, means: np.ndarray) -> None:
+        readout = read_readout(self.model)
+        # One long burst of a chain can put a high cost on counts that nothing reaches any more.
+        # Only the prior acts on that cost, so its maximum is known.
+        unseen = self.is_step & (means == 0) & (self.objective.means == 0)
+        readout[unseen] = self.objective.prior.centre[unseen]
+        gradient = self.objective.gradient(readout, means)
+        direction = self._solve(gradient)
+        length = math.sqrt(max((direction * gradient).sum(), 1e-30))
+        self.objective.write(readout + min(0.5, LONGEST_STEP / length) * direction)
 
     def _test(self, may_correct: bool) -> tuple[Errors, np.ndarray | None]:
         """The features' errors on a fresh sample that is worth at least as much as the data.
@@ -266,7 +274,7 @@ class SampledAscent:
         than the noise explains, or passes with that noise counted against it. If the fit
         `may_correct` itself, the sample also ends once it is precise enough for that.
 
-        Unless the fit has passed, the sample's gradient is returned too.
+        Unless the fit has passed, the sample's means are returned too.
         """
         spacing, readout = self.chains.mixing.spacing, read_readout(self.model)
         size = max(self.objective.n_patterns, 8192) * self.criterion.strictness
@@ -293,7 +301,7 @@ class SampledAscent:
                 return errors, None
             if fails or (may_correct and doubt.rms < _PRECISE):
                 break
-        return errors, self.objective.gradient(readout, means)
+        return errors, means
 
     def state_dict(self) -> State:
         return {
