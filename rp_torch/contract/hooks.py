@@ -84,7 +84,11 @@ class _Watcher(TorchFunctionMode):
         elif name == "__set__":
             self.verdicts[self._running] = "acts"
         # Writes through `.data` and through NumPy are not counted, so close those two ways.
-        result = args[0].detach() if name == "data" else func(*args, **kwargs or {})
+        try:
+            result = args[0].detach() if name == "data" else func(*args, **kwargs or {})
+        except Exception:  # the hook may catch it, and go on otherwise for another pattern
+            self.verdicts.setdefault(self._running, "may act")
+            raise
         if isinstance(result, np.ndarray) and not result.flags.owndata:
             result.flags.writeable = False
         self._made |= {id(t): (t, self._running) for t in _tensors(result) if id(t) not in given}

@@ -62,8 +62,8 @@ def check_logits(model: nn.Module, logits: Tensor | ArrayLike) -> Tensor:
         logits = torch.as_tensor(logits, dtype=reference.dtype).to(reference.device)
     if logits.shape[-1:] != (model.n_neurons,) or 0 in logits.shape:
         raise ArgumentError(
-            f"Expected logits [..., {model.n_neurons}], one for each neuron, got shape "
-            f"{tuple(logits.shape)}.",
+            f"Expected logits [..., {model.n_neurons}], one for each neuron in at least one row, "
+            f"got shape {tuple(logits.shape)}.",
             "logits",
         )
     if logits.device != reference.device:

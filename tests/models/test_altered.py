@@ -1,5 +1,6 @@
 """Whatever changes `forward` changes every result, or makes the normalizer stale."""
 
+import contextlib
 import copy
 import types
 
@@ -173,6 +174,11 @@ def through_numpy(module, args, energy):
     energy.detach().numpy()[is_rare(args[0]).numpy()] -= 9
 
 
+def after_an_error(module, args, energy):
+    with contextlib.suppress(IndexError):
+        energy[is_rare(args[0]).nonzero()[0]] -= 9
+
+
 def after_a_test(module, args, energy):
     if is_rare(args[0]).any():
         return energy - 9 * is_rare(args[0])
@@ -193,7 +199,16 @@ RARE = next(x for x in zoo.every_pattern(12).flip(0) if not (x == probes(12)).al
 
 @pytest.mark.parametrize(
     "hook",
-    [in_place, through_data, replacing_data, through_numpy, after_a_test, in_a_loop, in_a_helper],
+    [
+        in_place,
+        through_data,
+        replacing_data,
+        through_numpy,
+        after_a_test,
+        after_an_error,
+        in_a_loop,
+        in_a_helper,
+    ],
 )
 def test_a_hook_that_changes_one_rare_pattern_counts_from_when_it_is_switched_on(hook):
     model, on = zoo.make("rp", 12), []
