@@ -121,3 +121,29 @@ def test_what_training_did_not_see_is_told(raster, scramble):
 def test_mistakes_name_their_cause(raster, build, message):
     with pytest.raises(ValueError, match=message):
         rp.Conditional(*build()).logits(raster)
+
+
+class Proportional(rp.drives.Drive):
+    def __init__(self):
+        super().__init__(3, covariates="x")
+        self.layer = torch.nn.Linear(1, 3)
+
+    def forward(self, x):
+        return self.layer(x)
+
+
+@pytest.mark.filterwarnings("error:.*Check its units")
+@pytest.mark.parametrize("make", [Proportional, lambda: Network(torch.nn.Linear(1, 3), "x")])
+def test_a_drive_of_ones_own_notices_another_unit(make, tmp_path):
+    raster, x = rp.data.synthetic(3, 600), 1 + np.sin(np.c_[:600] / 9)
+    model = rp.Conditional(None, make())
+    unfitted = model.state_dict()
+    rp.fit(model, raster.with_covariates(x=x), seed=0, progress=False)
+    rp.save(model, tmp_path / "model.pt")
+    model = rp.load(tmp_path / "model.pt", into=rp.Conditional(None, make()))
+    model.logits(raster.with_covariates(x=x / 2))
+    for factor in (100, 0.01):
+        with pytest.warns(UserWarning, match="'x'.*Check its units"):
+            model.logits(raster.with_covariates(x=factor * x))
+    model.load_state_dict(unfitted)  # a state with no ranges
+    model.logits(raster.with_covariates(x=100 * x))

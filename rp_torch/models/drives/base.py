@@ -14,6 +14,7 @@ from rp_torch.checks import check_count
 from rp_torch.contract import evaluating, like
 from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
+from rp_torch.models.drives.ranges import check_unit, usual_range
 from rp_torch.models.drives.terms import Term
 from rp_torch.models.observations import COUNTS, PATTERNS, Observation
 
@@ -182,6 +183,7 @@ class Drive(nn.Module):
 
     reach: int = 0
     dropout: float = 0.0  # the share of its own hidden units that it leaves out in training
+    _trained_ranges: dict[str, list] | None = None  # of each covariate, once it is fitted
 
     def __init__(
         self, n_neurons: int | None = None, *, covariates: str | Iterable[str] = (), reach: int = 0
@@ -239,12 +241,20 @@ class Drive(nn.Module):
                     "names. Number them, or use rp.drives.Tuning.",
                     "covariate",
                 )
+            if trained := (self._trained_ranges or {}).get(name):
+                usual = usual_range(context.covariate(name))
+                check_unit(name, usual, np.array(trained), len(context))
 
     def reset(self, context: Context) -> None:
         """Adapt to the training data, and clear what a fit learns from scratch.
 
         :meta private:
         """
+        self._trained_ranges = {
+            name: usual_range(values).tolist()
+            for name in self.covariates
+            if (values := context.covariate(name)).dtype.kind in "biuf"
+        }
 
     def terms(self, context: Context) -> list[Term]:
         """Returns the parameters in which the logits are linear. They are fitted first.
@@ -271,6 +281,17 @@ class Drive(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={value!r}" for key, value in self.rebuild_settings().items())
+
+    # The ranges are an optional entry of the state, which leaves `get_extra_state` to subclasses.
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._trained_ranges:
+            destination[f"{prefix}_trained_ranges"] = pack_json(self._trained_ranges)
+
+    def _load_from_state_dict(self, state: dict, prefix: str, *rest: object) -> None:  # type: ignore[override]
+        stored = state.pop(f"{prefix}_trained_ranges", None)
+        self._trained_ranges = None if stored is None else unpack_json(stored)
+        super()._load_from_state_dict(state, prefix, *rest)  # type: ignore[arg-type]
 
     def _as_tensor(self, values: np.ndarray) -> Tensor:
         reference = like(self)

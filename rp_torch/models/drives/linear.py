@@ -11,6 +11,7 @@ from rp_torch.checks import check_count, warn
 from rp_torch.errors import ArgumentError
 from rp_torch.models.drives.base import Context, zeros
 from rp_torch.models.drives.lagged import LaggedDrive, Lags
+from rp_torch.models.drives.ranges import check_unit
 from rp_torch.models.drives.terms import Curvature, Solve, Term
 
 _SAMPLED = 2**24  # numbers of the design matrix from which its covariance is estimated
@@ -80,7 +81,7 @@ class Linear(LaggedDrive):
             middle + np.outer([-2, 2], spread)
             for middle, spread in [(values.mean(0), values.std(0)), (mean, scale)]
         )
-        if not self.weight.any() or self._check_unit(usual, trained, len(context)):
+        if not self.weight.any() or check_unit(self.covariate, usual, trained, len(context)):
             return
         if (np.median(np.abs(values - mean) / scale, axis=0) > 5).any():
             warn(

@@ -24,6 +24,7 @@ from rp_torch.models.drives.base import (
 )
 from rp_torch.models.drives.basis import Basis
 from rp_torch.models.drives.lagged import LaggedDrive, Lags
+from rp_torch.models.drives.ranges import check_unit, usual_range
 from rp_torch.models.drives.terms import Term
 
 N_BASIS = {1: 32, 2: 16, 3: 8}  # the fewest splines along each axis, by the number of axes
@@ -138,7 +139,9 @@ class Tuning(LaggedDrive):
                 "categorical",
             )
         trained = self._usual or [[a.low for a in self.axes], [a.high for a in self.axes]]
-        if self.axes and self._check_unit(_usual_range(points), np.array(trained), len(points)):
+        if self.axes and check_unit(
+            self.covariate, usual_range(points), np.array(trained), len(points)
+        ):
             return
         for axis, column in zip(self.axes, points.T, strict=True):
             beyond = np.abs(2 * column - axis.low - axis.high) > 1.5 * (axis.high - axis.low)
@@ -161,7 +164,7 @@ class Tuning(LaggedDrive):
         labels = self._labels(values, is_category) if any(is_category) else None
         smooth = [its for its, is_one in zip(values, is_category, strict=True) if not is_one]
         axes = self._find_axes(self._points(smooth), is_category) if smooth else ()
-        self._usual = _usual_range(self._points(smooth)).tolist() if smooth else None
+        self._usual = usual_range(self._points(smooth)).tolist() if smooth else None
         self.set_basis(axes, None if labels is None else np.unique(labels))
 
     def terms(self, context: Context) -> list[Term]:
@@ -329,11 +332,6 @@ def _is_discrete(values: np.ndarray) -> bool:
     """Whether each row holds one name or whole number."""
     is_whole = values.dtype.kind != "f" or bool((values == values.round()).all())
     return is_whole and values.size == len(values)
-
-
-def _usual_range(points: np.ndarray) -> np.ndarray:
-    """The range `[2, axes]` without the rarest values, which may be a tracker's errors."""
-    return np.quantile(points, [0.01, 0.99], axis=0)
 
 
 def _make_room(tuning: Tuning, state: Mapping[str, Tensor], prefix: str, *_: object) -> None:
