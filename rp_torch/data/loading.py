@@ -87,6 +87,7 @@ def load_raster(
             they are merged into bins of `bin_size`; without it a matrix is never rebinned.
         threshold: the value above which continuous activity, such as ΔF/F, counts as active.
         columns: a spike table's `[unit, time]` or `[unit, time, trial]` columns, by name or from 0.
+            The unit is None if all rows are one neuron's.
         covariates: names of variables, columns or NWB series to bring onto the bins, or of files
             beside the recording, as `"track.csv"` or `"track.csv:speed"`. A dict renames them,
             and may also hold whatever `Raster.with_covariates` takes.

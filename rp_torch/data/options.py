@@ -19,7 +19,7 @@ TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 MAX_GIGABYTES = 4.0
 _TIMES: tuple[str, ...] = ("bin_size", "matrix_bin_size", "covariate_offset", "start", "stop")
 _TIMES += ("intervals", "trials", "events", "event_window")
-ColumnNames = Sequence[str | int] | str
+ColumnNames = Sequence[str | int | None] | str
 Covariates = Sequence[str] | Mapping[str, object] | str
 Missing = float | Sequence[float] | Mapping[str, float | Sequence[float]]
 

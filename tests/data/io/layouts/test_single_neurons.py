@@ -26,12 +26,28 @@ def test_conditions_are_not_silently_taken_for_units(tmp_path, is_struct):
     rows = spike_rows([10, 10, 20, 20, 40, 40], [0, 1] * 3)
     source = write_rows(tmp_path / "levels.csv", [header, *rows])
     source = dict(zip(header, np.array(rows).T, strict=True)) if is_struct else source
-    with pytest.warns(UserWarning, match="conditions of one neuron.*labels='Intensity'"):
+    with pytest.warns(UserWarning, match="one neuron's.*labels='Intensity'"):
         rp.load_raster(source)
     assert rp.load_raster(source, columns=["Intensity", "SpikeTime", "Trial"]).n_neurons == 3
     raster = rp.load_raster(source, labels="Intensity")
     assert_holds(raster, ONE_NEURON)
     assert raster.labels[::100].tolist() == [10, 10, 20, 20, 40, 40]
+
+
+@pytest.mark.filterwarnings("error::rp_torch.errors.ResultWarning")
+def test_one_neuron_with_a_column_of_text(tmp_path):
+    header, levels = ["Intensity", "comment", "trial", "time"], [10, 10, 20, 20, 40, 40]
+    path = write_rows(tmp_path / "a.csv", [header, *spike_rows(levels, "aaaaaa", [0, 1] * 3)])
+    assert_holds(rp.load_raster(path, labels="Intensity"), ONE_NEURON)
+    write_rows(path, [header, *spike_rows(levels, "abbaab", [0, 1] * 3)])
+    with pytest.raises(ValueError, match="None for the unit"):
+        rp.load_raster(path)
+    with pytest.warns(UserWarning, match=r"columns=\[None, 'time', 'trial'\]"):
+        rp.load_raster(path, labels="Intensity")
+    for columns in ([None, "time", "trial"], "null,3,2"):
+        raster = rp.load_raster(path, columns=columns, labels="Intensity")
+        assert_holds(raster, ONE_NEURON)
+        assert raster.labels[::100].tolist() == levels
 
 
 def test_trials_are_counted_anew_under_every_condition(tmp_path):

@@ -23,7 +23,7 @@ Columns = Mapping[str, np.ndarray]
 class Roles(NamedTuple):
     """The names of the columns that matter."""
 
-    unit: str
+    unit: str  # empty if all rows are one neuron's
     time: str
     trial: str | None = None
     label: str | None = None
@@ -34,12 +34,16 @@ class Roles(NamedTuple):
 
 def with_one_unit(columns: Columns, label: str | None) -> dict[str, np.ndarray]:
     """The columns, with one for the unit if they hold only trials, times and conditions."""
-    roles = {name: "label" if name == label else role_of(name) for name in columns}
+    roles = {
+        name: "label" if name == label else role_of(name)
+        for name, values in columns.items()
+        if role_of(name) or values.dtype.kind != "U" or (values != values[:1]).any()
+    }  # one text in every row, such as the animal's name, tells nothing apart
     if not {"time", "trial"} <= set(roles.values()) <= {"time", "trial", "label"}:
         return dict(columns)
-    trial = next(name for name in columns if roles[name] == "trial")
+    trial = next(name for name in roles if roles[name] == "trial")
     added = {"unit": np.zeros(len(columns[trial]), int)}
-    if len(conditions := [name for name in columns if roles[name] == "label"]) > 1:
+    if len(conditions := [name for name in roles if roles[name] == "label"]) > 1:
         codes = [np.unique(columns[k], return_inverse=True)[1] for k in (*conditions, trial)]
         added[trial] = np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
     return {**columns, **added}
@@ -100,9 +104,9 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
                 f"Spike {missing.argmax() + 1:,} has an empty, NaN or infinite value in the column "
                 f"{name!r}. Fill it in or remove that row."
             )
-    spikes = Spikes.from_ids(
-        columns[roles.time], columns[roles.unit], ticks_per_second=ticks_in(roles.time)
-    )
+    times = columns[roles.time]
+    units = columns[roles.unit] if roles.unit else np.zeros(len(times), int)
+    spikes = Spikes.from_ids(times, units, ticks_per_second=ticks_in(roles.time))
     if roles.trial is None:
         _check_one_clock(spikes, columns, roles)
     _check_unit_column(spikes, roles)
@@ -134,7 +138,8 @@ def spikes_from_rows(columns: Columns, roles: Roles) -> Spikes:
                     kind * len(ids) + spikes.trials, return_inverse=True
                 )
                 spikes.labels, spikes.n_trials = kinds[pairs // len(ids)], len(pairs)
-    spikes.notes.append(f"units in {_describe(roles.unit)} and times in {_describe(roles.time)}")
+    held = f"units in {_describe(roles.unit)}" if roles.unit else "one unit"
+    spikes.notes.append(f"{held} and times in {_describe(roles.time)}")
     return spikes
 
 
@@ -145,10 +150,11 @@ def _check_unit_column(spikes: Spikes, roles: Roles) -> None:
         return
     if roles.trial is not None or role_of(roles.unit) == "label":
         given = [name for name in (roles.unit, roles.time, roles.trial) if name]
-        advice = f"give labels={roles.unit!r}" if roles.trial else "add a column of trials"
+        labels = f", with labels={roles.unit!r} if it holds the conditions" if roles.trial else ""
         warn(
-            f"The column {roles.unit!r} was read as {spikes.n_neurons} units. If it holds the "
-            f"conditions of one neuron's trials, {advice}; otherwise give columns={given}.",
+            f"The column {roles.unit!r} was read as {spikes.n_neurons} units. Give columns={given} "
+            f"to confirm that. If all rows are one neuron's, give columns={[None, *given[1:]]}"
+            f"{labels}.",
             "labels",
             "columns",
         )
@@ -163,8 +169,8 @@ def _check_one_clock(spikes: Spikes, columns: Columns, roles: Roles) -> None:
         if parts.any() and not one_after_another(spikes.times, parts):
             message = (
                 f"The column {name!r} tells apart recordings that overlap in time. If they are of "
-                f"the same units, make them trials with columns={[roles.unit, roles.time, name]}; "
-                "otherwise save one of them."
+                f"the same units, make them trials with columns="
+                f"{[roles.unit or None, roles.time, name]}; otherwise save one of them."
             )
             if name == roles.session:
                 raise ReadError(message, "columns")
@@ -201,10 +207,11 @@ def stated_roles(columns: Columns, stated: ColumnNames) -> Roles:
     )
     by_key = {str(i): name for i, name in enumerate(names)} | {name: name for name in names}
     chosen = [by_key.get(str(key).strip(), "") for key in keys]
-    if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3) or "" in chosen:
+    is_one_unit = bool(keys) and str(keys[0]).strip().lower() in ("none", "null")
+    if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3) or "" in chosen[is_one_unit:]:
         raise ReadError(
             f"Expected columns as [unit, time] or [unit, time, trial], by number from 0 or by name "
-            f"from {abridge(names)}, got {keys}.",
+            f"from {abridge(names)}, got {keys}. The unit is None if all rows are one neuron's.",
             "columns",
         )
     return Roles(chosen[0], chosen[1], chosen[2] if chosen[2:] else None, is_stated=True)

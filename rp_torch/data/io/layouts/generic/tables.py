@@ -78,8 +78,13 @@ def read_table(table: Table, options: Options) -> Recording:
         return _long_matrix(columns, roles, options) or spikes_from_rows(columns, roles)
 
     known_columns = _take_annotations(table, columns)
-    if not columns:
-        raise ReadError("It has no columns of activity or spike times. Check columns.", "columns")
+    if not columns or _describe_trials(columns, known_columns):
+        raise ReadError(
+            "It has no columns of activity, and none that evidently holds the unit of each spike. "
+            "Give columns=[unit, time] or [unit, time, trial], with None for the unit if all rows "
+            "are one neuron's.",
+            "columns",
+        )
     names = list(columns) if table.header and all(table.header[-len(columns) :]) else None
     ids: Names = {0: known_columns.get("unit"), 1: names}
     row_numbers = known_columns.pop("row", None)  # of neurons or of bins
@@ -112,6 +117,17 @@ def read_table(table: Table, options: Options) -> Recording:
     return _binned(matrix, ids, known_columns, options)
 
 
+def _describe_trials(columns: Columns, known: Columns) -> bool:
+    """Whether timed rows differ only between trials, as conditions do and activity does not."""
+    if not {"time", "trial"} <= known.keys():
+        return False
+    is_within = (known["trial"][1:] == known["trial"][:-1]) & (
+        known["time"][1:] > known["time"][:-1]
+    )
+    changes = np.any([values[1:] != values[:-1] for values in columns.values()], axis=0)
+    return bool(changes.any() and is_within.mean() > 0.5 and not changes[is_within].any())
+
+
 def _add_silent_lines(spikes: Spikes, blank_lines: dict[int, int], options: Options) -> None:
     """A blank line among lines of times is an empty train, once the user says that lines are."""
     places = list(blank_lines.values())
@@ -133,7 +149,7 @@ def _add_silent_lines(spikes: Spikes, blank_lines: dict[int, int], options: Opti
 def _long_matrix(columns: Columns, roles: Roles, options: Options) -> Binned | None:
     """The matrix in a table that has a row for every unit in every bin; None for other tables."""
     others = [v for name, v in columns.items() if name not in roles and v.dtype.kind != "U"]
-    if not others:
+    if not others or not roles.unit:
         return None
     keys = [columns[name] for name in (roles.trial, roles.time, roles.unit) if name is not None]
     levels, places = zip(*(np.unique(key, return_inverse=True) for key in keys), strict=True)
