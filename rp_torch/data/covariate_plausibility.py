@@ -35,8 +35,8 @@ def doubt_clock(
     if len(intervals) < 2 or high <= low:
         return
     ratio, usual = np.ptp(times) / (high - low), np.median(intervals)
-    # A unit finer than the second puts samples at least 1 apart, which a long session does not.
-    is_scaled = ratio < 0.1 or (ratio > 4 and usual >= 1 - 1e-6)
+    # Most finer units put the samples at least 1 apart, which a longer session does not.
+    is_scaled = not 0.1 <= ratio <= 200 or (ratio > 4 and usual >= 1 - 1e-6)
     is_scaled |= "frame_rate" in stated and not 0.8 < ratio < 1.2
     early, late = times[0] - low, times[-1] - high
     is_shifted = early * late > 0 and min(abs(early), abs(late)) > max(
@@ -78,10 +78,10 @@ def doubt_interpolation(name: str, times: np.ndarray, values: np.ndarray, width:
     """Doubt that samples further apart than bins of this `width` lie on a continuous path.
 
     They do not if they keep to a few levels, if each is unrelated to the one before, or if they
-    come seldom and irregularly, as the entries of a log do.
+    come seldom and are irregular or few, as the entries of a log are.
     """
     intervals = np.diff(times)
-    if len(intervals) < 3 or intervals.mean() <= 1.01 * width:
+    if len(intervals) < 2 or intervals.mean() <= 1.01 * width:
         return
     short, usual, long = np.quantile(intervals, [0.1, 0.5, 0.9])
 
@@ -92,7 +92,7 @@ def doubt_interpolation(name: str, times: np.ndarray, values: np.ndarray, width:
         return has_levels or bool(changes.mean() > 0.9 * spread and np.median(changes) > spread / 3)
 
     varying = [column for column in _columns(values) if np.ptp(column)]
-    is_log = usual > 10 * width and long > 2.5 * short
+    is_log = usual > 10 * width and (long > 2.5 * short or len(times) <= FEW_LEVELS)
     if values.dtype.kind in "bU" or (varying and (is_log or all(map(is_stepped, varying)))):
         yield ResultWarning(
             f"The covariate {name!r} looks like steps, as of a stimulus that is logged when it "

@@ -189,9 +189,7 @@ def _resample(
             "placed by its times. Give a row for each pattern, or state the raster's bin size."
         )
     times, values, valid = _samples(name, stamps, covariate)
-    _check_clocks(
-        name, times, bins.starts, bins, covariate.stated, is_held=covariate.interpolation == "step"
-    )
+    _check_clocks(name, times, bins.starts, bins, covariate)
     centres, intervals = bins.starts + bins.width / 2, np.diff(times)
     usual = float(np.quantile(intervals, 0.75, method="lower")) if len(intervals) else 0.0
     slack = 1e-6 * (bins.width or usual)
@@ -238,8 +236,6 @@ def _samples(
     name: str, stamps: object, covariate: Described
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, values and which are valid, in time order and with one sample for each time."""
-    if hasattr(stamps, "rescale"):  # neo and quantities
-        stamps = stamps.rescale("s").magnitude
     times, is_timed = _read(name, stamps)
     values, valid = _measured(name, covariate)
     if times.dtype.kind not in "iuf" or times.size != len(times) or len(times) != len(values):
@@ -265,19 +261,11 @@ def _samples(
 
 
 def _check_clocks(
-    name: str,
-    times: np.ndarray,
-    starts: np.ndarray,
-    bins: Bins,
-    stated: frozenset[str],
-    *,
-    is_held: bool,
+    name: str, times: np.ndarray, starts: np.ndarray, bins: Bins, covariate: Described
 ) -> None:
     low, high = starts.min(), starts.max() + bins.width
-    both, recorded = (
-        plausibility.describe_spans(name, times, low, high),
-        bins.recorded or (low, high),
-    )
+    both = plausibility.describe_spans(name, times, low, high)
+    is_held = covariate.interpolation == "step"
     if times[0] > high or (times[-1] < low and not is_held):
         raise ArgumentError(
             f"{both}: they do not overlap. {plausibility.CLOCK_ADVICE}", *plausibility.CLOCK_OPTIONS
@@ -287,9 +275,12 @@ def _check_clocks(
             f"{both}, since each of its trials is timed from its own onset. Give a row for each "
             "pattern, or the time course of one trial if all trials share it."
         )
+    # It may have been measured only in the part of the recording that was kept.
+    fits_part = np.abs(times[[0, -1]] - (low, high)).sum() < (high - low) / 4
+    recorded = bins.recorded if bins.recorded and not fits_part else (low, high)
     if is_held and np.count_nonzero(times < recorded[0]) == 1:  # the first value may be long set
         times = np.maximum(times, recorded[0])
-    for doubt in plausibility.doubt_clock(name, times, recorded, stated):
+    for doubt in plausibility.doubt_clock(name, times, recorded, covariate.stated):
         warn(doubt)
 
 

@@ -26,9 +26,16 @@ def test_another_clock(times):
         RASTER.with_covariates(x=(times, walk(T)))
 
 
+def test_a_dense_signal_in_milliseconds():
+    times = np.arange(0, 60_000, 0.5)
+    with pytest.warns(UserWarning, match="another unit"):
+        RASTER.with_covariates(x=(times, walk(times / 1000)))
+
+
 def test_a_part_of_a_session_is_no_other_clock():
     long, slow = np.arange(-300, 900, 0.1), np.arange(61.0)
-    for raster, times in [(RASTER, long), (RASTER, T[300:900]), (RASTER[500:600], slow)]:
+    part = RASTER[500:600]
+    for raster, times in [(RASTER, long), (RASTER, T[300:900]), (part, slow), (part, T[298:362])]:
         found = raster.with_covariates(x=(times, walk(times)))
         assert_allclose(found.covariates["x"], walk(found.times + 0.01), atol=1)
 
@@ -80,6 +87,8 @@ def test_ordinary_behaviour_is_not_doubted():
     [
         (np.arange(0, 60, 2.0), np.random.default_rng(0).choice([0, 0.125, 0.25, 0.5, 1], 30)),
         (np.arange(0, 60, 2.0), np.random.default_rng(0).uniform(0, np.pi, 30)),
+        (np.array([0, 20, 40.0]), np.array([0.1, 0.5, 0.25])),
+        (np.arange(0, 60, 6.0), 2.0 ** np.arange(-9, 1)),
         (np.array([0, 1, 2, 3, 4, 5, 6, 40, 41.0]), np.arange(9) / 8),
         (np.array([0, 1, 2, 3, 4, 5, 6, 40, 41.0]), np.arange(9) % 2),
         (np.array([0, 1, 2, 3, 4, 5, 6, 40, 41.0]), np.array(list("abcabcabc"))),
