@@ -1,6 +1,5 @@
 """Fields and couplings of any model, with errors and a test for each pair."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,6 +13,7 @@ from rp_torch import seeding
 from rp_torch.backends import select
 from rp_torch.checks import check_memory, warn
 from rp_torch.contract.matching import Patterns
+from rp_torch.data.units import Units
 from rp_torch.errors import ArgumentError
 from rp_torch.evaluation.errors import Blocks, Measured, blocks_of, jackknife
 from rp_torch.kernels.form import Form
@@ -87,7 +87,7 @@ def couplings(
     data: Patterns,
     *,
     spins: bool = False,
-    neurons: Sequence[int] | None = None,
+    neurons: Units | None = None,
     seed: int | None = 0,
 ) -> Couplings:
     """Returns the model's fields and couplings, with their errors and false-discovery rates.
@@ -118,8 +118,8 @@ def couplings(
     Args:
         data: the patterns that the model was fitted to, in time order.
         spins: give h and J for x = ±1. J is then a quarter as large.
-        neurons: the positions in the model of the neurons to analyse, since time and memory grow
-            with the number of pairs. The others are still held fixed, and count toward the fields.
+        neurons: those to analyse, as for `Raster.select`, since time and memory grow with the
+            number of pairs. The others are still held fixed, and count toward the fields.
         seed: fixes the patterns over which J(x) is averaged, if there are too many to use all.
 
     Example:
@@ -167,17 +167,12 @@ def couplings(
     )
 
 
-def _checked(neurons: Sequence[int] | None, bins: Binwise) -> np.ndarray:
+def _checked(neurons: Units | None, bins: Binwise) -> np.ndarray:
     """The neurons' positions, if their pairs can be analysed."""
     n_patterns, n = bins.raster.patterns.shape
-    chosen = np.arange(n) if neurons is None else np.asarray(neurons)
-    is_list = chosen.ndim == 1 and chosen.dtype.kind in "iu"
-    if not is_list or not 2 <= len(chosen) == len(np.intersect1d(chosen, np.arange(n))):
-        raise ArgumentError(
-            f"Expected two or more different neurons, as positions from 0 to {n - 1}, got "
-            f"{chosen.tolist()!r:.60}.",
-            "neurons",
-        )
+    chosen = np.arange(n) if neurons is None else bins.columns(neurons)
+    if len(chosen) < 2:
+        raise ArgumentError("A coupling joins two neurons. Give two or more.", "neurons")
     if n_patterns < _FEWEST_PATTERNS:
         raise ValueError(
             f"{n_patterns} patterns are too few to give couplings an error. Pass all the data that "

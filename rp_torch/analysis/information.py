@@ -143,8 +143,7 @@ def _model_patterns(
     """All patterns with their probabilities, or draws with None."""
     n_patterns, n = bins.raster.patterns.shape
     if bins.drives or bins.energy is None:
-        seeds = rng.integers(2**62, size=math.ceil(_DRAWS / n_patterns))
-        return np.concatenate([(bins.draw(int(seed)) > 0).numpy() for seed in seeds]), None
+        return bins.draw(int(rng.integers(2**62)), math.ceil(_DRAWS / n_patterns)).numpy(), None
     if n <= MOST_ENUMERATED:
         every = Enumeration(bins.energy)
         return every.patterns.numpy(), every.weights

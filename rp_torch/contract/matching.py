@@ -31,6 +31,8 @@ def matched(model: HasUnits, data: Patterns, *, rename: bool = False) -> Raster:
 
     With `rename`, as for a new fit, other units than the model's are taken by position too.
     """
+    if _is_of_counts(model) and not isinstance(data, Raster):
+        data = Raster(data)  # other models refuse a bare array that is not all 0s and 1s
     raster = as_raster(data, None if _may_have_names(model, data) else model.n_neurons)
     if model.unit_ids is not None and raster.has_unit_names and model.unit_ids != raster.unit_ids:
         theirs = {str(unit): unit for unit in raster.unit_ids}
@@ -41,7 +43,7 @@ def matched(model: HasUnits, data: Patterns, *, rename: bool = False) -> Raster:
             raise UnitsMissingError(
                 f"The data's units are not the model's: it lacks {abridge(missing)}, and has "
                 f"{abridge(raster.unit_ids)}. If they are the same neurons under other names, pass "
-                "raster.patterns.",
+                f"{_bare(model)}.",
                 missing,
                 raster.unit_ids,
             )
@@ -82,10 +84,18 @@ def check_bin_size(model: HasUnits, raster: Raster) -> None:
     if model.bin_size and raster.bin_size and abs(raster.bin_size / model.bin_size - 1) > 1e-3:
         raise ArgumentError(
             f"The model was fitted to bins of {model.bin_size:g} s, and the data has bins of "
-            f"{raster.bin_size:g} s. Bin it as the model's was, or pass raster.patterns to score "
+            f"{raster.bin_size:g} s. Bin it as the model's was, or pass {_bare(model)} to score "
             "it regardless.",
             "bin_size",
         )
+
+
+def _is_of_counts(model: object) -> bool:
+    return getattr(model, "counts", False) is True
+
+
+def _bare(model: object) -> str:
+    return "raster.counts" if _is_of_counts(model) else "raster.patterns"
 
 
 def _may_have_names(model: HasUnits, data: Patterns) -> bool:

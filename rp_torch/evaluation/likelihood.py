@@ -147,8 +147,7 @@ class Sides:
         energy, drives = parts_of(self.unchanged())
         if energy is not None and not drives:  # one distribution serves every bin
             return sample_of(energy, self.n_samples, self.seed)
-        active = Binwise(self.model, self.raster).draw(self.seed) > 0
-        return Sample(active.view(torch.uint8), self.data.blocks)
+        return Sample(Binwise(self.model, self.raster).draw(self.seed), self.data.blocks)
 
 
 def evaluate(

@@ -10,8 +10,7 @@ from torch import Tensor
 from rp_torch import contract, seeding
 from rp_torch.backends import select
 from rp_torch.contract.matching import Patterns
-from rp_torch.data import as_raster
-from rp_torch.data.units import Units, find_units
+from rp_torch.data.units import Units
 from rp_torch.evaluation.errors import blocks_of, jackknife
 from rp_torch.models import EnergyModel, Estimate, Model
 from rp_torch.models.binwise import Binwise
@@ -45,8 +44,8 @@ def predict(model: Model, raster: Patterns, neurons: Units, *, seed: int | None 
         >>> rp.predict(model, raster, [0, 5]).shape
         torch.Size([2000, 2])
     """
-    bins, columns = _held_out(model, raster, neurons)
-    return _expected(bins, columns, seed).to(contract.like(model))
+    bins = Binwise(model, raster)
+    return _expected(bins, bins.columns(neurons), seed).to(contract.like(model))
 
 
 def cosmoothing(
@@ -58,7 +57,8 @@ def cosmoothing(
     of counts. The score is the gain in log-likelihood over each neuron's mean in `raster`, divided
     by the spikes of `neurons`. For a model of patterns, an active bin is one spike.
     """
-    bins, columns = _held_out(model, raster, neurons)
+    bins = Binwise(model, raster)
+    columns = bins.columns(neurons)
     observed = bins.observed[:, columns].double().numpy()
     if not observed.any():
         raise ValueError("These neurons have no spike in the data. Choose others, or more data.")
@@ -73,12 +73,6 @@ def cosmoothing(
     without = (nats.sum() - nats) / np.maximum(spikes.sum() - spikes, 1)
     score = jackknife(nats.sum() / spikes.sum(), without, blocks)
     return Estimate(float(score.value) / math.log(2), float(score.stderr) / math.log(2))
-
-
-def _held_out(model: Model, data: Patterns, neurons: Units) -> tuple[Binwise, np.ndarray]:
-    """The model on the data, and the columns of `neurons` in the model's order."""
-    bins = Binwise(model, data)
-    return bins, find_units(bins.raster.unit_ids, as_raster(data)[:1].select(neurons).unit_ids)
 
 
 @torch.no_grad()

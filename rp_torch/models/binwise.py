@@ -12,10 +12,14 @@ from rp_torch import contract, seeding
 from rp_torch.backends import select
 from rp_torch.checks import warn
 from rp_torch.contract.matching import Patterns
+from rp_torch.data import Raster
+from rp_torch.data.patterns import column_names
+from rp_torch.data.units import Units, abridge, find_units
+from rp_torch.errors import ArgumentError
 from rp_torch.models.base import EnergyModel
 from rp_torch.models.drives.base import Context, batches
 from rp_torch.models.parts import observation_of, parts_of, raster_for
-from rp_torch.models.simulation import blank, run_forward
+from rp_torch.models.simulation import draws
 from rp_torch.normalization.ais import check_backward
 
 _AT_ONCE = 2**21  # logits
@@ -43,7 +47,7 @@ class Binwise:
     def __init__(self, model: nn.Module, data: Patterns) -> None:
         self.energy, self.drives = parts_of(model)
         self.observation, self.raster = observation_of(model), raster_for(model, data)
-        self.observed = self.observation.of(self.raster)
+        self.observed, self._data = self.observation.of(self.raster), data
 
     @cached_property
     def context(self) -> Context:
@@ -79,14 +83,28 @@ class Binwise:
             )
         return Scores(log_probs, error)
 
-    def draw(self, seed: int | None = None) -> Tensor:
-        """A new pattern or new counts for each bin, `[patterns, neurons]`."""
+    def draw(self, seed: int | None = None, times: int = 1) -> Tensor:
+        """New patterns of active neurons for each bin, `uint8 [times × patterns, neurons]`."""
         if not self.drives:
             assert self.energy is not None
-            return self.energy.sample(len(self.raster), seed=seed).cpu()
-        drawn = blank(self.context)
-        run_forward(self.energy, self.drives, self.context, drawn, seeding.generator(seed))
-        return torch.from_numpy(drawn.observed)
+            return self.energy.sample(times * len(self.raster), seed=seed).cpu()
+        rows, rng = np.tile(np.arange(len(self.raster)), times), seeding.generator(seed)
+        drawn = draws(self.energy, self.drives, self.context, [rows], rng)
+        return torch.cat([patterns.to(torch.uint8) for _, _, patterns in drawn])
+
+    def columns(self, neurons: Units) -> np.ndarray:
+        """Where the model has these neurons: ids, or a slice or a mask of the data as it came."""
+        theirs = self._data.unit_ids if isinstance(self._data, Raster) else column_names(self._data)
+        ours, theirs = self.raster.unit_ids, theirs or self.raster.unit_ids
+        wanted = [theirs[k] for k in find_units(tuple(theirs), neurons)]
+        unknown = set(map(str, wanted)) - set(map(str, ours))
+        if unknown or not 0 < len(wanted) == len(set(wanted)):
+            raise ArgumentError(
+                f"Expected different neurons among the model's {abridge(ours)}, got "
+                f"{abridge(sorted(unknown) or wanted)}.",
+                "neurons",
+            )
+        return find_units(ours, wanted)
 
     def _without_energies(self, rows: np.ndarray | None, rng: np.random.Generator) -> Scores:
         """log p of each row, before its energy is taken off."""

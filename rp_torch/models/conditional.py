@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from rp_torch import contract, seeding
-from rp_torch.contract.matching import Patterns
+from rp_torch.contract.matching import HasUnits, Patterns
 from rp_torch.data import Raster
 from rp_torch.errors import ArgumentError
 from rp_torch.models.base import EnergyModel
@@ -17,9 +17,9 @@ from rp_torch.models.binwise import Binwise
 from rp_torch.models.distribution import PatternDistribution
 from rp_torch.models.drives.base import Context, Drive, batches, pack_json, unpack_json
 from rp_torch.models.drives.constant import Constant
-from rp_torch.models.observations import COUNTS, CountDistribution
+from rp_torch.models.observations import CountDistribution
 from rp_torch.models.parts import observation_of, parts_of, raster_for
-from rp_torch.models.simulation import blank, report_runaway, run_forward
+from rp_torch.models.simulation import report_runaway, run_forward
 from rp_torch.sampling.conditional import energy_log_odds
 
 
@@ -38,7 +38,8 @@ class Conditional(nn.Module):
             energy that is a Poisson GLM, and with no drives it gets a `rp.drives.Constant`.
 
     Attributes:
-        unit_ids, bin_size: those of the raster that it was fitted to, or None.
+        unit_ids, bin_size: those of the raster that it was fitted to, or None. Before a fit, the
+            units are those that its energy was fitted to or wired from.
         penalties: those of its last fit, as in `FitReport.penalties`.
         calibrations: by covariate, the plain values that a fit leaves for `rp.decode`.
 
@@ -86,7 +87,7 @@ class Conditional(nn.Module):
         self.model, self.counts = model, bool(counts)
         self.drives = cast(Sequence[Drive], nn.ModuleList(drives))
         self.n_neurons: int | None = min(widths, default=None)  # a lone network does not say
-        self.unit_ids: tuple[int | str, ...] | None = None
+        self.unit_ids: tuple[int | str, ...] | None = None if model is None else model.unit_ids
         self.bin_size: float | None = None
         self.penalties: dict[str, float] = {}
         self.calibrations: dict[str, dict[str, Any]] = {}
@@ -138,10 +139,9 @@ class Conditional(nn.Module):
         energy = self.model
         if energy is None:  # an untrained model of independent neurons has the energy 0
             energy = Independent(logits.shape[1]).to(logits).requires_grad_(False)
-        if not self.counts:
-            return energy.given(logits, n_chains=n_chains, seed=seed)
-        patterns = energy.given(COUNTS.log_odds(logits), n_chains=n_chains, seed=seed)
-        return CountDistribution(patterns, logits, seed)
+        patterns = energy.given(context.observation.log_odds(logits), n_chains=n_chains, seed=seed)
+        patterns.units = cast(HasUnits, self)
+        return CountDistribution(patterns, logits, seed) if self.counts else patterns
 
     def log_prob(self, raster: Raster, *, seed: int | None = 0) -> Tensor:
         """Returns log p of each pattern given its context, in nats, `[patterns]`.
@@ -166,8 +166,7 @@ class Conditional(nn.Module):
         whole, places = recorded.raster.unbroken()
         if whole is not recorded.raster:  # bins that lack a covariate are drawn too, as the past
             return self.simulate(whole, seed=seed).keeping(places)
-        context = blank(recorded.context)
-        run_forward(self.model, self.drives, context, context, seeding.generator(seed))
+        context = run_forward(self.model, self.drives, recorded.context, seeding.generator(seed))
         if parts_of(self).reach:
             report_runaway(context, recorded.context, self.drives, recorded.raster.unit_ids)
         simulated = recorded.raster.with_counts(context.observed)

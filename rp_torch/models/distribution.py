@@ -14,7 +14,7 @@ from rp_torch import seeding
 from rp_torch.backends import select
 from rp_torch.checks import MOST_ENUMERATED, check_count, check_memory
 from rp_torch.contract import Energy, evaluating, like
-from rp_torch.contract.matching import Patterns, check_logits
+from rp_torch.contract.matching import HasUnits, Patterns, check_logits, patterns_for
 from rp_torch.contract.structure import is_traced
 from rp_torch.nn.arrays import is_binary, widened
 from rp_torch.normalization.exact import all_patterns
@@ -37,6 +37,9 @@ class PatternDistribution(Distribution):
 
     It follows the model: each call is true of the parameters as they are then.
     `torch.distributions.kl_divergence` takes two of them, and is computed as `entropy` is.
+
+    Attributes:
+        units: the model whose `unit_ids` say in which order a raster's neurons are taken.
     """
 
     arg_constraints: ClassVar = {"logits": constraints.real_vector}
@@ -53,6 +56,7 @@ class PatternDistribution(Distribution):
     ) -> None:
         n = model.n_neurons
         self.model = model
+        self.units: HasUnits = model
         self.logits = like(model).new_zeros(n) if logits is None else check_logits(model, logits)
         self._given = self.logits  # as `expand` leaves it, so that no row is summed twice
         self._rng = None if seed is None else seeding.generator(seeding.resolve(seed))
@@ -80,7 +84,8 @@ class PatternDistribution(Distribution):
 
     def log_prob(self, value: Patterns) -> Tensor:
         """Returns log p in nats: `[..., neurons]` → `[...]`, broadcast with the batch shape."""
-        x = self.model.as_input(value)
+        ordered = value if isinstance(value, Tensor) else patterns_for(self.units, value)
+        x = self.model.as_input(ordered)
         try:
             torch.broadcast_shapes(x.shape[:-1], self.batch_shape)
         except RuntimeError:
@@ -220,7 +225,7 @@ class PatternDistribution(Distribution):
         return values.to(self.logits.dtype)
 
     def _kl_divergence(self, other: "PatternDistribution") -> Tensor:
-        names = self.model.unit_ids, other.model.unit_ids
+        names = self.units.unit_ids, other.units.unit_ids
         if self.event_shape != other.event_shape or (all(names) and names[0] != names[1]):
             raise ValueError(
                 "Expected two distributions over the same neurons in the same order. Build both "

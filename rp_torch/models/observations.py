@@ -18,6 +18,7 @@ from torch.distributions import Distribution, constraints
 from rp_torch import contract, seeding
 from rp_torch.contract.matching import Patterns
 from rp_torch.data import Raster
+from rp_torch.data.patterns import is_frame
 from rp_torch.models.distribution import PatternDistribution
 
 HIGHEST_RATE = 1e6  # spikes in a bin; draws stop here, so that a runaway stays finite
@@ -129,8 +130,8 @@ class CountDistribution(Distribution):
 
     def log_prob(self, value: Patterns) -> Tensor:
         """Returns log p of counts in nats: `[..., neurons]` → `[...]`."""
-        if isinstance(value, Raster):
-            value = contract.matched(self.patterns.model, value).counts
+        if isinstance(value, Raster) or is_frame(value):
+            value = contract.matched(self.patterns.units, value).counts
         counts = torch.as_tensor(value).to(self.logits)
         if not self.support.check(counts).all():
             raise ValueError("Expected spike counts, which are whole numbers from 0 up.")

@@ -1,6 +1,6 @@
 """Running a conditional model forward in time, and telling when it has run away."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,28 +32,32 @@ class RunawayWarning(ResultWarning):
         self.units, self.start = tuple(units), start
 
 
-def blank(context: Context) -> Context:
-    """The same bins and covariates, without a spike."""
-    counts = None if context.counts is None else np.zeros(context.counts.shape, np.int32)
-    return replace(context, patterns=np.zeros_like(context.patterns), counts=counts)
+def run_forward(
+    energy: EnergyModel | None, drives: Sequence[Drive], data: Context, rng: np.random.Generator
+) -> Context:
+    """The same bins and covariates with new spikes. All segments advance a bin at a time."""
+    counts = None if data.counts is None else np.zeros(data.counts.shape, np.int32)
+    context = replace(data, patterns=np.zeros_like(data.patterns), counts=counts)
+    stages = [np.arange(len(context))]
+    if any(drive.reach for drive in drives):
+        order = np.argsort(context.depth, kind="stable")
+        stages = np.split(order, np.cumsum(np.bincount(context.depth))[:-1])
+    for rows, logits, patterns in draws(energy, drives, context, stages, rng):
+        context.patterns[rows] = patterns.numpy()
+        if counts is not None:
+            counts[rows] = context.observation.draw(logits, patterns, rng).numpy()
+    return context
 
 
 @torch.no_grad()
-def run_forward(
+def draws(
     energy: EnergyModel | None,
     drives: Sequence[Drive],
     context: Context,
-    out: Context,
+    stages: Sequence[np.ndarray],
     rng: np.random.Generator,
-) -> None:
-    """Draw each bin's pattern, and its counts, into `out`.
-
-    If that is the context itself, all trials and segments advance a bin at a time.
-    """
-    stages = [np.arange(len(context))]
-    if out is context and any(drive.reach for drive in drives):
-        order = np.argsort(context.depth, kind="stable")
-        stages = np.split(order, np.cumsum(np.bincount(context.depth))[:-1])
+) -> Iterator[tuple[np.ndarray, Tensor, Tensor]]:
+    """Yields batches of each stage's rows, with their logits and a pattern drawn under them."""
     sampler = None if energy is None else _Sampler(energy, rng)
     batch_size = context.batch_size(drives)
     with evaluating(nn.ModuleList([*drives, *filter(None, [energy])])):
@@ -63,12 +67,9 @@ def run_forward(
             if np.isnan(log_odds).any():
                 raise ValueError("The drives give NaN logits. Check their weights.")
             if sampler is None:
-                patterns = torch.from_numpy(rng.random(log_odds.shape) < expit(log_odds))
+                yield rows, logits, torch.from_numpy(rng.random(log_odds.shape) < expit(log_odds))
             else:
-                patterns = sampler.draw(log_odds)
-            out.patterns[rows] = patterns.numpy()
-            if out.counts is not None:
-                out.counts[rows] = context.observation.draw(logits, patterns, rng).numpy()
+                yield rows, logits, sampler.draw(log_odds)
 
 
 class _Sampler:

@@ -70,7 +70,8 @@ def _couplings(assessed: Assessment, limits: Limits) -> Section | None:
         return skipped
     rates = data.patterns.numpy().sum(0, dtype=np.int64)
     chosen = np.sort(np.argsort(-rates, kind="stable")[: limits.coupled])
-    result = analysis.couplings(assessed.model, data, neurons=chosen.tolist(), seed=assessed.seed)
+    units = [data.unit_ids[k] for k in chosen]
+    result = analysis.couplings(assessed.model, data, neurons=units, seed=assessed.seed)
     table = result.to_dataframe()
     found = table[table.q_value <= RATE]
     among = f" of the {len(chosen):,} most active neurons" * (len(chosen) < data.n_neurons)

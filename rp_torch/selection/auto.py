@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from rp_torch.checks import check_positive, warn
 from rp_torch.contract.matching import Patterns
-from rp_torch.data import as_raster
+from rp_torch.data import Raster, as_raster
 from rp_torch.data.folds import MIN_PATTERNS
 from rp_torch.models import Model
 from rp_torch.models.records import Search
@@ -56,7 +56,8 @@ def autofit(
         >>> model.search.candidates[0].name
         'independent'
     """
-    budget, raster = Budget(check_positive("time_budget", time_budget)), as_raster(data)
+    budget = Budget(check_positive("time_budget", time_budget))
+    raster = Raster(data) if counts and not isinstance(data, Raster) else as_raster(data)
     names = conditional.check_given(given, raster) if given else ()
     covariates = [raster.covariates[name] for name in names if name != conditional.PAST]
     context = [raster.runs, *covariates] if names else []

@@ -106,7 +106,7 @@ def test_a_model_without_an_energy_has_no_couplings():
 
 def test_some_neurons_have_the_couplings_and_names_that_they_have_among_all():
     model, raster = zoo.make("rp", N), rp.Raster(coins(500).patterns, unit_ids=list("abcdef"))
-    whole, part = couplings(model, raster), couplings(model, raster, neurons=[4, 1, 2])
+    whole, part = couplings(model, raster), couplings(model, raster, neurons=list("ebc"))
     table = part.to_dataframe()
     assert list(table["unit_a"] + table["unit_b"]) == ["eb", "ec", "bc"]
     for column, matrix in ("coupling", whole.couplings), ("stderr", whole.stderr):
@@ -122,8 +122,8 @@ def test_a_neuron_that_never_fires_has_wide_errors_and_no_discovery():
 
 
 def test_refusals_name_the_next_step():
-    for neurons in [0], [0, 0], [0, N], [-1, 0], [0.0, 1.0]:
-        with pytest.raises(ValueError, match="two or more different neurons"):
+    for neurons in [0], [0, 0], [0, N], [-1, 0]:
+        with pytest.raises(ValueError, match=r"two or more|different neurons|have no units"):
             couplings(rp.Pairwise(N), coins(200), neurons=neurons)
     with pytest.raises(ValueError, match="too few"):
         couplings(rp.Pairwise(N), coins(20))
