@@ -288,10 +288,10 @@ class Drive(nn.Module):
         if self._trained_ranges:
             destination[f"{prefix}_trained_ranges"] = pack_json(self._trained_ranges)
 
-    def _load_from_state_dict(self, state: dict, prefix: str, *rest: object) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict, prefix: str, *rest: object) -> None:
         stored = state.pop(f"{prefix}_trained_ranges", None)
         self._trained_ranges = None if stored is None else unpack_json(stored)
-        super()._load_from_state_dict(state, prefix, *rest)  # type: ignore[arg-type]
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _as_tensor(self, values: np.ndarray) -> Tensor:
         reference = like(self)
