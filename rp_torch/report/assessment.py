@@ -21,6 +21,7 @@ from rp_torch.models import Conditional, Estimate, Model
 from rp_torch.models.parts import observation_of, parts_of, raster_for
 
 _DECODED = 2**25  # bins times points, at most
+_DRAWN, _FEWEST_DRAWS = 2**27, 2048  # draws times neurons, at most, unless that leaves too few
 
 
 class Decoded(NamedTuple):
@@ -92,6 +93,7 @@ class Assessment:
         if self.plain is not None and self.plain.n_neurons > MOST_ENUMERATED:
             # Ten draws for each test pattern widen the error of a comparison by only 5%.
             draws = min(max(10 * len(self.test), 10_000), default_size(self.plain))
+            draws = min(draws, max(_DRAWN // self.plain.n_neurons, _FEWEST_DRAWS))
         self.evaluation = evaluate(model, self.test, n_samples=draws, seed=seed)
         self.trained = None if self.train is None else evaluate(model, self.train, seed=seed)
         self.baseline = independent_model(self.fitted, self.observation)

@@ -22,13 +22,13 @@ def warming_up(config: Config) -> AbstractContextManager[object]:
 
 
 def _small_job(has_drives: bool, counts: bool) -> None:
+    """The job compiles what it needs first, so this begins with what takes longest."""
     n = 24
     raster, circuit = rp.data.synthetic(n, 512), rp.RPCircuit(n, 64, seed=0)
+    rp.fit(circuit, raster, seed=0, progress=False, max_iterations=2, normalize=False)
     if has_drives:
-        raster = raster.with_covariates(wave=np.sin(np.arange(len(raster)) / 10))
+        waving = raster.with_covariates(wave=np.sin(np.arange(len(raster)) / 10))
         drives = rp.drives.History(n), rp.drives.Tuning(n, "wave")
-        rp.fit(rp.Conditional(circuit, *drives, counts=counts), raster, seed=0, progress=False)
-    else:
-        rp.fit(circuit, raster, seed=0, progress=False, max_iterations=2, normalize=False)
-        rp.normalize(circuit, "ais", seed=0, progress=False, tolerance=1)
+        rp.fit(rp.Conditional(None, *drives, counts=counts), waving, seed=0, progress=False)
+    rp.normalize(circuit, "ais", seed=0, progress=False, tolerance=1)
     rp.analysis.couplings(circuit, raster, neurons=[0, 1])
