@@ -143,9 +143,10 @@ def _encoding(assessed: Assessment, limits: Limits) -> Section | None:
 def _states(assessed: Assessment, limits: Limits) -> Section | None:
     if not _has_interactions(assessed):
         return None
-    data = assessed.fitted[: int(limits.descended / assessed.test.n_neurons**2)]
-    if len(data) < MIN_PATTERNS or _too_slow("", assessed, limits):
+    most = int(limits.descended / assessed.test.n_neurons**2)
+    if most < MIN_PATTERNS or _too_slow("", assessed, limits):
         return _skipped("The states")
+    data = assessed.fitted[:most]
     states = analysis.landscape(assessed.model, data)
     table, visited = states.to_dataframe(), states.occupancy > 2 * states.occupancy_stderr
     which = "" if len(data) == len(assessed.fitted) else "first "
@@ -306,7 +307,7 @@ def _panel(name: str, title: str, caption: str, plot: Callable[..., None], *of: 
         figure, axes = make_panel()
         plot(axes, *of)
         if len(figure.axes) > 1:  # a colour bar needs room for its labels
-            figure.subplots_adjust(left=0.17, right=0.84)
+            figure.subplots_adjust(left=0.2, right=0.81)
         elif name == "states":
             figure.subplots_adjust(left=0.25)
         return figure

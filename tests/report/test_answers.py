@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 
 import rp_torch as rp
-from rp_torch.report.answers import answers
+from rp_torch.background import allowing_forks
+from rp_torch.report.answers import _LIMITS, answers
 from rp_torch.report.assessment import Assessment
+from rp_torch.report.page import write_page
 
 UNITS = ["=a", "<b>", "c", "d", "e", "f"]
 
@@ -69,3 +71,27 @@ def test_nothing_is_claimed_of_independent_neurons():
 def test_an_unknown_level_is_refused():
     with pytest.raises(ValueError, match="quick"):
         answers(Assessment(*fitted(recording(planted=False))[:3], 0), "most")
+
+
+def test_the_states_of_a_vast_population_are_skipped(monkeypatch):
+    quick = _LIMITS["quick"]._replace(descended=6**2 - 1)  # less than one pattern
+    monkeypatch.setitem(_LIMITS, "quick", quick)
+    model, train, test, _ = fitted(recording(planted=False))
+    states = answers(Assessment(model, test, train, 0), "quick")[2]
+    assert states.findings[0].headline == "The states were not analysed."
+
+
+def test_a_second_process_writes_the_same_page(tmp_path, on_threads):
+    model, train, test, _ = fitted(recording(planted=True))
+
+    def write():
+        with allowing_forks():
+            write_page(Assessment(model, test, train, 0), tmp_path, None, None, "quick")
+        files = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+        for path in files:
+            path.unlink()
+        return files
+
+    alone, forked = on_threads(write)
+    assert alone == forked
+    assert {"couplings.csv", "couplings.png"} <= {path.name for path in forked}
