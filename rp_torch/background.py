@@ -68,7 +68,7 @@ def in_background(work: Callable[[], T]) -> Iterator[Callable[[], T]]:
                 child = os.fork()
             if child == 0:
                 held.close()
-                _serve(work, threads // 2, writer, watched)
+                _serve(work, threads, writer, watched)
         try:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             yield result

@@ -6,7 +6,7 @@ the odds of i while j is silent, b the odds of j while i is silent, and w = exp(
 
 import numpy as np
 
-from rp_torch.kernels.runtime import kernel
+from rp_torch.kernels.runtime import in_parallel, kernel
 
 
 def pair_scores(
@@ -24,8 +24,11 @@ def pair_scores(
     """
     n, starts = x.shape[1], np.r_[0, x.sum(1, dtype=np.int64).cumsum()]
     neurons, sums = np.ascontiguousarray(np.nonzero(x)[1]), np.zeros((4, n, n), np.float32)
-    w, scratch = np.exp(-couplings, dtype=np.float32), np.empty(n, np.float32)
-    _add(x.astype(np.float32), np.vstack([silenced, odds]), starts, neurons, w, scratch, sums)
+    w = np.exp(-couplings, dtype=np.float32)
+    bins = x.astype(np.float32), np.vstack([silenced, odds]), starts, neurons
+    # Pairing a short row of the triangle with a long one gives every thread the same work.
+    rows = np.argsort(np.minimum(np.arange(n), np.arange(n)[::-1]), kind="stable")
+    in_parallel(lambda part: _add(*bins, rows[part], w, np.empty(n, np.float32), sums), n)
     return sums
 
 
@@ -35,12 +38,13 @@ def _add(
     odds: np.ndarray,
     starts: np.ndarray,
     neurons: np.ndarray,
+    rows: np.ndarray,
     ws: np.ndarray,
     own: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     n, one = np.uint64(x.shape[1]), np.float32(1)
-    for i in range(x.shape[1]):
+    for i in rows:
         first = np.uint64(i + 1)  # with unsigned indices the loops below are vectorized
         for t in range(len(x)):
             row, x_i = starts[-1] + t, x[t, i]
