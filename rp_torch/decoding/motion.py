@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from rp_torch.data import Raster
 from rp_torch.decoding.grid import Categories, Grid, Lattice
 from rp_torch.kernels.decoding import backward, forward
 
 _LAGS = (8, 1, 64)  # movement has momentum, so the step that fits depends on the time scale
 _LOWEST = np.float32(np.log(1e-20))  # a lower log-likelihood would lead to slow denormal numbers
+_BRIDGED = 4  # lost frames in a row
 _ANYWHERE = 0.1  # of the prior is uniform, for the places that training missed
 
 
@@ -69,6 +71,17 @@ class Motion:
             along = sparse.kron(sparse.eye_array(before), sparse.coo_array(matrix), "coo")
             matrices.append(sparse.kron(along, sparse.eye_array(after), "coo"))
         return matrices
+
+
+def depth_in(raster: Raster) -> np.ndarray:
+    """How many bins the chain has passed before each, `[patterns]`.
+
+    It starts anew in each segment, but steps over a few bins that lacked a covariate.
+    """
+    whole, places = raster.unbroken()
+    starts = np.r_[True, (np.diff(whole.runs[places]) > 0) | (np.diff(places) > 1 + _BRIDGED)]
+    rows = np.arange(len(raster))
+    return rows - np.maximum.accumulate(rows * starts)
 
 
 def to_likelihoods(scores: np.ndarray, weight: float) -> None:

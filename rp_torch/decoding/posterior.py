@@ -10,6 +10,7 @@ from rp_torch.decoding import novelty
 from rp_torch.decoding.calibration import MODES, Calibration
 from rp_torch.decoding.evidence import Evidence, divide_drives, reads_one_value
 from rp_torch.decoding.grid import Lattice
+from rp_torch.decoding.motion import depth_in
 from rp_torch.decoding.result import Decoding
 from rp_torch.errors import ArgumentError
 from rp_torch.models.conditional import Conditional
@@ -30,9 +31,10 @@ def decode(
 
     The evidence is the model's likelihood, with the covariate moving as it did in training, or
     else a regression on the spike counts, if that did clearly better on held-out training data.
-    Nothing is carried over a gap or the edge of a trial. The posterior is calibrated on the same
-    data, so that its 90% region holds the truth about 90% of the time in data like those. Patterns
-    that are clearly unlike them, as at values that training never saw, raise a `ResultWarning`.
+    Nothing is carried over a gap or the edge of a trial, but a few lost frames are no gap. The
+    posterior is calibrated on the same data, so that its 90% region holds the truth about 90% of
+    the time in data like those. Patterns that are clearly unlike them, as at values that training
+    never saw, raise a `ResultWarning`.
 
     Args:
         model: fitted by `rp.fit`, with a `Tuning` or `Linear` of this covariate alone, or a
@@ -68,7 +70,10 @@ def decode(
     for rows, values in evidence.stream(context, np.arange(len(context))):
         scores[rows] = values
     mode = "alone" if not smooth else "causal" if causal else "smoothed"
-    starts, parts = context.depth == 0, novelty.windows(np.arange(len(context)), calibration.window)
+    starts, parts = (
+        depth_in(raster) == 0,
+        novelty.windows(np.arange(len(raster)), calibration.window),
+    )
     masses = novelty.unvisited_masses(calibration, scores, starts, parts)
     posterior = calibration.infer(scores, starts, mode)
     if parts:
@@ -81,7 +86,8 @@ def decode(
     if context.observation.counts or (method == "auto" and calibration.chosen_filter(mode)):
         novelty.warn_if_clipped(counts, calibration.repeats)
     if (wiener := calibration.filters.get(mode)) and isinstance(grid, Lattice):
-        outputs = wiener.outputs(counts, raster.runs, np.arange(len(raster)))
+        whole, places = raster.unbroken()
+        outputs = wiener.outputs(whole.counts.numpy(), whole.runs, places)
         baselines = {"wiener": grid.from_coordinates(outputs)} | baselines
     estimate, method = calibration.conclude(posterior, outputs if method == "auto" else None, mode)
     return Decoding(

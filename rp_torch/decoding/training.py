@@ -33,7 +33,7 @@ from rp_torch.decoding.evidence import (
     reads_one_value,
 )
 from rp_torch.decoding.grid import Categories, Grid, Lattice
-from rp_torch.decoding.motion import learn_motions
+from rp_torch.decoding.motion import depth_in, learn_motions
 from rp_torch.decoding.regression import choose_centres, fit_regression
 from rp_torch.decoding.wiener import bins_needed, fit_wiener
 from rp_torch.kernels.runtime import one_blas_thread
@@ -91,7 +91,8 @@ def _calibrate(
     kept = max(_SCORES // len(grid) // _PIECES, 1)
     pieces = [piece[:kept] for piece in np.array_split(rows, _PIECES)]
     rows = np.concatenate(pieces)
-    starts = (context.depth[rows] == 0) | (np.diff(rows, prepend=-2) > 1)
+    depth = depth_in(raster)
+    starts = (depth[rows] == 0) | (np.diff(rows, prepend=-2) > 1)
 
     shape, truth = recorded.shape[1:], recorded.reshape(len(recorded), -1)
     points = grid.points.reshape(-1, *shape)
@@ -103,7 +104,7 @@ def _calibrate(
         for batch, values in evidence.stream(context, rows[folds[rows] == fold]):
             scores[np.searchsorted(rows, batch)] = values
 
-    motions = learn_motions(grid, truth, context.depth)
+    motions = learn_motions(grid, truth, depth)
     candidates = [Calibration(grid, shape, evidence.anchors, motion) for motion in motions]
     some = np.concatenate([np.arange(len(piece)) < _COMPARED // _PIECES for piece in pieces])
     best = choose_estimator(candidates, scores[some], starts[some], truth[rows[some]])
@@ -148,9 +149,12 @@ def _with_filters(
     rows = np.union1d(np.linspace(0, len(raster) - 1, n_rows).astype(np.intp), judged)
     values, its_folds, is_judged = truth[rows], folds[rows], np.isin(rows, judged)
     centres, filters, alternatives, linear = choose_centres(grid, values), {}, {}, []
-    for mode, (wiener, outputs) in fit_wiener(
-        grid, counts, truth, raster.runs, folds, rows
-    ).items():
+    whole, places = raster.unbroken()  # a filter also reads the bins that lacked a covariate
+    nearest = np.searchsorted(places, np.arange(len(whole)))
+    fitted = fit_wiener(
+        grid, whole.counts.numpy(), truth[nearest], whole.runs, folds[nearest], places[rows]
+    )
+    for mode, (wiener, outputs) in fitted.items():
         posterior = np.empty((len(judged), len(grid)), np.float32)
         for fold in np.unique(folds[judged]):
             is_held = its_folds == fold

@@ -105,3 +105,18 @@ def test_bins_that_were_picked_at_random_are_still_refused():
     for part in (gapped.split(by="random", seed=0)[0], gapped[::2]):
         with pytest.raises(ValueError, match="one by one"):
             model.logits(part)
+
+
+def test_a_decoder_does_not_start_anew_at_each_lost_frame():
+    rng = np.random.default_rng(0)
+    rates = 0.05 * np.exp(np.outer(X - 50, np.linspace(-1, 1, 8)) / 25)
+    raster = rp.Raster(rng.poisson(rates), bin_size=0.02)
+    is_lost = rng.random(N) < 0.15
+    full, lost = (raster.with_covariates(x=x) for x in (X, np.where(is_lost, np.nan, X)))
+    model = rp.Conditional(None, rp.drives.Tuning(8, "x"), counts=True)
+    rp.fit(model, lost, seed=0, progress=False)
+    ours, best = rp.decode(model, lost, "x"), rp.decode(model, full, "x")
+    assert_allclose(ours.baselines["wiener"], best.baselines["wiener"][~is_lost], rtol=1e-4)
+    ours, best = (rp.decode(model, data, "x", method="likelihood") for data in (lost, full))
+    errors = ours.estimate[:, 0] - X[~is_lost], best.estimate[:, 0] - X
+    assert errors[0].std() < 1.25 * errors[1].std()
