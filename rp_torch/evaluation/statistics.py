@@ -143,7 +143,8 @@ class Moments:
         self.sample, self.order = sample, groups.shape[1]
         # Member i is in the subset whose number has bit i. Groups share subsets, each summed once.
         subsets = np.arange(2**self.order)[:, None] >> np.arange(self.order) & 1 > 0
-        self.columns, sums = np.zeros((len(subsets), len(groups)), np.intp), []
+        self.columns = np.zeros((len(subsets), len(groups)), np.intp)
+        sums: list[np.ndarray] = []
         for size in range(1, self.order + 1):
             numbers = np.flatnonzero(subsets.sum(1) == size)
             members = np.concatenate([groups[:, subsets[k]] for k in numbers])

@@ -143,10 +143,10 @@ def _encoding(assessed: Assessment, limits: Limits) -> Section | None:
 def _states(assessed: Assessment, limits: Limits) -> Section | None:
     if not _has_interactions(assessed):
         return None
-    most = int(limits.descended / assessed.test.n_neurons**2)
-    if most < MIN_PATTERNS or _too_slow("", assessed, limits):
+    n_patterns = int(limits.descended / assessed.test.n_neurons**2)
+    if n_patterns < MIN_PATTERNS or _too_slow("", assessed, limits):
         return _skipped("The states")
-    data = assessed.fitted[:most]
+    data = assessed.fitted[:n_patterns]
     states = analysis.landscape(assessed.model, data)
     table, visited = states.to_dataframe(), states.occupancy > 2 * states.occupancy_stderr
     which = "" if len(data) == len(assessed.fitted) else "first "
