@@ -40,6 +40,7 @@ def encoding(
     between gaps, are instead treated as replicates, and the signs of their scores are flipped at
     random. If the covariate also drifts from one trial to the next, p is the larger of the two.
     A stimulus that repeats exactly looks the same after a shift, so give its repeats as trials.
+    Trials that overlap are joined on the recording's clock, so that each bin is tested once.
 
     Args:
         raster: a recording with covariates. Its `counts` are used, and not only its 0/1 patterns.

@@ -14,6 +14,7 @@ from scipy import fft
 from rp_torch.analysis.rate_maps import Grid, sums_by
 from rp_torch.checks import warn
 from rp_torch.data import Raster
+from rp_torch.data.folds import clock_of, has_overlap
 
 _SPLINES = {1: 12, 2: 6, 3: 4}  # along each axis, by the number of axes
 _MOST_CATEGORIES = 128  # more than this share columns of the basis
@@ -27,22 +28,26 @@ def p_values(raster: Raster, grid: Grid, rng: np.random.Generator) -> np.ndarray
     """For each neuron, the p-value of the hypothesis that it is unrelated to the covariate."""
     segments, order = raster.runs, np.arange(len(raster))
     has_clock = raster.times is not None and raster.one_clock
-    if raster.times is not None and has_clock:
+    counts, basis = raster.counts.numpy(), _basis(grid)[grid.cells]
+    if has_clock and has_overlap(raster):
+        # Copies of a bin in several trials are one observation, with the sum of their bases.
+        clock = clock_of(raster)
+        ticks, order, copy_of = np.unique(np.floor(clock - clock.min() + 0.501), True, True)
+        segments, basis = np.r_[0, np.cumsum(np.diff(ticks) > 1)], sums_by(copy_of) @ basis
+    elif raster.times is not None and has_clock:
         order = np.argsort(raster.times[np.searchsorted(segments, segments)], kind="stable")
-        segments = np.r_[0, np.cumsum(np.diff(segments[order]) != 0)]
-    counts, cells = raster.counts.numpy(), grid.cells[order]
-    basis = _basis(grid)[cells]
+        segments, basis = np.r_[0, np.cumsum(np.diff(segments[order]) != 0)], basis[order]
 
     # Where both signals jump at the edges of segments, a shift misaligns the jumps and gives too
     # narrow a null distribution. Flips do not, but they take the segments to be independent.
     sizes = np.bincount(segments)
-    if len(raster) ** 2 < _FEWEST_SEGMENTS * (sizes @ sizes) * _TIE:
+    if len(order) ** 2 < _FEWEST_SEGMENTS * (sizes @ sizes) * _TIE:
         return _by_shifts(counts, order, basis)
     groups = segments * min(len(sizes), _MOST_GROUPS) // len(sizes)
     p = _by_flips(counts, order, basis, groups, rng)
     if not _drifts(sums_by(segments) @ basis):
         return p
-    is_sorted = np.count_nonzero(np.diff(cells)) < len(grid.centres)
+    is_sorted = np.count_nonzero(np.diff(grid.cells)) < len(grid.centres)
     if is_sorted and not grid.wraps and raster.trials is not None and not has_clock:
         warn(
             f"The trials are stored in the order of {grid.name!r} and have no common clock, so "

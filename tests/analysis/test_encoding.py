@@ -133,3 +133,14 @@ def test_the_figure_counts_the_discoveries(session):
     rp.report.plot_encoding(axes, session[1], rate=0.01)
     labels = [text.get_text() for text in axes.get_legend().get_texts()]
     assert labels == ["angle: 2 of 5", "place: 1 of 5", "cue: 1 of 5"]
+
+
+def test_a_bin_in_several_trials_is_tested_once():
+    rng, size = np.random.default_rng(0), 2000
+    signal, starts = rng.normal(size=size), rng.integers(size - 100, size=100)
+    counts = rng.poisson(0.3 * np.exp(np.outer(signal, np.eye(100)[0])))  # only unit 0 is tuned
+    rows, trials = (starts[:, None] + np.arange(100)).ravel(), np.arange(100).repeat(100)
+    raster = rp.Raster(counts[rows], times=0.05 * rows, bin_size=0.05, trials=trials)
+    p = rp.analysis.encoding(raster.with_covariates(signal=signal[rows]), "signal").p_value
+    assert p[0] < 0.002
+    assert (p[1:] < 0.05).sum() <= stats.binom.ppf(0.999, 99, 0.05)
