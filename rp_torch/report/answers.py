@@ -87,8 +87,9 @@ def _couplings(assessed: Assessment, limits: Limits) -> Section | None:
         ]
         headline = f"{len(found):,} of {len(table):,} pairs{among} are coupled{given}."
         text = (
-            f"Of those, {(found.coupling > 0).sum():,} tend to fire together and "
-            f"{(found.coupling < 0).sum():,} apart. The strongest, in nats: {'; '.join(pairs)}."
+            f"The coupling is positive, for firing together, in {(found.coupling > 0).sum():,} and "
+            f"negative in {(found.coupling < 0).sum():,}. The strongest, in nats: "
+            f"{'; '.join(pairs)}."
         )
     caption = (
         "How much one neuron's firing raises the log odds of another's, with the rest held fixed. "
@@ -121,9 +122,11 @@ def _encoding(assessed: Assessment, limits: Limits) -> Section | None:
         found = encoding[encoding.covariate == name]
         best = found.nlargest(_NAMED, "bits_per_spike")[["unit", "bits_per_spike", "stderr"]]
         units = [f"{u} ({with_error(Estimate(*bits))})" for u, *bits in best.itertuples(False)]
-        text = f"{len(found):,} neurons. The most bits per spike: {'; '.join(units)}."
+        text = f"{len(found):,} of the neurons. The most bits per spike: {'; '.join(units)}."
         points.append((name, text if units else "No neuron passes the test."))
     headline = f"{encoding.unit.nunique():,} of {data.n_neurons:,} neurons encode a covariate."
+    if encoding.empty:
+        headline = "No neuron clearly encodes a covariate."
     caveat = (
         "A covariate also passes if it only goes along with an encoded one. The table's unique "
         "bits tell them apart."

@@ -5,6 +5,7 @@ from importlib import metadata
 
 from rp_torch.checks import MOST_ENUMERATED
 from rp_torch.contract import log_z
+from rp_torch.models.drives import Drive
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report.assessment import Assessment
 from rp_torch.report.style import name_of
@@ -54,17 +55,29 @@ def _data_and_model(assessed: Assessment) -> Iterator[str]:
         is_random = energy.feature_groups()[0].kind == "projections"
         kind += f" with {energy.n_features:,} projections"
         kind += "" if is_random else " that were wired from the training data"
-    given = [*assessed.parts.covariates]
+    given = list(dict.fromkeys(_inputs_of(drive) for drive in drives if drive.covariates))
     given += [f"the preceding {assessed.parts.reach:,} bins"] * bool(assessed.parts.reach)
-    driven = f", with inputs to each neuron from {' and '.join(given)}" * bool(drives and given)
+    driven = f", with inputs to each neuron from {' and '.join(given)}" * bool(given)
     yield f"It was described by {kind}{driven}."
+    if assessed.observation.counts:
+        acts = ", and the energy acted on which neurons were active" * (energy is not None)
+        yield f"Counts were Poisson with an exponential link{acts}."
+
+
+def _inputs_of(drive: Drive) -> str:
+    """Its covariates, with the range of their lags."""
+    names, lags = " × ".join(drive.covariates), drive.covariate_lags
+    if not any(lags):
+        return names
+    span = " to ".join(dict.fromkeys(f"{lag:+}" for lag in (-max(lags), -min(lags))))
+    return f"{names} (at {span} bins from the spikes)"
 
 
 def _fit(assessed: Assessment, fit: FitReport | None) -> Iterator[str]:
     if getattr(assessed.model, "search", None) is not None:
         yield "This model was chosen among several by its likelihood on validation data."
     if assessed.train is not None:
-        penalties = ", ".join(f"{k} {v:.3g}" for k, v in (fit.penalties if fit else {}).items())
+        penalties = ", ".join(f"{k} {v:.3g}" for k, v in (fit or assessed.model).penalties.items())
         prior = f", with quadratic penalties of these strengths: {penalties}" * bool(penalties)
         yield f"It was fitted to {len(assessed.train):,} bins{prior}."
     if fit is not None and not fit.converged:

@@ -10,6 +10,7 @@ import rp_torch as rp
 from rp_torch.background import allowing_forks
 from rp_torch.report.answers import _LIMITS, answers
 from rp_torch.report.assessment import Assessment
+from rp_torch.report.methods import methods
 from rp_torch.report.page import write_page
 
 UNITS = ["=a", "<b>", "c", "d", "e", "f"]
@@ -49,10 +50,19 @@ def test_the_page_opens_with_what_was_planted(tmp_path):
     table = pd.read_csv(tmp_path / "tables" / "couplings.csv")
     assert table.unit_a[0] == "'=a"
     np.testing.assert_allclose(table.coupling, -model.readout.weight.detach()[6:], atol=1e-4)
-    methods = rest.split("<h2>Methods</h2>")[1]
-    assert f"fitted to {len(train):,} bins" in methods
-    assert "Nature 440" in methods
-    assert "Neal" not in methods  # six neurons are enumerated
+    paragraph = rest.split("<h2>Methods</h2>")[1]
+    assert f"fitted to {len(train):,} bins" in paragraph
+    assert "Nature 440" in paragraph
+    assert "Neal" not in paragraph  # six neurons are enumerated
+
+
+def test_the_methods_state_the_counts_the_lags_and_the_penalty():
+    train, test = recording(planted=True).split(seed=0)
+    model = rp.Conditional(None, rp.drives.Linear(6, "speed", lags=range(-3, 2)), counts=True)
+    rp.fit(model, train, seed=0, progress=False, l2=7.0)
+    text, _ = methods(Assessment(model, test, train, 0), None, [], is_held_out=True)
+    for phrase in "Poisson", "speed (at -1 to +3 bins from the spikes)", "strengths: speed 7":
+        assert phrase in text
 
 
 def test_nothing_is_claimed_of_independent_neurons():
@@ -61,7 +71,7 @@ def test_nothing_is_claimed_of_independent_neurons():
     said = [finding.headline for section in sections for finding in section.findings if finding]
     assert said[:3] == [
         "No pair is clearly coupled.",
-        "0 of 6 neurons encode a covariate.",
+        "No neuron clearly encodes a covariate.",
         "The population has no clear alternation between states.",
     ]
     assert said[4].startswith("No neuron is clearly")
