@@ -14,7 +14,7 @@ from scipy import fft
 from rp_torch.analysis.rate_maps import Grid, sums_by
 from rp_torch.checks import warn
 from rp_torch.data import Raster
-from rp_torch.data.folds import clock_of, has_overlap
+from rp_torch.data.folds import has_overlap, ticks_of
 
 _SPLINES = {1: 12, 2: 6, 3: 4}  # along each axis, by the number of axes
 _MOST_CATEGORIES = 128  # more than this share columns of the basis
@@ -31,8 +31,7 @@ def p_values(raster: Raster, grid: Grid, rng: np.random.Generator) -> np.ndarray
     counts, basis = raster.counts.numpy(), _basis(grid)[grid.cells]
     if has_clock and has_overlap(raster):
         # Copies of a bin in several trials are one observation, with the sum of their bases.
-        clock = clock_of(raster)
-        ticks, order, copy_of = np.unique(np.floor(clock - clock.min() + 0.501), True, True)
+        ticks, order, copy_of = np.unique(ticks_of(raster), True, True)
         segments, basis = np.r_[0, np.cumsum(np.diff(ticks) > 1)], sums_by(copy_of) @ basis
     elif raster.times is not None and has_clock:
         order = np.argsort(raster.times[np.searchsorted(segments, segments)], kind="stable")

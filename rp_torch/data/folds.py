@@ -38,7 +38,7 @@ class Folds:
         self, raster: Raster, n_folds: int = N_SPLITS, seed: int = 0, *, reach: int = 0
     ) -> None:
         self.n_folds, size = n_folds, len(raster)
-        clock, depth = clock_of(raster), raster.depth
+        clock, depth = _clock(raster), raster.depth
         self._starts = clock - np.minimum(depth, min(reach, size // 10))
         self._stops = clock + raster.span - _TOUCHING
 
@@ -78,7 +78,13 @@ class Folds:
 
 def has_overlap(raster: Raster) -> bool:
     """Whether any two patterns cover some of the same time."""
-    return bool((np.diff(np.sort(clock_of(raster))) < raster.span - _TOUCHING).any())
+    return bool((np.diff(np.sort(_clock(raster))) < raster.span - _TOUCHING).any())
+
+
+def ticks_of(raster: Raster) -> np.ndarray:
+    """Each pattern's start in whole bins from the earliest. Copies of one bin share theirs."""
+    clock = _clock(raster)
+    return np.floor(clock - clock.min() + 0.5 + _TOUCHING).astype(np.int64)
 
 
 def count_trials(raster: Raster) -> int:
@@ -94,7 +100,7 @@ def splits_needed(n_patterns: int) -> int:
     return min(N_SPLITS, math.ceil(_ENOUGH * N_SPLITS / n_patterns))
 
 
-def clock_of(raster: Raster) -> np.ndarray:
+def _clock(raster: Raster) -> np.ndarray:
     """The start of each pattern, in bins. Patterns that start together are copies of one bin."""
     if raster.times is None or not raster.one_clock:
         return raster.positions.astype(np.float64)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft, linalg, stats
 
 from rp_torch.data import Raster
+from rp_torch.data.folds import has_overlap, ticks_of
 
 MOST_BLOCKS = 128
 FEWEST_TRIALS = 5
@@ -77,7 +78,8 @@ class Blocks:
 def blocks_of(raster: Raster, most: int = MOST_BLOCKS) -> Blocks:
     """At most `most` blocks, in time order if that is known.
 
-    Trials that are not on one clock have no known order, and are taken as independent.
+    Trials that are not on one clock have no known order, and are taken as independent. Where
+    trials overlap, all copies of a bin are in one block.
     """
     times = raster.times if raster.one_clock else None
     order = np.arange(len(raster)) if times is None else np.argsort(times, kind="stable")
@@ -102,6 +104,11 @@ def blocks_of(raster: Raster, most: int = MOST_BLOCKS) -> Blocks:
         else:
             unit[np.concatenate(trials)] = np.arange(len(trials)).repeat(list(map(len, trials)))
             in_time = times is not None
+        if times is not None and has_overlap(raster):  # a bin's copies go with its earliest trial
+            copy_of = np.unique(ticks_of(raster), return_inverse=True)[1]
+            earliest = np.full(len(raster), len(raster))
+            np.minimum.at(earliest, copy_of, unit)
+            unit = np.unique(earliest[copy_of], return_inverse=True)[1]
     n_units = unit.max() + 1
     return Blocks(unit * min(n_units, most) // n_units, raster.labels, in_time=in_time)
 

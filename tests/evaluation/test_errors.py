@@ -78,3 +78,13 @@ def test_a_likelihood_of_trials_sorted_by_label_has_the_error_of_shuffled_ones()
         )
         errors.append(rp.evaluate(model, raster).stderr)
     assert errors[0] == pytest.approx(errors[1])
+
+
+def test_the_copies_of_a_bin_in_overlapping_trials_share_a_block():
+    rng, size = np.random.default_rng(0), 3000
+    x = rng.random((size, 2)) < 0.3
+    rows = (rng.integers(size - 800, size=(12, 1)) + np.arange(800)).ravel()
+    raster = rp.Raster(x[rows], times=0.05 * rows, bin_size=0.05, trials=np.arange(12).repeat(800))
+    numbers = blocks_of(raster).numbers
+    assert len(set(zip(rows, numbers, strict=True))) == len(set(rows))
+    assert numbers.max() > 8
