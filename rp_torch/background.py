@@ -16,6 +16,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import BinaryIO, NoReturn, TypeVar
 
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from rp_torch.checks import warn
@@ -88,6 +89,7 @@ def _serve(
         try:
             tqdm.set_lock(threading.RLock())  # a thread that was not copied may hold the old one
             torch.set_num_threads(threads)
+            threadpool_limits(1, "blas")  # its threads spin while they wait for a shared core
             with warnings.catch_warnings(record=True) as caught:
                 value = work()
             writer.write(pickle.dumps((value, [each.message for each in caught])))

@@ -21,6 +21,7 @@ from rp_torch.errors import ResultWarning
 from rp_torch.evaluation import Evaluation
 from rp_torch.evaluation.information import entropy_of, multi_information_of
 from rp_torch.evaluation.likelihood import sides_of
+from rp_torch.kernels.runtime import one_blas_thread
 from rp_torch.models import Estimate, Model
 from rp_torch.optim.algorithm import FitReport
 from rp_torch.report import figures, misses, surprise, verdict
@@ -103,7 +104,7 @@ def write_page(
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        with in_background(partial(_answers, assessed, analysis)) as answered:
+        with one_blas_thread(), in_background(partial(_answers, assessed, analysis)) as answered:
             recording = draw_panel(  # a misread file is plain to see in it
                 "recording",
                 "The recording",

@@ -38,6 +38,7 @@ _MOST_SPEEDUP = 4.0
 _DECAY = 0.1  # of the weight matrices of hidden layers and networks
 _LINEAR_RATE = 0.3  # times the learning rate, for weights that the linear fit has placed
 _MOST_LINEAR = 2**21  # a larger block of them stays where it is
+_SMALL = 2**22  # rows of a minibatch times parameters
 _SCORED = {True: 2**15, False: 2**11}  # the most held-out bins under a compiled energy, or another
 
 
@@ -101,7 +102,8 @@ class AdamFit:
             progress.best = self._held_out_loss()
         best = _copy(self._tensors())
         _assign(self.parameters, self.weights or self.parameters)
-        mean = self._train(rng)
+        with self._threads():
+            mean = self._train(rng)
         self.weights = _copy(self.parameters)
         _assign(self.parameters, mean)
         loss = self._held_out_loss() if all(w.isfinite().all() for w in mean) else math.inf
@@ -183,6 +185,19 @@ class AdamFit:
             for name in ("exp_avg", "exp_avg_sq"):
                 moments[name].masked_fill_(moments[name].abs() < 1e-24, 0)
         return mean
+
+    @contextmanager
+    def _threads(self) -> Iterator[None]:
+        """One thread for minibatches so small that handing out their parts would cost more."""
+        before, backend = torch.get_num_threads(), backend_of(self.model)
+        is_plain = all(drive.bias is not None for drive in self.model.drives)  # none is a network
+        is_plain &= backend is None or backend.compiled
+        if is_plain and self.batch_size * sum(p.numel() for p in self.parameters) <= _SMALL:
+            torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
 
     @contextmanager
     def _training(self) -> Iterator[list[Drive]]:
