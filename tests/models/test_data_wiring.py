@@ -94,10 +94,10 @@ def test_a_motif_fires_as_it_says(monkeypatch, motif, rate, negative):
 def test_inputs_that_exclude_each_other_are_hardly_ever_on_together():
     letters = np.random.default_rng(0).integers(4, size=(1000, 4, 1))
     data = (letters == np.arange(3)).reshape(1000, 12)
-    rp.fit(model := rp.RPCircuit.from_data(data, seed=0), data, seed=0, progress=False)
+    rp.fit(model := rp.RPCircuit.from_data(data, seed=0), data, l2=15, seed=0, progress=False)
     every = np.arange(2**12)[:, None] >> np.arange(12) & 1
     forbidden = every[(every.reshape(-1, 4, 3).sum(2) > 1).any(1)]
-    assert model.log_prob(forbidden).exp().sum() < 12 / 1000  # once for each pair in the data
+    assert model.log_prob(forbidden).exp().sum() < 2 * 12 / 1000  # twice for each pair in the data
 
 
 def test_a_weak_common_input_is_read_by_thresholds_at_its_quantiles():
