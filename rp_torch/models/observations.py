@@ -7,8 +7,9 @@ b = log(exp μ − 1). So p(n | c) = p(x | b) · Π_i p(n_i | x_i), where the co
 is a Poisson without its zero. Chains and normalizers deal with p(x | b) alone.
 """
 
+import copy
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -127,6 +128,14 @@ class CountDistribution(Distribution):
         self.patterns, self.logits = patterns, logits
         self._rng = None if seed is None else np.random.default_rng([seeding.resolve(seed), 1])
         super().__init__(patterns.batch_shape, patterns.event_shape, validate_args=False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
+        """Returns the same distribution with a larger batch shape."""
+        new = copy.copy(self)
+        new.patterns = self.patterns.expand(batch_shape)
+        new.logits = self.logits.expand(*batch_shape, -1)
+        Distribution.__init__(new, new.logits.shape[:-1], self.event_shape, validate_args=False)
+        return new
 
     def log_prob(self, value: Patterns) -> Tensor:
         """Returns log p of counts in nats: `[..., neurons]` → `[...]`."""

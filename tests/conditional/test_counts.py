@@ -216,3 +216,11 @@ def test_predicted_counts_are_those_of_enumeration(coupled):
     gain = stats.poisson.logpmf(seen, expected) - stats.poisson.logpmf(seen, seen.mean(0))
     score = rp.evaluation.cosmoothing(model, raster, [2, 0])
     assert_allclose(score.value, gain.sum() / seen.sum() / np.log(2), rtol=1e-3)
+
+
+def test_the_distribution_of_counts_expands():
+    raster = rp.Raster(np.random.default_rng(0).poisson(1.0, (20, 3)))
+    given = rp.Conditional(rp.Pairwise(3), counts=True).given(raster)
+    wider = given.expand((2, 20))
+    assert wider.sample().shape == (2, 20, 3)
+    torch.testing.assert_close(wider.log_prob(raster), given.log_prob(raster).expand(2, 20))
