@@ -117,3 +117,29 @@ def test_they_are_saved_and_serve_an_energy(psth, tmp_path):
 def test_lags_that_mean_nothing_are_refused(lags):
     with pytest.raises(rp.errors.ArgumentError, match="whole numbers of bins"):
         Tuning(3, "angle", lags=lags)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", [rp.drives.Linear, rp.drives.Tuning])
+def test_an_optimizer_made_before_the_first_data_trains_the_weights(kind):
+    rng = np.random.default_rng(0)
+    x = 100 + rng.normal(size=600)
+    raster = rp.Raster(np.c_[x > 100, x < 100]).with_covariates(x=x)
+    model = rp.Conditional(None, kind(2, "x", lags=2))
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.2)
+    for _ in range(25):
+        optimizer.zero_grad()
+        (-model.given(raster).log_prob(raster).mean()).backward()
+        optimizer.step()
+    assert model.log_prob(raster).mean() > -0.5  # the biases alone give −1.39
+
+
+@pytest.mark.parametrize("period", [None, [None, 1.0]])
+def test_a_place_field_for_each_condition(period):
+    rng = np.random.default_rng(0)
+    raster = rp.Raster(np.eye(200, 2))
+    raster = raster.with_covariates(cue=rng.choice(["a", "b"], 200), place=rng.random((200, 2)))
+    tuning = Tuning(2, ("cue", "place"), period=period)
+    rp.Conditional(None, tuning).logits(raster)
+    assert [axis.is_periodic for axis in tuning.axes] == [False, period is not None]
+    assert len(tuning.weight) == 2 * 16**2

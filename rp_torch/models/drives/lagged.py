@@ -4,6 +4,9 @@ from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
+import torch
+from torch import nn
+
 from rp_torch.errors import ArgumentError
 from rp_torch.models.drives.base import Drive, check_name
 
@@ -14,6 +17,7 @@ class LaggedDrive(Drive):
     """A drive of one covariate or of a tuple of them, in the bin itself or at some lags."""
 
     lags: list[int] | None = None
+    weight: nn.Parameter
 
     def __init__(self, n_neurons: int | None, covariate: str | Iterable[str], lags: Lags) -> None:
         names = covariate if isinstance(covariate, tuple | list) and covariate else [covariate]
@@ -24,6 +28,18 @@ class LaggedDrive(Drive):
     @property
     def covariate_lags(self) -> Sequence[int]:
         return self.lags or [0]
+
+    def _blank_weight(self, *shape: int) -> None:
+        """Replace `weight` by zeros of a shape that only the data could tell.
+
+        Autograd and DDP remember a tensor's shape, so it needs a new one. That is swapped into the
+        old object where torch allows it, so that an optimizer made earlier still trains it.
+        """
+        blank = nn.Parameter(self.weight.new_zeros(shape), self.weight.requires_grad)
+        try:
+            torch.utils.swap_tensors(self.weight, blank)
+        except RuntimeError:
+            self.weight = blank
 
     def rebuild_settings(self) -> dict[str, Any]:
         names = list(self.covariates) if len(self.covariates) > 1 else self.covariate

@@ -21,7 +21,8 @@ class Linear(LaggedDrive):
     """Logits that are linear in a covariate of any width, such as a design matrix or an image.
 
     A fit standardizes each column, so its unit does not matter, and chooses a ridge penalty by
-    validation. A lag that reaches beyond a trial or across a gap reads the column's mean.
+    validation. An unfitted drive standardizes by the first data that it sees. A lag that reaches
+    beyond a trial or across a gap reads the column's mean.
 
     Args:
         n_neurons: the width of a pattern.
@@ -69,7 +70,7 @@ class Linear(LaggedDrive):
         super().check(context)
         values = self._columns(context, slice(None, None, len(context) // 4096 + 1))
         if not len(self.mean):
-            self._resize(values.shape[1])
+            self.reset(context)
         if values.shape[1] != len(self.mean):
             raise ArgumentError(
                 f"Expected the {len(self.mean)} columns of {self.covariate!r} that training had, "
@@ -112,8 +113,7 @@ class Linear(LaggedDrive):
         self.register_buffer("mean", self.bias.new_zeros(width))
         self.register_buffer("scale", self.bias.new_ones(width))
         if width != self.weight.shape[1]:
-            blank = self.bias.new_zeros(len(self.weight), width, self.n_neurons)
-            self.weight = nn.Parameter(blank, self.weight.requires_grad)
+            self._blank_weight(len(self.weight), width, self.n_neurons)
 
     def _make_room(self, state: Mapping[str, Tensor], prefix: str, *_: object) -> None:
         """The width depends on the data, so it must be known before the weights are loaded."""

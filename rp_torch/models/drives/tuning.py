@@ -211,9 +211,7 @@ class Tuning(LaggedDrive):
         if size != len(self.weight):
             advice = "Use fewer categories, splines or lags."
             check_memory(40 * size * self.n_neurons, f"Tuning to {size:,} values", advice)
-            # A new parameter, since autograd and DDP remember the shape of the old one.
-            blank = self.weight.new_zeros(size, self.n_neurons)
-            self.weight = nn.Parameter(blank, self.weight.requires_grad)
+            self._blank_weight(size, self.n_neurons)
 
     def could_be_categories(self, values: np.ndarray) -> bool:
         """Whether these are names or whole numbers, of which the settings say nothing.
@@ -256,7 +254,7 @@ class Tuning(LaggedDrive):
     def _find_axes(self, points: np.ndarray, is_category: list[bool]) -> splines.Axes:
         n_axes = points.shape[1]
         periods = self.period if isinstance(self.period, list) else [self.period] * n_axes
-        if len(periods) == len(is_category) and any(is_category):  # a category's place is kept
+        if n_axes != len(periods) == len(is_category):  # a category's place may be kept
             periods = [p for p, is_one in zip(periods, is_category, strict=True) if not is_one]
         if len(periods) != n_axes:
             raise ArgumentError(
