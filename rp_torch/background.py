@@ -89,7 +89,6 @@ def _serve(
         try:
             tqdm.set_lock(threading.RLock())  # a thread that was not copied may hold the old one
             torch.set_num_threads(threads)
-            threadpool_limits(1, "blas")  # its threads spin while they wait for a shared core
             with warnings.catch_warnings(record=True) as caught:
                 value = work()
             writer.write(pickle.dumps((value, [each.message for each in caught])))
@@ -98,6 +97,8 @@ def _serve(
             os._exit(0)
 
     try:
+        # BLAS threads spin on a shared core. Only the thread that set the job's limit can lower it.
+        threadpool_limits(1, "blas")
         # OpenMP would wait for the old thread's workers, which were not copied. A new one has none.
         threading.Thread(target=answer).start()
         watched.read()  # returns when the parent is gone, however it went

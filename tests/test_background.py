@@ -5,6 +5,7 @@ import time
 
 import pytest
 import torch
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from rp_torch.background import allowing_forks, in_background
 from rp_torch.checks import warn
@@ -71,3 +72,11 @@ def test_an_interrupt_ends_the_other_process():
     assert not signal.pthread_sigmask(signal.SIG_BLOCK, [])
     os.close(reader)
     os.close(writer)
+
+
+def test_blas_has_one_thread_there_whatever_limit_the_job_holds():
+    def work():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"), allowing_forks(), in_background(work) as result:
+        assert result() == {1}
