@@ -143,3 +143,9 @@ def test_a_place_field_for_each_condition(period):
     rp.Conditional(None, tuning).logits(raster)
     assert [axis.is_periodic for axis in tuning.axes] == [False, period is not None]
     assert len(tuning.weight) == 2 * 16**2
+
+
+def test_a_lag_longer_than_the_trials_is_warned_of(psth):
+    model = rp.Conditional(None, Linear(4, "time", lags=[0, -LENGTH]))
+    with pytest.warns(rp.errors.ResultWarning, match="lag -50 is longer"):
+        rp.fit(model, psth[0][:1000], **QUIET)

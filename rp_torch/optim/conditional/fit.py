@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 import torch
 
-from rp_torch.checks import check_count, check_positive
+from rp_torch.checks import check_count, check_positive, warn
 from rp_torch.data import Raster
 from rp_torch.data.folds import Folds
 from rp_torch.errors import ArgumentError
@@ -106,6 +106,8 @@ class ConditionalFit:
                     choose_basis(drive, raster, context.observation)
         for drive in model.drives:
             drive.check(context)
+            if (lag := max(drive.covariate_lags, key=abs)) and abs(lag) > context.depth.max():
+                warn(f"The lag {lag} is longer than every trial or segment. Leave it out.", "lags")
         next(context.stream(model.drives, np.arange(2)))  # a network of the wrong shape fails here
 
         self.adapts = model.model is not None and ProjectionSearch.applies(model.model)
