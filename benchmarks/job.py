@@ -35,7 +35,11 @@ CASES = {
 }
 # Short runs that call the same kernels.
 WARM_UPS = {
-    "head_direction": [*CASES["head_direction"], "dataset.units=[0,1,2]", "model.n_projections=20"],
+    "head_direction": [
+        *CASES["head_direction"],
+        "split.test_fraction=0.9",
+        "model.n_projections=20",
+    ],
     "short": CASES["short"],
 }
 WARM_UP = ["dataset.n_neurons=24", "dataset.n_patterns=2000", "model.n_projections=100"]

@@ -34,10 +34,11 @@ def test_a_run_fills_its_folder_with_what_python_would_give(rp_train):
     assert (outcome.code, outcome.err) == (0, "")
     (folder,) = Path("runs").iterdir()
     lines = outcome.out.splitlines()
-    assert len(lines) == 5
+    assert len(lines) == 8
     assert lines[0].startswith("Raster(6 neurons, 2,000 patterns")
     assert "independent neurons" in lines[3]
-    assert str(folder) in lines[4]
+    assert "coupled" in lines[4]
+    assert str(folder) in lines[-1]
 
     train, test = rp.data.synthetic(6, 2000, seed=0).split(seed=0)
     model = rp.RPCircuit(6, 30, seed=4)

@@ -72,7 +72,7 @@ def test_pairwise_data_gets_pairs_refitted_to_all_of_it(monkeypatch):
     data = np.c_[halves, halves ^ (rng.random(halves.shape) < 0.1)]
     only(monkeypatch, MixtureDesign(16), MaxEntDesign("kpairwise"))
     model = rp.autofit(data, seed=0, progress=False)
-    rp.fit(direct := rp.KPairwise(16), data, seed=0, progress=False)
+    rp.fit(direct := rp.KPairwise(16), data, l2=model.penalties, seed=0, progress=False)
     torch.testing.assert_close(model.log_prob(data), direct.log_prob(data))
 
 

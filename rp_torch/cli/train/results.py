@@ -148,9 +148,10 @@ def _summarize(name: str, metrics: dict[str, Any]) -> str:
     elif abs(gain) <= max(2 * error, 5e-4):
         verdict = "It predicts them no better and no worse than independent neurons do."
     elif gain > 0:
+        times = f"{2**gain:,.3g}" if gain < 1000 else f"10^{gain * math.log10(2):.0f}"
         verdict = (
-            f"It beats independent neurons by {size}: a typical pattern is "
-            f"{2 ** min(gain, 1000):,.3g} times as probable."
+            f"It beats independent neurons by {size}: a typical pattern is {times} times as "
+            "probable."
         )
     else:
         verdict = f"It does worse than independent neurons, by {size}. Try model=auto."
