@@ -94,7 +94,8 @@ def _couplings(assessed: Assessment, limits: Limits) -> Section | None:
     caption = (
         "How much one neuron's firing raises the log odds of another's, with the rest held fixed. "
         "A coupling is no synapse: shared input makes one too, and a tendency of the whole "
-        "population to fire together adds to every pair."
+        "population to fire together adds to every pair. The test reads the data, so a pair can "
+        "pass although the model's value of its coupling is uncertain."
     )
     method = (
         f"The coupling of each pair{among} was the second difference of the model's log-"
@@ -226,6 +227,8 @@ def _moments(assessed: Assessment, _: Limits) -> Section:
     plot = partial(dependence.plot_attribution, around=place, first=int(test.positions[near[0]]))
     units = [test.unit_ids[i] for i in shown]
     caption = "Each neuron's surprise in the bins around it, given what the other neurons did."
+    if len(shown) < test.n_neurons:
+        caption += f" Only the {len(shown)} that were most surprising at that moment are shown."
     panel = _panel("moment", "That moment", caption, plot, surprise[:, shown], units)
     return _section(finding, [panel], {"surprising_bins": table})
 
