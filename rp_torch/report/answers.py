@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 RATE = 0.05  # of false discoveries
 _NAMED = 3  # pairs, neurons or moments in a sentence
+_FEWEST_DESCENDED = 5000  # patterns; a shorter part of a recording would miss its states
 _MOMENTS, _AROUND = 8, 25  # bins in the table, and on each side of one in the figure
 
 
@@ -148,7 +149,7 @@ def _states(assessed: Assessment, limits: Limits) -> Section | None:
     if not _has_interactions(assessed):
         return None
     n_patterns = int(limits.descended / assessed.test.n_neurons**2)
-    if n_patterns < MIN_PATTERNS or _too_slow("", assessed, limits):
+    if n_patterns < min(_FEWEST_DESCENDED, len(assessed.fitted)) or _too_slow("", assessed, limits):
         return _skipped("The states")
     data = assessed.fitted[:n_patterns]
     states = analysis.landscape(assessed.model, data)
@@ -295,7 +296,7 @@ def _too_slow(what: str, assessed: Assessment, limits: Limits) -> Section | None
 
 
 def _skipped(what: str) -> Section:
-    text = "That takes long for this model and recording. Use analysis=all, or rp-analyze."
+    text = "That takes long for this model and recording. Use analysis=all, or rp.analysis."
     return _section(Finding("neutral", f"{what} were not analysed.", text))
 
 

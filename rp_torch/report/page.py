@@ -66,7 +66,7 @@ def write_report(
         seed: fixes the model's draws.
         analysis: "quick" gives the couplings of the 64 most active neurons, the encoding of the
             covariates, the states and the most surprising moments. "all" takes 512 neurons, adds
-            the rest of `rp.analysis`, and skips nothing for its cost. "none" gives only the fit.
+            the rest of `rp.analysis`, and skips less for its cost. "none" gives only the fit.
 
     Returns:
         The matplotlib figures, by name.

@@ -84,7 +84,7 @@ def test_an_unknown_level_is_refused():
 
 
 def test_the_states_of_a_vast_population_are_skipped(monkeypatch):
-    quick = _LIMITS["quick"]._replace(descended=6**2 - 1)  # less than one pattern
+    quick = _LIMITS["quick"]._replace(descended=6**2 * 250)  # a small part of the patterns
     monkeypatch.setitem(_LIMITS, "quick", quick)
     model, train, test, _ = fitted(recording(planted=False))
     states = answers(Assessment(model, test, train, 0), "quick")[2]
